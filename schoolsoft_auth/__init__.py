@@ -1,0 +1,1 @@
+"""Sign in to a Django site with a SchoolSoft account, and keep a working line to SchoolSoft."""

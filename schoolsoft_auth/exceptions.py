@@ -1,0 +1,145 @@
+"""What can go wrong.
+
+`str(error)` is for the log and never holds text from a reply, which may echo a secret.
+`error.message` is for the person, and is translated where it is shown.
+"""
+
+import requests
+
+
+def gettext_noop(message: str) -> str:
+    """Mark a message for makemessages. The wire imports this module, so Django cannot."""
+    return message
+
+
+class SchoolSoftError(Exception):
+    code = "error"
+    status = 500
+    message = gettext_noop("Something went wrong. Try again.")
+    template_name = "schoolsoft_auth/error.html"
+
+
+class InvalidCredentials(SchoolSoftError):
+    """The username and password were refused. An outage never looks like this."""
+
+    code = "invalid_credentials"
+    status = 401
+    message = gettext_noop("Wrong username or password. Use the ones you have for SchoolSoft.")
+
+
+class UnknownUser(InvalidCredentials):
+    code = "unknown_user"
+    message = gettext_noop(
+        "SchoolSoft has no active student with that username. Check the username and the school."
+    )
+
+
+class WrongLocalPassword(InvalidCredentials):
+    code = "wrong_local_password"
+    message = gettext_noop("That is not your password on this site.")
+
+
+class NotAllowed(SchoolSoftError):
+    """This site does not let the person in. The argument, if any, is shown to them."""
+
+    code = "not_allowed"
+    status = 403
+    message = gettext_noop("This account is not allowed on this site.")
+
+    def __init__(self, message: str = "") -> None:
+        self.message = message or self.message
+        super().__init__(self.message)
+
+
+class SchoolNotAllowed(NotAllowed):
+    code = "school_not_allowed"
+    message = gettext_noop("That school is not allowed on this site. Choose one that is.")
+
+
+class WrongRole(NotAllowed):
+    code = "wrong_role"
+    message = gettext_noop(
+        "This account cannot sign in here in that role. Check whether you chose student or "
+        "guardian, and that the account is active in SchoolSoft."
+    )
+
+
+class Inactive(NotAllowed):
+    code = "inactive"
+    message = gettext_noop("Your account on this site is inactive. Ask the site's administrator.")
+
+
+class Throttled(SchoolSoftError):
+    code = "throttled"
+    status = 429
+    message = gettext_noop("Too many failed attempts. Wait a few minutes, then try again.")
+    retry_after = 300
+
+
+class Unavailable(SchoolSoftError):
+    """An outage, a time-out or a 429. It says nothing about a password or a token."""
+
+    code = "unavailable"
+    status = 503
+    message = gettext_noop("The school's system is not answering. Try again in a minute.")
+
+
+class ProtocolError(SchoolSoftError):
+    """A reply that makes no sense. It says nothing about a password or a token."""
+
+    code = "protocol_error"
+    status = 503
+    message = gettext_noop(
+        "The school's system is not answering as expected. Try again in a minute."
+    )
+
+
+class ClientRefused(ProtocolError):
+    code = "client_refused"
+    message = gettext_noop(
+        "SchoolSoft does not accept this way of signing in from this site. You have done nothing "
+        "wrong; tell the site's administrator."
+    )
+
+
+class RouteMissing(ProtocolError):
+    """The route or the method does not exist, so nothing was tried."""
+
+
+class RouteNotImplemented(RouteMissing, Unavailable):
+    """A 501: a missing route where there is another to try, otherwise an outage."""
+
+
+class TokenRejected(ProtocolError):
+    """An access token that looked valid gave no cookies."""
+
+
+class NotJSON(ProtocolError, requests.JSONDecodeError):
+    """`response.json()` met something else, such as a maintenance page."""
+
+
+class SignInExpired(SchoolSoftError):
+    """The second half of a sign-in has no living first half."""
+
+    code = "sign_in_expired"
+    status = 400
+    message = gettext_noop(
+        "The sign-in was cancelled, took too long, or began in another browser. Try again."
+    )
+
+
+class ReauthenticationRequired(SchoolSoftError):
+    code = "reauthentication_required"
+    status = 401
+    message = gettext_noop("Sign in with SchoolSoft to continue.")
+    template_name = ""  # No page of its own: the person is sent to sign in.
+
+
+def by_name(name: str) -> type[SchoolSoftError]:
+    """Return the class that a stored `last_error` names."""
+    classes = [SchoolSoftError]
+    for cls in classes:
+        if cls.__name__ == name:
+            return cls
+        classes += cls.__subclasses__()
+    return Unavailable
