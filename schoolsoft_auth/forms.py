@@ -1,0 +1,162 @@
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from django import forms
+from django.contrib.auth.forms import AuthenticationForm
+from django.contrib.auth.signals import user_login_failed
+from django.core.exceptions import ValidationError
+from django.http import HttpRequest
+from django.utils.functional import cached_property
+from django.utils.translation import gettext
+from django.utils.translation import gettext_lazy as _
+from django.views.decorators.debug import sensitive_variables
+
+from . import directory, signin, throttle
+from .backends import get_backend
+from .conf import conf
+from .exceptions import InvalidCredentials, SchoolSoftError, WrongLocalPassword
+from .models import Role
+from .schools import School
+from .signin import Attempt
+
+TYPED_EXACTLY = {"autocapitalize": "none", "autocorrect": "off", "spellcheck": "false"}
+MESSAGES = {
+    "unavailable": _(
+        "SchoolSoft is not answering. Your password has not been refused; try again in a minute."
+    ),
+    "protocol_error": _(
+        "SchoolSoft is not answering as expected. Your password has not been refused; "
+        "try again in a minute."
+    ),
+}
+
+
+@contextmanager
+def as_form_errors() -> Iterator[None]:
+    try:
+        yield
+    except SchoolSoftError as error:
+        message = MESSAGES.get(error.code) or gettext(error.message)
+        raise ValidationError(message, code=error.code) from None
+
+
+@contextmanager
+def reporting_failure(request: HttpRequest | None, username: str) -> Iterator[None]:
+    """Tell audit logs of a refused password, as `authenticate()` would have."""
+    try:
+        yield
+    except InvalidCredentials:
+        user_login_failed.send(__name__, credentials={"username": username}, request=request)
+        raise
+
+
+class PasswordField(forms.CharField):
+    def __init__(self, label: Any, autocomplete: str) -> None:
+        widget = forms.PasswordInput(attrs={"autocomplete": autocomplete})
+        # No max_length: a browser would cut a pasted password short without a word.
+        super().__init__(label=label, strip=False, widget=widget)
+        self.validators.clear()
+
+
+class SchoolForm(forms.Form):
+    """Where to sign in and as what. It asks only what the settings leave open."""
+
+    school = forms.CharField(label=_("School"), required=False, max_length=2000)
+    role = forms.ChoiceField(label=_("I am a"), choices=Role.choices, required=False)
+    method = "browser"
+
+    def __init__(self, request: Any = None, data: Any = None, **kwargs: Any) -> None:
+        super().__init__(data=data, **kwargs)
+        self.request = request
+        self.known_school = directory.recognise(self["school"].value())
+        self.fields["school"].widget = self._school_widget(self.known_school)
+        roles = [choice for choice in Role.choices if choice[0] in conf.ROLES]
+        self.fields["role"].initial = roles[0][0]
+        self.fields["role"].widget = (
+            forms.RadioSelect(choices=roles) if len(roles) > 1 else forms.HiddenInput()
+        )
+
+    @cached_property
+    def school_label(self) -> str:
+        """The chosen school's name, unless the field itself shows it."""
+        if not self.known_school or isinstance(self.fields["school"].widget, forms.Select):
+            return ""
+        return directory.label(self.known_school)
+
+    def _school_widget(self, current: School | None) -> forms.Widget:
+        allowed = conf.SCHOOLS
+        if allowed.only:
+            return forms.HiddenInput()
+        if allowed.is_open:
+            self.fields["school"].help_text = _(
+                "Its short name, or the address of its SchoolSoft page."
+            )
+            return forms.TextInput(attrs=TYPED_EXACTLY)
+        schools = dict.fromkeys([*allowed.named, *filter(None, [current])])
+        choices = [(str(school), directory.label(school)) for school in schools]
+        return forms.Select(choices=[("", _("Choose your school")), *choices])
+
+    def clean_school(self) -> School:
+        with as_form_errors():
+            return directory.choose(self.cleaned_data["school"])
+
+    def clean(self) -> dict[str, Any]:
+        if not self.errors:
+            role = self.cleaned_data["role"] or self.fields["role"].initial
+            self.attempt = Attempt(self.cleaned_data["school"], role)
+            with as_form_errors():
+                signin.require_allowed(self.attempt, self.method)
+        return self.cleaned_data
+
+
+class LoginForm(SchoolForm, AuthenticationForm):
+    """Signs in with SchoolSoft only, so no local password hash is ever computed."""
+
+    username = forms.CharField(
+        label=_("Username"),
+        widget=forms.TextInput(attrs={"autocomplete": "username", **TYPED_EXACTLY}),
+    )
+    password = PasswordField(_("Password"), "current-password")
+    method = "password"
+    link_to: Any = None
+
+    def __init__(self, request: Any = None, *args: Any, **kwargs: Any) -> None:
+        super().__init__(request, *args, **kwargs)
+        # AuthenticationForm took this from the user model, whose usernames are not SchoolSoft's.
+        self.fields["username"].widget.attrs["maxlength"] = signin.MAX_USERNAME
+
+    @sensitive_variables()
+    def clean(self) -> dict[str, Any]:
+        data = super().clean()
+        if not self.errors:
+            backend, path = get_backend()
+            with as_form_errors(), reporting_failure(self.request, data["username"]):
+                user = backend.sign_in(
+                    self.request, self.attempt, data["username"], data["password"], self.link_to
+                )
+            user.backend = path
+            self.user_cache = user
+            self.confirm_login_allowed(user)
+        return data
+
+
+class ConnectStartForm(SchoolForm):
+    """Connecting adds a way into an account, so its owner proves that it is they who ask."""
+
+    local_password = PasswordField(
+        _("Your password on this site"), "section-local current-password"
+    )
+
+    @sensitive_variables()
+    def clean_local_password(self) -> None:
+        user = self.request.user
+        with as_form_errors(), throttle.attempt(self.request, "local user", str(user.pk)):
+            if not user.check_password(self.cleaned_data["local_password"]):
+                raise WrongLocalPassword
+
+
+class ConnectForm(ConnectStartForm, LoginForm):
+    def __init__(self, request: Any, *args: Any, **kwargs: Any) -> None:
+        super().__init__(request, *args, **kwargs)
+        self.link_to = request.user
