@@ -1,0 +1,35 @@
+import contextlib
+import threading
+from typing import Any
+
+from django.core.management.base import BaseCommand, CommandError, CommandParser
+
+from ...testing import Sandbox
+from ..progress import positive
+
+
+class Command(BaseCommand):
+    help = "Run a stand-in SchoolSoft on 127.0.0.1, with sample accounts, until Ctrl-C."
+    requires_system_checks = ()
+
+    def add_arguments(self, parser: CommandParser) -> None:
+        parser.add_argument("--port", type=int, default=8765, help="default: 8765")
+        parser.add_argument("--dialect", choices=["query", "json"], default="query")
+        parser.add_argument(
+            "--lifetime", type=positive(int), default=900, help="of a token, in seconds"
+        )
+
+    def handle(self, *, port: int, dialect: str, lifetime: int, **options: Any) -> None:
+        try:
+            sandbox = Sandbox(dialect, port=port, lifetime=lifetime).start()
+        except (OSError, OverflowError) as error:
+            raise CommandError(f"Cannot listen on port {port}: {error}. Try --port.") from None
+        self.stdout.write(
+            f'SCHOOLSOFT_BASE_URL = "{sandbox.url}"\n'
+            'SCHOOLSOFT_SCHOOLS = ["sandbox"]\n'
+            "Sign in as student or guardian, with the password sandbox. Ctrl-C stops it."
+        )
+        self.stdout.flush()
+        with contextlib.suppress(KeyboardInterrupt):
+            threading.Event().wait()
+        sandbox.stop()

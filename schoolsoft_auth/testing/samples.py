@@ -1,0 +1,86 @@
+"""The sandbox's made-up people, schools, lessons and lunches."""
+
+from dataclasses import dataclass, field
+from datetime import date
+from typing import Any
+
+SCHOOLS = [
+    ("Sandbox School", "sandbox", 1),
+    ("Sandlådeskolan Göteborg", "sandbox", 2),
+    ("Exempelskolan Malmö", "example", 1),
+]
+SUBJECTS = ["Matematik", "Svenska", "Engelska", "Biologi", "Historia", "Idrott och hälsa", "Musik"]
+DISHES = ["Köttbullar med potatis", "Fiskgratäng", "Linsgryta med ris", "Ärtsoppa", "Pasta"]
+
+
+@dataclass(eq=False)
+class Person:
+    id: int
+    username: str
+    password: str = field(default="sandbox", repr=False)
+    role: str = "student"
+    school: str = "sandbox"
+    org_id: int = 1
+    first_name: str = "Sample"
+    last_name: str = "Student"
+    email: str = ""
+    children: list["Person"] = field(default_factory=list)
+
+    def as_session(self) -> dict[str, Any]:
+        user_type = {"staff": 0, "student": 1, "guardian": 2}[self.role]
+        return {
+            "user": {
+                "id": self.id,
+                "userName": self.username,
+                "email": self.email,
+                **self._names(),
+            },
+            "organization": {"id": self.org_id, "name": self._school_name()},
+            "userType": {"id": user_type, "name": self.role.upper()},
+        }
+
+    def as_parent(self) -> dict[str, Any]:
+        children = [child._as_child() for child in self.children]
+        return {"userId": self.id, **self._names(), "children": children}
+
+    def _as_child(self) -> dict[str, Any]:
+        school = {"orgId": self.org_id, "name": self._school_name(), "className": "7A"}
+        return {"studentId": self.id, **self._names(), "schools": [school]}
+
+    def _names(self) -> dict[str, str]:
+        return {"firstName": self.first_name, "lastName": self.last_name}
+
+    def _school_name(self) -> str:
+        return next(
+            (n for n, *key in SCHOOLS if key == [self.school, self.org_id]), "Sample School"
+        )
+
+
+def lessons(student: Person, week: int) -> list[dict[str, Any]]:
+    """Each student has a timetable of their own, so that a test can tell whose it is."""
+    monday = date.fromisocalendar(date.today().isocalendar().year, 1, 1).toordinal() + 7 * (
+        week - 1
+    )
+    return [
+        {
+            "eventId": day * 10 + hour,
+            "name": SUBJECTS[(student.id + day * 2 + hour) % len(SUBJECTS)],
+            "description": "",
+            "startDate": f"{date.fromordinal(monday + day)}T{hour:02}:00",
+            "endDate": f"{date.fromordinal(monday + day)}T{hour:02}:50",
+            "room": f"A{100 + hour}",
+            "teachingGroup": f"Group {student.id}",
+            "teacher": "Sample Teacher",
+            "dayId": day + 1,
+            "category": "lesson",
+        }
+        for day in range(5)
+        for hour in (9, 13)
+    ]
+
+
+def lunches(week: int) -> list[dict[str, Any]]:
+    return [
+        {"week": week, "dayId": day, "dishes": [{"mealType": "Lunch", "description": dish}]}
+        for day, dish in enumerate(DISHES, 1)
+    ]

@@ -1,0 +1,265 @@
+"""A strict stand-in for SchoolSoft. It shows how we understand the service, not how it is."""
+
+import base64
+import functools
+import json
+import re
+import time
+import uuid
+from importlib.resources import files
+from typing import Any
+from urllib.parse import parse_qsl, urlencode
+
+from . import samples
+from .http import Call, Reply, redirect
+from .samples import Person
+from .server import Handler, Server
+
+CLIENTS = ("eApp", "vApp")
+IN_PATH = {"student": "student", "staff": "student", "guardian": "parent"}
+NO_CLIENT = "Ingen klient"
+NO_USER = "Vi kunde inte hitta användaren"
+NO_CODE = "Ingen aktiv inloggnings-session"
+WRONG_PASSWORD = "Fel användarnamn eller lösenord"
+
+
+def refusal(message: str, status: int = 401) -> Reply:
+    return Reply({"userMessage": message}, status)
+
+
+class Sandbox(Server):
+    """Plays one dialect, "query" or "json". The sample people's password is `sandbox`."""
+
+    def __init__(self, dialect: str = "query", **options: Any) -> None:
+        if dialect not in ("query", "json"):
+            raise ValueError(f"The dialect is 'query' or 'json', not {dialect!r}.")
+        super().__init__(**options)
+        self.dialect = dialect
+        # The AuthV2 guide describes a service that has neither.
+        self.has_identity_route = self.gives_refresh_tokens = True
+        self.cookie_lifetime = 1800.0
+        self.schools = list(samples.SCHOOLS)
+        self.people: list[Person] = []
+        self._sessions: dict[str, tuple[Person, Person, float]] = {}
+        self.student = self.add("student", email="student@example.com")
+        self.sibling = self.add("sibling", last_name="Sibling", org_id=2)
+        children = [self.student, self.sibling]
+        self.guardian = self.add(
+            "guardian", role="guardian", last_name="Guardian", children=children
+        )
+
+    def add(self, username: str, **details: Any) -> Person:
+        """Add a person. `details` are the fields of `samples.Person`."""
+        self.people.append(Person(username=username, **{"id": 1001 + len(self.people), **details}))
+        return self.people[-1]
+
+    def expire_cookies(self) -> None:
+        self._sessions.clear()
+
+    def approve(self, url: str, username: str = "student") -> str:
+        """Do what the person would on the sign-in page at `url`. Return where it sends them."""
+        page, _, query = url.partition("?")
+        slug = page.removeprefix(f"{self.url}/").partition("/")[0]
+        if (person := self._find(slug, username)) is None:
+            raise ValueError(f"The sandbox has no {username!r} at {slug!r}.")
+        return self._return_address(person, dict(parse_qsl(query)))
+
+    # Routes.
+
+    def _route(self, call: Call) -> tuple[str, Handler]:
+        slug, _, path = call.path.lstrip("/").partition("/")
+        if call.path == "/internal/rest-api/login/schoollist":
+            return "schools", self._school_list
+        routes = {
+            "rest-api/login/student/password": ("password", self._password),
+            "rest-api/login/token": ("token", self._token),
+            "rest-api/login/session": ("cookies", self._cookies_by_bearer),
+            "eva-apps/auth/login/student": ("cookies", self._cookies_by_headers),
+            "eva-apps/auth/login/parent": ("cookies", self._cookies_by_headers),
+            "rest-api/session": ("identity", self._session),
+            "eva/api/v1/parent": ("identity", self._parent),
+            "rest-api/login/methods/": ("methods", lambda *_: Reply([3, 4])),
+            "react/": ("page", self._page),
+        }
+        step, handler = routes.get(path, ("data", self._data))
+        if (call.query or call.json).get("grantType") == "refresh_token":
+            step = "refresh"
+        known = {school[1] for school in self.schools} | {person.school for person in self.people}
+        return step, functools.partial(handler, slug) if slug in known else self._not_found
+
+    def _school_list(self, call: Call) -> Reply:
+        return Reply(
+            [
+                {"name": name, "orgId": org_id, "evaUrl": f"{self.url}/{slug}/eva"}
+                for name, slug, org_id in self.schools
+            ]
+        )
+
+    def _password(self, slug: str, call: Call) -> Reply:
+        if call.method != {"query": "GET", "json": "POST"}[self.dialect]:
+            return Reply(b"", 405)
+        fields = call.query if self.dialect == "query" else call.json
+        expected = (
+            {"lang": "2"} if self.dialect == "query" else {"response_type": "code", "orgid": slug}
+        )
+        if not _is_authorization(fields) or not expected.items() <= fields.items():
+            return self._malformed()
+        if fields.get("client_id") != "eApp" or fields["redirect_uri"] != "eapp://login":
+            return refusal(NO_CLIENT, 400)
+        person = self._find(slug, fields.get("username", ""))
+        if person is None or person.password != fields.get("password"):
+            return refusal(WRONG_PASSWORD)
+        if person.role == "guardian" or fields.get("orgid") not in (None, slug, str(person.org_id)):
+            return refusal(NO_USER, 404)
+        code = self._issue_code((person, "eApp"), fields["code_challenge"])
+        return Reply({"code": code, "state": fields["state"], "redirect_uri": "eapp://login"})
+
+    def _page(self, slug: str, call: Call) -> Reply:
+        if call.method == "GET":
+            return Reply((files(__package__) / "signin.html").read_text(encoding="utf-8"))
+        form = call.form
+        fields = dict(parse_qsl(form.get("fragment", "").partition("?")[2]))
+        if not _is_authorization(fields) or fields.get("client_id") not in CLIENTS:
+            return self._malformed()
+        if not re.fullmatch(r"https?://[!-~]+", fields["redirect_uri"]):
+            return refusal(NO_CLIENT, 400)
+        if "cancel" in form:
+            denied = urlencode({"error": "access_denied", "state": fields["state"]})
+            return redirect(f"{fields['redirect_uri']}?{denied}")
+        person = self._find(slug, form.get("username", ""))
+        if person is None or person.password != form.get("password"):
+            return redirect("?wrong=1")  # The browser keeps what follows the #.
+        return redirect(f"{self._return_address(person, fields)}#")
+
+    def _token(self, slug: str, call: Call) -> Reply:
+        fields = call.query if self.dialect == "query" else call.json
+        if call.method != "POST" or not fields or (call.query and call.body):
+            return self._not_found(call)
+        if fields.get("grantType") == "refresh_token":
+            grant = self._spend_refresh_token(fields.get("refreshToken", ""))
+            refused = refusal("Ogiltig token")
+        elif fields.get("grantType") == "code":
+            verifier = fields.get(
+                "codeVerifier" if self.dialect == "query" else "code_verifier", ""
+            )
+            grant, refused = (
+                self._spend_code(fields.get("code", ""), verifier),
+                refusal(NO_CODE, 404),
+            )
+        else:
+            return self._malformed()
+        if grant is None or grant[0].school != slug:
+            return refused
+        if fields.get("clientId") != grant[1]:
+            return refusal(NO_CLIENT, 400)
+        claims = {"sub": str(uuid.uuid4()), "exp": int(time.time()) + self.lifetime}
+        access, refresh = self._issue_tokens(
+            grant, f"{_base64({'alg': 'none'})}.{_base64(claims)}."
+        )
+        kind, expires = (
+            ("type", "expires") if self.dialect == "query" else ("token_type", "expires_in")
+        )
+        body = {"access_token": access, kind: "Bearer", expires: self.lifetime}
+        return Reply(body | ({"refresh_token": refresh} if self.gives_refresh_tokens else {}))
+
+    def _cookies_by_headers(self, slug: str, call: Call) -> Reply:
+        if self.dialect != "query" or call.method != "GET":
+            return self._not_found(call)
+        person, landing = (
+            self._person(slug, call.headers["token"]),
+            call.headers["redirecturl"] or "",
+        )
+        if (
+            person
+            and call.path.endswith(IN_PATH[person.role])
+            and landing.startswith(f"{self.url}/{slug}/")
+            and (call.headers["userOS"], call.headers["language"]) == ("android", "sw")
+            and (cookies := self._open_session(person, call))
+        ):
+            return redirect(landing, headers=cookies)
+        return redirect(f"{self.url}/{slug}/react/#/login?error=other")
+
+    def _cookies_by_bearer(self, slug: str, call: Call) -> Reply:
+        if self.dialect != "json" or call.method != "POST":
+            return self._not_found(call)
+        person = self._person(slug, call.bearer)
+        cookies = self._open_session(person, call) if person else []
+        return Reply({}, 200 if cookies else 401, cookies)
+
+    def _session(self, slug: str, call: Call) -> Reply:
+        if not self.has_identity_route:
+            return self._not_found(call)
+        session = self._session_of(slug, call)
+        return Reply(session[0].as_session()) if session else Reply(b"", 401)
+
+    def _parent(self, slug: str, call: Call) -> Reply:
+        if (person := self._person(slug, call.bearer)) is None:
+            return Reply(b"", 401)
+        return Reply(person.as_parent()) if person.role == "guardian" else refusal(NO_USER, 404)
+
+    def _data(self, slug: str, call: Call) -> Reply:
+        path = call.path.lstrip("/").partition("/")[2].strip("/")
+        person, session = self._person(slug, call.bearer), self._session_of(slug, call)
+        if not (person or session):
+            is_page = path.endswith(".jsp")
+            return redirect(f"/{slug}/jsp/Login.jsp", 302) if is_page else Reply(b"", 401)
+        if path in self._answers:
+            return self._answers[path]
+        if match := re.fullmatch(r"rest-api/(\w+)/calendar/lessons/week/(\d{1,2})", path):
+            if not session or match[1] != IN_PATH[session[0].role]:
+                return Reply(b"", 401)
+            return Reply(samples.lessons(session[1], int(match[2])))
+        if match := re.fullmatch(r"eva/api/v1/schools/\d+/lunchmenu/(\d{1,2})", path):
+            return Reply(samples.lunches(int(match[1]))) if person else Reply(b"", 401)
+        if person and path == f"rest-api/schedule/student/{person.id}":
+            return Reply(samples.lessons(person, 1))
+        return self._not_found(call)
+
+    # State.
+
+    def _malformed(self) -> Reply:
+        return Reply("<h1>The sandbox found a parameter missing or wrong.</h1>", 400)
+
+    def _find(self, slug: str, username: str) -> Person | None:
+        wanted = (slug, username.casefold())
+        return next((p for p in self.people if (p.school, p.username.casefold()) == wanted), None)
+
+    def _return_address(self, person: Person, fields: dict[str, str]) -> str:
+        code = self._issue_code((person, fields["client_id"]), fields["code_challenge"])
+        return f"{fields['redirect_uri']}?{urlencode({'code': code, 'state': fields['state']})}"
+
+    def _person(self, slug: str, token: str | None) -> Person | None:
+        person: Person | None = (self._holder(token or "") or (None,))[0]
+        return person if person and person.school == slug else None
+
+    def _open_session(self, person: Person, call: Call) -> list[tuple[str, str]]:
+        focus = [person]
+        if person.role == "guardian":
+            asked = call.headers["userId"], call.headers["childInFocus"], call.headers["orgId"]
+            focus = [
+                c for c in person.children if asked == (str(person.id), str(c.id), str(c.org_id))
+            ]
+        if not focus:
+            return []
+        cookies = {"JSESSIONID": self._secret(), "hash": self._secret(), "usertype": "1"}
+        expiry = time.time() + self.cookie_lifetime
+        self._sessions[cookies["JSESSIONID"] + cookies["hash"]] = person, focus[0], expiry
+        return [
+            ("Set-Cookie", f"{n}={v}; Path=/{person.school}; HttpOnly") for n, v in cookies.items()
+        ]
+
+    def _session_of(self, slug: str, call: Call) -> tuple[Person, Person] | None:
+        """Return who is signed in by these cookies, and which student is in focus."""
+        cookies = dict(re.findall(r"([^\s;=]+)=([^;]*)", call.headers.get("Cookie", "")))
+        session = self._sessions.get(cookies.get("JSESSIONID", "") + cookies.get("hash", ""))
+        alive = session and session[0].school == slug and time.time() < session[2]
+        return session[:2] if session and alive else None
+
+
+def _is_authorization(fields: dict[str, Any]) -> bool:
+    present = all(fields.get(name) for name in ("state", "code_challenge", "redirect_uri"))
+    return present and fields.get("code_challenge_method") == "S256"
+
+
+def _base64(value: object) -> str:
+    return base64.urlsafe_b64encode(json.dumps(value).encode()).decode().rstrip("=")

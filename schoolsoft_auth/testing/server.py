@@ -1,0 +1,187 @@
+"""What the stand-ins share: running, recording, failing on request, and keeping OAuth grants."""
+
+import base64
+import functools
+import hashlib
+import random
+import secrets
+import ssl
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any, Self
+
+from .faults import FAULTS, error_page
+from .http import Call, Listener, Reply
+
+Handler = Callable[[Call], Reply]
+
+
+@dataclass
+class Fault:
+    step: str | None
+    reply: Handler
+    times: int | None
+    chance: float
+    after: bool
+
+
+class Server:
+    def __init__(
+        self, *, port: int = 0, lifetime: int = 900, tls: ssl.SSLContext | None = None
+    ) -> None:
+        self.lifetime = lifetime
+        self.calls: list[Call] = []
+        # How often a refresh token that was already spent has been presented.
+        self.spent_twice = 0
+        # Every code, verifier, token and cookie that has passed, for tests that hunt for leaks.
+        self.secrets: set[str] = set()
+        self._port, self._tls = port, tls
+        self._lock = threading.RLock()
+        self._chance = random.Random(0)  # noqa: S311
+        self._faults: list[Fault] = []
+        self._gates: dict[str, tuple[threading.Semaphore, threading.Event]] = {}
+        self._answers: dict[str, Reply] = {}
+        self._codes: dict[str, tuple[Any, str]] = {}
+        self._access: dict[str, tuple[Any, float]] = {}
+        self._refresh: dict[str, Any] = {}
+        self._spent: set[str] = set()
+
+    def start(self) -> Self:
+        self._listener = listener = Listener(self._port, self._respond)
+        if self._tls:
+            listener.socket = self._tls.wrap_socket(
+                listener.socket, server_side=True, do_handshake_on_connect=False
+            )
+        self.url = f"{'https' if self._tls else 'http'}://127.0.0.1:{listener.server_port}"
+        threading.Thread(target=listener.serve_forever, args=(0.01,), daemon=True).start()
+        return self
+
+    def stop(self) -> None:
+        self._listener.close()
+
+    def __enter__(self) -> Self:
+        return self.start()
+
+    def __exit__(self, *exception: object) -> None:
+        self.stop()
+
+    # What a test can ask for.
+
+    def steps(self) -> list[str]:
+        return [call.step for call in self.calls]
+
+    def answer(
+        self, path: str, data: Any, *, status: int = 200, headers: dict[str, str] | None = None
+    ) -> None:
+        """Give `data` to callers of `path` that have valid credentials."""
+        self._answers[path.strip("/")] = Reply(data, status, list((headers or {}).items()))
+
+    def fail(
+        self,
+        step: str | None = None,
+        how: int | str = 503,
+        *,
+        body: Any = None,
+        times: int | None = None,
+        chance: float = 1,
+        after: bool = False,
+    ) -> None:
+        """Fail calls to `step`, or all calls. With `after`, a call takes effect first."""
+        if isinstance(how, str) and how not in FAULTS:
+            raise ValueError(f"{how!r} is no fault. Give a status, or one of {', '.join(FAULTS)}.")
+
+        def reply(call: Call) -> Reply:
+            if isinstance(how, str):
+                return FAULTS[how](call)
+            return error_page(call, how) if body is None else Reply(body, how)
+
+        self._faults.append(Fault(step, reply, times, chance, after))
+
+    def recover(self) -> None:
+        self._faults.clear()
+
+    @contextmanager
+    def hold(self, step: str) -> Iterator[Callable[[], None]]:
+        """Keep calls to `step` waiting during the block. Yields a function that waits for one."""
+        arrived, released = self._gates[step] = threading.Semaphore(0), threading.Event()
+
+        def wait_for_call() -> None:
+            if not arrived.acquire(timeout=30):
+                raise TimeoutError(f"No call reached the {step} step.")
+
+        try:
+            yield wait_for_call
+        finally:
+            del self._gates[step]
+            released.set()
+
+    def expire_tokens(self) -> None:
+        """Stop honouring the access tokens given so far. The site is not told."""
+        self._access.clear()
+
+    def revoke_tokens(self) -> None:
+        """Stop honouring the refresh tokens as well."""
+        self._access.clear()
+        self._refresh.clear()
+
+    # For the subclasses.
+
+    def _route(self, call: Call) -> tuple[str, Handler]:
+        raise NotImplementedError
+
+    def _respond(self, call: Call) -> Reply:
+        with self._lock:
+            call.step, handler = self._route(call)
+            self.calls.append(call)
+            fault = self._next_fault(call.step)
+        if gate := self._gates.get(call.step):
+            gate[0].release()
+            gate[1].wait()
+        if fault is None or fault.after:
+            with self._lock:
+                reply = handler(call)
+        return fault.reply(call) if fault else reply
+
+    def _next_fault(self, step: str) -> Fault | None:
+        for fault in self._faults:
+            if fault.step in (None, step) and fault.times != 0:
+                if self._chance.random() < fault.chance:
+                    fault.times = fault.times and fault.times - 1
+                    return fault
+        return None
+
+    _not_found = staticmethod(functools.partial(error_page, status=404))
+
+    def _secret(self, prefix: str = "") -> str:
+        self.secrets.add(value := prefix + secrets.token_hex(16))
+        return value
+
+    def _issue_code(self, holder: Any, challenge: str) -> str:
+        self._codes[code := self._secret()] = holder, challenge
+        return code
+
+    def _spend_code(self, code: str, verifier: str) -> Any:
+        """Return whose the code was, if the verifier fits. Either way it is spent."""
+        self.secrets.update(filter(None, [verifier]))
+        holder, challenge = self._codes.pop(code, (None, ""))
+        digest = base64.urlsafe_b64encode(hashlib.sha256(verifier.encode()).digest())
+        return holder if 43 <= len(verifier) <= 128 and digest.decode()[:-1] == challenge else None
+
+    def _issue_tokens(self, holder: Any, prefix: str = "") -> tuple[str, str]:
+        access, refresh = self._secret(prefix), self._secret()
+        self._access[access] = holder, time.time() + self.lifetime
+        self._refresh[refresh] = holder
+        return access, refresh
+
+    def _spend_refresh_token(self, token: str) -> Any:
+        self.spent_twice += token in self._spent
+        if token in self._refresh:
+            self._spent.add(token)
+        return self._refresh.pop(token, None)
+
+    def _holder(self, token: str) -> Any:
+        holder, expiry = self._access.get(token, (None, 0))
+        return holder if time.time() < expiry else None
