@@ -1,0 +1,99 @@
+"""What every JSON route does before and after its own work."""
+
+import json
+import logging
+from typing import Any
+from urllib.parse import urlsplit
+
+from django.conf import settings
+from django.contrib.auth.decorators import login_not_required
+from django.http import HttpRequest, HttpResponse, JsonResponse
+from django.utils.decorators import method_decorator
+from django.utils.http import is_same_domain
+from django.utils.translation import gettext
+from django.views.decorators.cache import never_cache
+from django.views.decorators.csrf import csrf_exempt
+from django.views.decorators.debug import sensitive_post_parameters, sensitive_variables
+from django.views.generic import View
+
+from .. import responses
+from ..exceptions import SchoolSoftError, Unavailable
+from ..views import NonAtomicMixin
+
+MAX_BODY = 16 * 1024
+logger = logging.getLogger("schoolsoft_auth")
+
+Body = dict[str, Any]
+
+
+class BadRequest(SchoolSoftError):
+    """The caller's mistake, described for its programmer."""
+
+    def __init__(self, message: str, status: int = 400, code: str = "invalid_request") -> None:
+        super().__init__(message)
+        self.message, self.status, self.code = message, status, code
+
+
+@method_decorator(
+    [sensitive_post_parameters(), csrf_exempt, login_not_required, never_cache], name="dispatch"
+)
+class Endpoint(NonAtomicMixin, View):
+    method = "POST"
+
+    def answer(self, request: Any, body: Body) -> Body:
+        raise NotImplementedError
+
+    @sensitive_variables()
+    def dispatch(self, request: HttpRequest, *args: Any, **kwargs: Any) -> HttpResponse:
+        try:
+            if request.method != self.method:
+                raise BadRequest(f"Use {self.method}.", 405, "method_not_allowed")
+            _require_own_origin(request)
+            return JsonResponse(
+                self.answer(request, _read(request) if self.method == "POST" else {})
+            )
+        except SchoolSoftError as error:
+            failure = error
+        except Exception:
+            logger.exception("A JSON route failed.", extra={"request": request})
+            failure = Unavailable()
+        response = responses.as_json(failure, error_description=gettext(failure.message))
+        if response.status_code == 405:
+            response["Allow"] = self.method
+        return response
+
+
+def text(body: Body, name: str, *, required: bool = True) -> str:
+    value = body.get(name)
+    if value is None and not required:
+        return ""
+    if not isinstance(value, str) or (required and not value):
+        raise BadRequest(f"'{name}' must be a string that is not empty.")
+    return value
+
+
+def _require_own_origin(request: HttpRequest) -> None:
+    """With the content type, which a form on another site cannot send, this is the CSRF defence."""
+    origin = request.headers.get("Origin")
+    if origin in (None, f"{request.scheme}://{request.get_host()}", *settings.CSRF_TRUSTED_ORIGINS):
+        return
+    scheme, _, host = str(origin).partition("://")
+    for trusted in map(urlsplit, settings.CSRF_TRUSTED_ORIGINS):
+        if trusted.scheme == scheme and is_same_domain(host, trusted.netloc.lstrip("*")):
+            return
+    raise BadRequest("That origin is not in CSRF_TRUSTED_ORIGINS.", 403, "origin_not_allowed")
+
+
+def _read(request: HttpRequest) -> Body:
+    if request.content_type != "application/json":
+        raise BadRequest("Send Content-Type: application/json.", 415, "unsupported_media_type")
+    content = request.read(MAX_BODY + 1)
+    if len(content) > MAX_BODY:
+        raise BadRequest("The body is larger than 16 KB.", 413, "request_too_large")
+    try:
+        body = json.loads(content or b"{}")
+    except (ValueError, RecursionError):
+        body = None
+    if not isinstance(body, dict) or any(isinstance(v, dict | list) for v in body.values()):
+        raise BadRequest("The body must be one JSON object, with nothing nested in it.")
+    return body

@@ -1,0 +1,105 @@
+import re
+from datetime import UTC, datetime
+from typing import Any
+
+from .. import directory, pending, schools, signin
+from ..backends import get_backend
+from ..client import client_for_request
+from ..conf import conf
+from ..exceptions import SignInExpired
+from ..forms import reporting_failure
+from ..schools import School
+from ..signin import Attempt
+from .endpoint import BadRequest, Body, Endpoint, text
+
+
+class Initiate(Endpoint):
+    def answer(self, request: Any, body: Body) -> Body:
+        username, password, attempt = _credentials(body)
+        with reporting_failure(request, username):
+            attempt, code = signin.authorize(request, attempt, username, password)
+        pending.put(request, "api", attempt.proof, attempt=attempt.to_json())
+        return {"code": code, "state": attempt.proof.state}
+
+
+class Callback(Endpoint):
+    def answer(self, request: Any, body: Body) -> Body:
+        code, state, named = text(body, "code"), text(body, "state"), _named_school(body)
+        proof, context = pending.take(request, "api", state)
+        attempt = Attempt.from_json(context["attempt"], proof)
+        if named and named.slug != attempt.school.slug:
+            raise SignInExpired("The sign-in began at another school.")
+        _login(request, get_backend()[0].finish(request, attempt, code))
+        return Token().answer(request, body)
+
+
+class Login(Endpoint):
+    def answer(self, request: Any, body: Body) -> Body:
+        username, password, attempt = _credentials(body)
+        with reporting_failure(request, username):
+            _login(request, get_backend()[0].sign_in(request, attempt, username, password))
+        client = request.schoolsoft
+        cookies = [f"{name}={value}" for name, value in client.cookies().items()]
+        return {"token": client.token(), "expires_in": _time_left(request), "cookies": cookies}
+
+
+class Token(Endpoint):
+    def answer(self, request: Any, body: Body) -> Body:
+        token = request.schoolsoft.token()
+        return {"access_token": token, "token_type": "Bearer", "expires_in": _time_left(request)}
+
+
+class Refresh(Endpoint):
+    def answer(self, request: Any, body: Body) -> Body:
+        named, account = _named_school(body), request.schoolsoft.account
+        if named and account and named.slug != account.school:
+            raise BadRequest("This session is signed in at another school.")
+        return {"access_token": request.schoolsoft.refresh(), "expires_in": _time_left(request)}
+
+
+class Session(Endpoint):
+    method = "GET"
+
+    def answer(self, request: Any, body: Body) -> Body:
+        request.schoolsoft.token()
+        account = request.schoolsoft.account
+        expiry = datetime.fromtimestamp(account.expiry_timestamp, UTC)
+        return {
+            "userId": account.subject,
+            "name": getattr(request.user, "get_full_name", str)(),
+            "school": account.school,
+            "role": account.role,
+            "expiresAt": expiry.isoformat(timespec="seconds"),
+        }
+
+
+def _credentials(body: Body) -> tuple[str, str, Attempt]:
+    username, password = text(body, "username"), text(body, "password")
+    if not signin.could_be_right(username, password):
+        raise BadRequest("The username or the password is empty, too long or not text.")
+    school = _named_school(body) or conf.SCHOOLS.only
+    if school is None:
+        raise BadRequest("'school' is required.")
+    # The guide sends the slug as the org id.
+    if (org_id := body.get("orgid")) not in (None, "", school.slug):
+        if not re.fullmatch(r"[0-9]{1,9}", str(org_id)) or school.org_id not in (None, int(org_id)):
+            raise BadRequest("'orgid' must be a number, and agree with 'school'.")
+        school = School(school.slug, int(org_id))
+    return username, password, Attempt(directory.choose(str(school)))
+
+
+def _named_school(body: Body) -> School | None:
+    if not (name := text(body, "school", required=False)):
+        return None
+    if (school := schools.parse_typed(name, conf.BASE_URL)) is None:
+        raise BadRequest("'school' must be a slug, or slug:orgid.")
+    return school
+
+
+def _login(request: Any, user: Any) -> None:
+    pending.login(request, user, get_backend()[1])
+    request.schoolsoft = client_for_request(request)  # It may hold the same user's earlier grant.
+
+
+def _time_left(request: Any) -> int:
+    return max(0, int(request.schoolsoft.account.expires_in))

@@ -1,0 +1,77 @@
+"""The error codes of RFC 6749 and RFC 7009. None of them holds the provider's own text."""
+
+from ..exceptions import (
+    NotAllowed,
+    ProtocolError,
+    ReauthenticationRequired,
+    SchoolSoftError,
+    Unavailable,
+    gettext_noop,
+)
+
+
+class ConnectionRequired(ReauthenticationRequired):
+    """There is no connection, or the provider has answered `invalid_grant`."""
+
+    code = "connection_required"
+    message = gettext_noop("Connect this site to your school's system to continue.")
+    template_name = "schoolsoft_oauth2/connect.html"
+    provider = ""
+
+
+class AccessDenied(NotAllowed):
+    code = "access_denied"
+    message = gettext_noop("You did not give this site access, so nothing was connected.")
+
+
+class Misconfigured(ProtocolError):
+    """The provider refuses this site's request. The user's tokens are kept."""
+
+    message = gettext_noop(
+        "The school's system does not accept this site's settings. You have done nothing wrong; "
+        "tell the site's administrator."
+    )
+
+
+class InvalidClient(Misconfigured):
+    """Check `client_id`, `client_secret` and `client_auth`."""
+
+
+class InvalidScope(Misconfigured):
+    """Check `scopes`. A refresh can only ask for fewer than were granted."""
+
+
+class NotSupported(SchoolSoftError):
+    """The provider has no endpoint for this."""
+
+
+class RevocationFailed(Unavailable):
+    """The tokens are erased here, but the provider may still honour them."""
+
+    message = gettext_noop(
+        "This site has erased its access, but the school's system did not confirm it. "
+        "Remove this site there too."
+    )
+
+
+BY_CODE: dict[str, type[SchoolSoftError]] = {
+    "access_denied": AccessDenied,
+    "invalid_client": InvalidClient,
+    "invalid_grant": ConnectionRequired,
+    "invalid_request": Misconfigured,
+    "invalid_scope": InvalidScope,
+    "server_error": Unavailable,
+    "temporarily_unavailable": Unavailable,
+    "unauthorized_client": InvalidClient,
+    "unsupported_grant_type": Misconfigured,
+    "unsupported_response_type": Misconfigured,
+    "unsupported_token_type": Misconfigured,
+}
+
+
+def for_code(code: object) -> SchoolSoftError:
+    if not isinstance(code, str) or code not in BY_CODE:
+        return ProtocolError("The provider answered with an error that is not standard.")
+    if code == "access_denied":
+        return AccessDenied()
+    return BY_CODE[code](f"The provider answered {code}.")

@@ -1,0 +1,96 @@
+import logging
+from collections.abc import Sequence
+
+from django.conf import settings
+from django.db import models, transaction
+from django.utils import timezone
+from django.utils.translation import gettext_lazy as _
+from django.views.decorators.debug import sensitive_variables
+
+from .. import transactions
+from ..exceptions import NotAllowed, SchoolSoftError, gettext_noop
+from ..grants import Changes, Grant, State
+from . import providers, wire
+from .exceptions import ConnectionRequired, RevocationFailed
+
+logger = logging.getLogger("schoolsoft_auth")
+
+
+def connection_required(provider: str, detail: str) -> ConnectionRequired:
+    error = ConnectionRequired(detail)
+    error.provider = provider
+    return error
+
+
+class Connection(Grant):
+    """The tokens that one user has let this site hold for one provider."""
+
+    user = models.ForeignKey(
+        settings.AUTH_USER_MODEL,
+        models.CASCADE,
+        related_name="schoolsoft_connections",
+        verbose_name=_("user"),
+    )
+    provider = models.CharField(_("provider"), max_length=50)
+    scope = models.TextField(_("scope"), blank=True)
+    extras = models.JSONField(_("extras"), default=dict, blank=True)
+
+    class Meta:
+        verbose_name = _("connection")
+        verbose_name_plural = _("connections")
+        constraints = (
+            models.UniqueConstraint(fields=["user", "provider"], name="schoolsoft_one_connection"),
+        )
+
+    def __str__(self) -> str:
+        return f"{self.provider}/{self.user_id}"
+
+    @property
+    def root_url(self) -> str:
+        return f"{providers.get(self.provider).base_url}/"
+
+    def require_allowed(self) -> None:
+        if self.provider not in providers.configured():
+            raise NotAllowed(gettext_noop("This site no longer connects to that system."))
+
+    def unusable(self, detail: str) -> SchoolSoftError:
+        return connection_required(self.provider, detail)
+
+    def fetch_tokens(self, scopes: Sequence[str] | None = None) -> Changes:
+        granted = wire.refresh(providers.get(self.provider), self.refresh_token, scopes or ())
+        return self.granted(granted.tokens, self.refresh_token) | {
+            # A reply leaves the scope out when it is what was asked for.
+            "scope": granted.scope or " ".join(scopes or ()) or self.scope,
+            "extras": self.extras | granted.extras,
+        }
+
+    @sensitive_variables()
+    def disconnect(self) -> None:
+        """Erase the tokens, then revoke them. If that fails, raise RevocationFailed."""
+        with transaction.atomic(using=self.row.db):
+            # The write locks the row, so that the tokens we read are the last that it held.
+            if not self.row.update(state=State.DISCONNECTED):
+                return
+            last = self.row.get()
+            row, erased = self.row.filter(revision=last.revision), self.erased(State.DISCONNECTED)
+            # A view's rollback must not bring back tokens that the provider has forgotten.
+            transactions.write(row.db, lambda: row.update(**erased))
+        self.refresh_from_db(using=self.row.db)
+        if last.access_token or not last.is_readable:
+            last._revoke()
+
+    disconnect.alters_data = True  # type: ignore[attr-defined]
+
+    def _revoke(self) -> None:
+        try:
+            self.require_allowed()
+            provider = providers.get(self.provider)
+            if provider.revoke_url and not self.is_readable:
+                raise self.unusable("No key opens the tokens.")
+            for kind in ("refresh_token", "access_token"):
+                if provider.revoke_url and (token := getattr(self, kind)):
+                    wire.revoke(provider, token, kind)
+        except SchoolSoftError as error:
+            logger.warning("Could not revoke connection %s: %s", self.pk, error)
+            self.row.update(last_error=RevocationFailed.__name__, last_error_at=timezone.now())
+            raise RevocationFailed(f"The tokens are erased, but not revoked. {error}") from error

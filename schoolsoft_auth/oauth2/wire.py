@@ -1,0 +1,92 @@
+"""RFC 6749, 7009 and 7662 over the shared transport."""
+
+import base64
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+from urllib.parse import quote_plus, urlencode
+
+import requests
+
+from ..authv2 import replies, transport
+from ..authv2.pkce import Proof
+from ..conf import conf
+from ..exceptions import ProtocolError, Unavailable
+from .exceptions import NotSupported, for_code
+from .providers import Provider
+
+
+@dataclass(frozen=True)
+class Granted:
+    tokens: replies.Tokens
+    scope: str
+    extras: dict[str, str | int]
+
+
+def authorize_url(provider: Provider, proof: Proof, redirect_uri: str) -> str:
+    fields = {
+        "response_type": "code",
+        "client_id": provider.client_id,
+        "redirect_uri": redirect_uri,
+    }
+    query = urlencode(fields | _scope(provider.scopes) | proof.parameters)
+    return f"{provider.authorize_url}{'&' if '?' in provider.authorize_url else '?'}{query}"
+
+
+def exchange(provider: Provider, code: str, proof: Proof, redirect_uri: str) -> Granted:
+    fields = {"code": code, "redirect_uri": redirect_uri, "code_verifier": proof.verifier}
+    return _token(provider, {"grant_type": "authorization_code", **fields})
+
+
+def refresh(provider: Provider, refresh_token: str, scopes: Sequence[str]) -> Granted:
+    fields = {"grant_type": "refresh_token", "refresh_token": refresh_token}
+    return _token(provider, fields | _scope(scopes))
+
+
+def revoke(provider: Provider, token: str, kind: str) -> None:
+    fields = {"token": token, "token_type_hint": kind}
+    _post(provider, provider.revoke_url, fields, provider.revoke_client_field)
+
+
+def introspect(provider: Provider, token: str) -> dict[str, Any]:
+    if not provider.introspect_url:
+        raise NotSupported(f"{provider.name} has no introspection endpoint.")
+    body = replies.decode(_post(provider, provider.introspect_url, {"token": token}).content)
+    if not isinstance(replies.get(body, "active"), bool):
+        raise ProtocolError("The introspection reply does not say whether the token is active.")
+    return dict(body)
+
+
+def _scope(scopes: Sequence[str]) -> dict[str, str]:
+    return {"scope": " ".join(scopes)} if scopes else {}
+
+
+def _token(provider: Provider, fields: dict[str, str]) -> Granted:
+    response = _post(provider, provider.token_url, fields)
+    body = replies.decode(response.content)
+    found = {name: replies.get(body, name) for name in provider.extras}
+    extras = {
+        n: v if isinstance(v, int) else replies.text(v) for n, v in found.items() if v is not None
+    }
+    return Granted(replies.tokens(response), replies.text(replies.get(body, "scope")), extras)
+
+
+def _post(
+    provider: Provider, url: str, fields: dict[str, str], client_field: str = "client_id"
+) -> requests.Response:
+    fields, credentials = {**fields, client_field: provider.client_id}, {}
+    if provider.client_secret and provider.client_auth == "body":
+        fields["client_secret"] = provider.client_secret
+    elif provider.client_secret and provider.client_auth == "basic":
+        pair = f"{quote_plus(provider.client_id)}:{quote_plus(provider.client_secret)}"
+        credentials["Authorization"] = f"Basic {base64.b64encode(pair.encode()).decode()}"
+    request = transport.prepare("POST", url, data=fields, headers={"Accept": "application/json"})
+    response = transport.send(request, timeout=conf.TIMEOUT, credentials=credentials)
+    detail = f"{provider.name} answered {response.status_code}."
+    if transport.is_outage(response):
+        raise Unavailable(detail)
+    if code := replies.get(replies.decode(response.content), "error"):
+        raise for_code(code)
+    if response.status_code >= 300:
+        raise ProtocolError(detail)
+    return response
