@@ -1,0 +1,42 @@
+PYTHON ?= python3
+VENV ?= .venv
+PORT ?= 8000
+BIN = $(VENV)/bin
+
+.PHONY: demo test lint soak bench messages
+
+demo: $(VENV)/.has-demo
+	@PORT=$(PORT) exec $(BIN)/python -m demo_project
+
+test: $(VENV)/.has-test
+	$(BIN)/python -m pytest -q $(ARGS)
+
+lint: $(VENV)/.has-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/python manage.py makemigrations --check --dry-run
+
+soak: $(VENV)/.has-services
+	$(BIN)/python -m benchmarks.soak $(ARGS)
+
+bench: $(VENV)/.has-bench
+	$(BIN)/python -m benchmarks $(ARGS)
+
+# Needs GNU gettext.
+messages: $(VENV)/.has-demo
+	for dir in schoolsoft_auth demo_project; do (cd $$dir && \
+		$(abspath $(BIN))/django-admin makemessages -l sv --no-location --no-obsolete && \
+		$(abspath $(BIN))/django-admin compilemessages -l sv) || exit 1; done
+
+$(BIN)/pip:
+	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("Python 3.11 or later is needed. Try: make PYTHON=python3.11")'
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.has-demo: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install -q -e .
+	@touch $@
+
+$(VENV)/.has-%: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install -q -e ".[$*]"
+	@touch $@
