@@ -1,0 +1,107 @@
+import os
+import re
+import signal
+import subprocess
+import sys
+import uuid
+from types import SimpleNamespace
+
+import pytest
+from django.db import connection, connections
+from hypothesis import settings as hypothesis_settings
+
+from schoolsoft_auth.testing import OAuth2Sandbox
+
+from .tools import ROOT, AccountKind, ConnectionKind, clean_environment
+
+hypothesis_settings.register_profile("seeded", derandomize=True, database=None, deadline=None)
+hypothesis_settings.load_profile("seeded")
+
+for _name in ("HTTP_PROXY", "HTTPS_PROXY", "ALL_PROXY", "NO_PROXY"):
+    os.environ.pop(_name, None)
+    os.environ.pop(_name.lower(), None)
+
+
+def _only_loopback(event, arguments):
+    if event == "socket.getaddrinfo" and arguments[0] not in (
+        "127.0.0.1",
+        "localhost",
+        "::1",
+        None,
+    ):
+        raise RuntimeError(f"A test tried to reach {arguments[0]}.")
+
+
+sys.addaudithook(_only_loopback)
+
+
+@pytest.fixture(autouse=True)
+def _own_cache(settings):
+    """A prefix, not clear(), which would empty a whole Redis database."""
+    settings.CACHES = {"default": {**settings.CACHES["default"], "KEY_PREFIX": uuid.uuid4().hex}}
+
+
+@pytest.fixture(params=["query", "json"])
+def dialect(request, schoolsoft):
+    schoolsoft.dialect = request.param
+    return request.param
+
+
+@pytest.fixture
+def student(schoolsoft, client):
+    """The sample student's user, with `client` signed in as them."""
+    return schoolsoft.sign_in(client)
+
+
+@pytest.fixture
+def local_user(django_user_model):
+    return django_user_model.objects.create_user("local", "local@example.com", "local-password")
+
+
+@pytest.fixture
+def atomic_requests(monkeypatch):
+    monkeypatch.setitem(connections.settings["default"], "ATOMIC_REQUESTS", True)
+    monkeypatch.setitem(connection.settings_dict, "ATOMIC_REQUESTS", True)
+    if connection.vendor == "sqlite":
+        monkeypatch.setitem(connection.settings_dict["OPTIONS"], "transaction_mode", "IMMEDIATE")
+
+
+@pytest.fixture
+def provider(request, settings):
+    with OAuth2Sandbox(getattr(request, "param", "loopwise")) as sandbox:
+        settings.SCHOOLSOFT_OAUTH2_PROVIDERS = {"sample": sandbox.settings}
+        yield sandbox
+
+
+@pytest.fixture(params=["schoolsoft", "oauth2"])
+def kind(request, schoolsoft, provider, client):
+    """A signed-in user with a grant of each kind in turn, so that one test holds both to account."""
+    user = schoolsoft.sign_in(client)
+    if request.param == "schoolsoft":
+        return AccountKind(schoolsoft, user)
+    kind = ConnectionKind(provider, user)
+    kind.grant_again()
+    return kind
+
+
+@pytest.fixture(scope="module")
+def demo(tmp_path_factory):
+    """The demo as `make demo` runs it, with no .env. Ctrl-C must end it cleanly."""
+    folder = tmp_path_factory.mktemp("demo")
+    env = clean_environment() | {
+        "PORT": "0",
+        "DEMO_DIR": str(folder),
+        "ENV_FILE": str(folder / "none"),
+    }
+    command = [sys.executable, "-m", "demo_project"]
+    # A shell ignores SIGINT in its background jobs, and their children inherit that.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    with subprocess.Popen(command, cwd=ROOT, env=env, stdout=subprocess.PIPE, text=True) as process:
+        try:
+            line = next(line for line in process.stdout if "Admin:" in line)
+            password, url = re.search(r"password (\S+), at (\S+)/admin/", line).groups()
+            yield SimpleNamespace(url=url, admin_password=password)
+            process.send_signal(signal.SIGINT)
+            assert process.wait(30) == 0
+        finally:
+            process.kill()

@@ -1,0 +1,98 @@
+import pytest
+from cryptography.fernet import Fernet
+from django.core import checks
+from django.db import connection
+
+from schoolsoft_auth.checks import AUTH_MIDDLEWARE, BACKEND, MIDDLEWARE
+
+LOOPWISE = {"preset": "loopwise", "base_url": "https://sample.example", "client_id": "id"}
+
+
+def found(**options):
+    messages = checks.run_checks(tags=["schoolsoft_auth"], **options)
+    assert all(message.hint for message in messages)
+    return {message.id.partition(".")[2]: f"{message.msg} {message.hint}" for message in messages}
+
+
+def test_the_readmes_settings_pass():
+    assert found() == {}
+
+
+@pytest.mark.parametrize(
+    ("name", "value", "number", "words"),
+    [
+        ("SCHOOLSOFT_SCHOOLS", None, "E001", "missing"),
+        ("SCHOOLSOFT_SCHOOLS", "engelska", "E001", "such as ['engelska']"),
+        ("SCHOOLSOFT_SCHOOLS", ["Engelska skolan"], "E001", "'Engelska skolan'"),
+        ("SCHOOLSOFT_SCHOOLS", {18: "x"}, "E001", "18"),
+        ("SCHOOLSOFT_ROLES", ["teacher"], "E002", "teacher"),
+        ("SCHOOLSOFT_LOGIN_METHODS", [], "E003", "[]"),
+        ("SCHOOLSOFT_GROUPS", {"student": "Pupils"}, "E004", "is a string"),
+        ("SCHOOLSOFT_REDIRECT_URI", "login", "E005", "absolute"),
+        ("SCHOOLSOFT_BASE_URL", "http://sms.schoolsoft.se", "E006", "https"),
+        ("SCHOOLSOFT_BASE_URL", "http://127.0.0.1.example.com", "E006", "https"),
+        ("SCHOOLSOFT_BASE_URL", "https://a:b@example.com", "E006", "user name"),
+        ("SCHOOLSOFT_BASE_URL", "https://example.com:port", "E006", "https"),
+        ("SCHOOLSOFT_DIALECT", "xml", "E007", "xml"),
+        ("SCHOOLSOFT_ENCRYPTION_KEYS", [Fernet.generate_key(), "short"], "E008", "position 2"),
+        ("SCHOOLSOFT_ENCRYPTION_KEYS", "one string", "E008", "list"),
+        ("SCHOOLSOFT_TIMEOUT", "10", "E009", "'10'"),
+        ("SCHOOLSOFT_TIMEOUT", 0, "E009", "0"),
+        ("SCHOOLSOFT_REFRESH_MARGIN", -1, "E010", "-1"),
+        ("SCHOOLSOFT_THROTTLE", {"acount": 5}, "E011", "acount"),
+        ("SCHOOLSOFT_THROTTLE", {"account": 0}, "E011", "0"),
+        ("AUTHENTICATION_BACKENDS", ["django.contrib.auth.backends.ModelBackend"], "E012", BACKEND),
+        ("MIDDLEWARE", [AUTH_MIDDLEWARE], "E013", MIDDLEWARE),
+        ("MIDDLEWARE", [MIDDLEWARE, AUTH_MIDDLEWARE], "E014", "follow"),
+        (
+            "AUTHENTICATION_BACKENDS",
+            [BACKEND, "django.contrib.auth.backends.ModelBackend"],
+            "W001",
+            "last",
+        ),
+        ("SCHOOLSOFT_TIMOUT", 5, "W002", "mean SCHOOLSOFT_TIMEOUT"),
+        ("SESSION_COOKIE_SAMESITE", "Strict", "W004", "Lax"),
+        ("SCHOOLSOFT_OAUTH2_PROVIDERS", ["loopwise"], "E001", "mapping"),
+    ],
+)
+def test_each_mistake_is_named(settings, name, value, number, words):
+    setattr(settings, name, value)
+    assert list(found()) == [number]
+    assert words in found()[number]
+
+
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [
+        ({"preset": "other"}, "unknown preset"),
+        ({"preset": None}, "no 'authorize_url'"),
+        ({"base_url": None}, "no 'base_url'"),
+        ({"client_id": ""}, "no 'client_id'"),
+        ({"client_id": 1}, "a string"),
+        ({"secret": "x"}, "unknown key 'secret'"),
+        ({"scopes": "read"}, "list of strings"),
+        ({"client_auth": "jwt"}, "client_auth"),
+        ({"token_url": "http://sample.example/token"}, "https"),
+        ({"preset": "scholarpack"}, "no 'client_secret'"),
+    ],
+)
+def test_each_mistake_in_a_provider_is_named(settings, change, words):
+    settings.SCHOOLSOFT_OAUTH2_PROVIDERS = {"good": LOOPWISE, "bad": LOOPWISE | change}
+    assert "['bad']" in found()["E002"]
+    assert words in found()["E002"]
+
+
+def test_settings_that_cancel_each_other(settings):
+    settings.SCHOOLSOFT_ROLES, settings.SCHOOLSOFT_LOGIN_METHODS = ["guardian"], ["password"]
+    assert list(found()) == ["W003"]
+
+
+def test_deployment(settings, atomic_requests):
+    settings.CACHES = {"default": {"BACKEND": "django.core.cache.backends.locmem.LocMemCache"}}
+    sqlite = {"W007"} if connection.vendor == "sqlite" else set()
+    assert set(found(include_deployment_checks=True)) == {"W005", "W006", *sqlite}
+    settings.SCHOOLSOFT_THROTTLE, settings.SCHOOLSOFT_ENCRYPTION_KEYS = (
+        None,
+        [Fernet.generate_key()],
+    )
+    assert set(found(include_deployment_checks=True)) == sqlite

@@ -1,0 +1,84 @@
+import pytest
+from cryptography.fernet import Fernet
+from django.core.exceptions import FieldError
+from django.core.management import call_command
+from django.db import connection
+
+from schoolsoft_auth import keys
+from schoolsoft_auth.exceptions import ReauthenticationRequired
+from schoolsoft_auth.fields import EncryptedTextField
+
+from .tools import stored, who
+
+STORED_BY_0_1 = (
+    "gAAAAABrKR30gQ0jIzkhfsbJy2-iNsjMfL5fuLZFkQ00y_AMLS"
+    "slFBzjtUwWy0sgVCTxtu_Gf54sbBrCC7zAOAAB2s55SyxcMg=="
+)
+
+
+def test_what_was_stored_under_a_secret_key_still_opens():
+    assert keys.decrypt(STORED_BY_0_1) == "åäö token"
+
+
+@pytest.mark.django_db(transaction=True)
+@pytest.mark.parametrize("form", ["json", "xml"])
+def test_a_dump_holds_ciphertext_and_loads_again(kind, tmp_path, form):
+    token, dump = kind.client().token(), tmp_path / f"dump.{form}"
+    call_command(
+        "dumpdata", "auth.user", "schoolsoft_auth", "schoolsoft_oauth2", format=form, output=dump
+    )
+    call_command("flush", interactive=False)
+    call_command("loaddata", dump, verbosity=0)
+    assert token not in dump.read_text()
+    assert kind.client().token() == token != kind.client().refresh()
+
+
+def test_the_wrong_key_loses_nothing(kind, client, settings):
+    settings.SCHOOLSOFT_ENCRYPTION_KEYS = right = [Fernet.generate_key()]
+    token = kind.client().refresh()
+    settings.SCHOOLSOFT_ENCRYPTION_KEYS = [Fernet.generate_key()]
+    grant = kind.grant()
+    assert (grant.status, grant.access_token) == ("unreadable", "")
+    with pytest.raises(ReauthenticationRequired, match="ENCRYPTION_KEYS"):
+        kind.client().refresh()
+    grant.save()
+    kind.model.objects.bulk_update([grant], ["access_token", "refresh_token"])
+    settings.SCHOOLSOFT_ENCRYPTION_KEYS = right
+    assert kind.client().token() == token != kind.client().refresh()
+    assert who(client) == kind.user.username
+
+
+def test_derived_keys_go_on_decrypting(kind, settings):
+    token = kind.client().token()
+    settings.SECRET_KEY_FALLBACKS, settings.SECRET_KEY = [settings.SECRET_KEY], "another"
+    settings.SCHOOLSOFT_ENCRYPTION_KEYS = [key := Fernet.generate_key().decode()]
+    assert kind.client().token() == token
+    new = kind.client().refresh()
+    assert Fernet(key).decrypt(stored(kind.model, "access_token")[0][0]).decode() == new
+
+
+def test_garbage_is_listed_deletable_and_repaired_by_a_sign_in(kind, admin_client):
+    def spoil():
+        with connection.cursor() as cursor:
+            for field in kind.model._encrypted_fields():
+                cursor.execute(f"UPDATE {kind.model._meta.db_table} SET {field} = 'skräp'")
+
+    page = f"/admin/{kind.model._meta.app_label}/{kind.model._meta.model_name}/"
+    spoil()
+    assert "Unreadable" in admin_client.get(page).text
+    kind.grant_again()
+    assert kind.grant().status == "valid"
+    spoil()
+    admin_client.post(f"{page}{kind.grant().pk}/delete/", {"post": "yes"})
+    assert not kind.model.objects.exists()
+
+
+def test_a_lookup_that_cannot_work_says_so(kind):
+    for lookup in ("access_token", "access_token__startswith", "access_token__in"):
+        with pytest.raises(FieldError):
+            kind.model.objects.filter(**{lookup: "gAAAAA"})
+    assert kind.model.objects.exclude(access_token="").count() == 1
+
+
+def test_a_form_does_not_decrypt_what_is_typed_into_it():
+    assert EncryptedTextField().clean(STORED_BY_0_1, None) == STORED_BY_0_1

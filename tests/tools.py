@@ -1,0 +1,150 @@
+import os
+import shutil
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from datetime import timedelta
+from io import StringIO
+from pathlib import Path
+
+import pytest
+from django.core.management import CommandError, call_command
+from django.db import connection, connections
+from django.test import Client
+from django.utils import timezone
+
+from schoolsoft_auth.client import client_for
+from schoolsoft_auth.models import SchoolSoftAccount
+from schoolsoft_auth.oauth2.client import connection_for
+from schoolsoft_auth.oauth2.models import Connection
+from schoolsoft_auth.testing.faults import FAULTS
+
+from .site.urls import LESSONS, LUNCH  # noqa: F401
+
+ROOT = Path(__file__).parent.parent
+BACKEND = "schoolsoft_auth.backends.SchoolSoftBackend"
+EVERY_FAULT = [500, 503, 429, 408, 403, *FAULTS]
+
+
+def log_in(client, username="student", password="sandbox", **fields):
+    return client.post("/accounts/login/", {"username": username, "password": password, **fields})
+
+
+def start(client, **fields):
+    return client.post("/accounts/start/", fields)["Location"]
+
+
+def who(client):
+    return client.get("/who/").content.decode()
+
+
+def errors(response):
+    """The codes of the form's errors."""
+    return [e.code for found in response.context["form"].errors.as_data().values() for e in found]
+
+
+def connect(client, provider, **options):
+    page = client.post("/connections/sample/connect/")["Location"]
+    return client.get(provider.approve(page, **options))
+
+
+def ago(**delta):
+    return timezone.now() - timedelta(**delta)
+
+
+def stored(model, *columns):
+    """What the database really holds."""
+    with connection.cursor() as cursor:
+        cursor.execute(f"SELECT {', '.join(columns)} FROM {model._meta.db_table} ORDER BY id")
+        return list(cursor.fetchall())
+
+
+def run(*arguments, out=None):
+    """Run a command. Return whether it succeeded, and all that it printed."""
+    out = out or StringIO()
+    try:
+        call_command(*arguments, stdout=out, stderr=out)
+    except CommandError as error:
+        return False, f"{out.getvalue()}{error}"
+    return True, out.getvalue()
+
+
+def require_program(name):
+    """Return its path. Without it a newcomer's test is skipped, and CI's fails."""
+    if not (path := shutil.which(name)):
+        (pytest.fail if os.environ.get("REQUIRE_PROGRAMS") else pytest.skip)(
+            f"{name} is not on PATH"
+        )
+    return path
+
+
+def clean_environment():
+    ours = ("DATABASE_URL", "CACHE_URL", "DJANGO_SETTINGS_MODULE", "SCHOOLSOFT_")
+    return {name: value for name, value in os.environ.items() if not name.startswith(ours)}
+
+
+def python(*arguments, cwd=ROOT, **environment):
+    command = [sys.executable, "-W", "error::DeprecationWarning", *map(str, arguments)]
+    options = {"capture_output": True, "text": True, "timeout": 120}
+    return subprocess.run(command, cwd=cwd, env=clean_environment() | environment, **options)
+
+
+@contextmanager
+def background():
+    """Yield a function that starts its argument in a thread and returns a future."""
+
+    def work(function):
+        try:
+            return function()
+        finally:
+            connections.close_all()
+
+    with ThreadPoolExecutor(32) as pool:
+        yield lambda function: pool.submit(work, function)
+
+
+def at_once(count, function):
+    """Return what each thread's call of function(number) returned or raised."""
+    with background() as begin:
+        futures = [begin(lambda n=n: function(n)) for n in range(count)]
+    return [future.exception() or future.result() for future in futures]
+
+
+class Kind:
+    def __init__(self, server, user):
+        self.server, self.user = server, user
+
+    def grant(self):
+        return self.model.objects.get(user=self.user)
+
+    def expire(self, seconds_ago=60):
+        self.grant().row.update(expires_at=ago(seconds=seconds_ago))
+
+
+class AccountKind(Kind):
+    model, path, query = SchoolSoftAccount, LUNCH, ""
+
+    def client(self):
+        return client_for(self.user)
+
+    def line(self):
+        return self.client().api
+
+    def grant_again(self):
+        self.server.sign_in()
+
+
+class ConnectionKind(Kind):
+    model, path, query = Connection, "api/oauth/userinfo", "?provider=sample"
+
+    def client(self):
+        return connection_for(self.user, "sample")
+
+    line = client
+
+    def grant_again(self):
+        browser = Client()
+        browser.force_login(self.user, BACKEND)
+        assert connect(browser, self.server).status_code == 302
+        self.server.calls.clear()
