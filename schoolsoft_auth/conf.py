@@ -1,5 +1,6 @@
 """The settings, read and validated on each access. The system checks report the same errors."""
 
+import functools
 import ipaddress
 import math
 from collections.abc import Mapping, Sequence
@@ -77,7 +78,7 @@ class Settings:
         if not isinstance(value, list | tuple):
             raise _error("ENCRYPTION_KEYS", "must be a list")
         for position, key in enumerate(value, 1):
-            if not _is_key(key):
+            if not (isinstance(key, str | bytes) and _is_key(key)):
                 raise _error("ENCRYPTION_KEYS", f"has no Fernet key in position {position}")
         return tuple(value)
 
@@ -161,9 +162,10 @@ def _seconds(name: str, default: float) -> float:
     return float(value)
 
 
-def _is_key(key: Any) -> bool:
+@functools.cache
+def _is_key(key: str | bytes) -> bool:
     try:
         Fernet(key)
-    except (TypeError, ValueError):
+    except ValueError:
         return False
     return True

@@ -115,8 +115,10 @@ class Grant(SecretsModel):
 
     @property
     def is_due(self) -> bool:
-        margin = conf.REFRESH_MARGIN if self.refresh_token else 0
-        return self.expires_in <= (min(margin, self.lifetime / 2) if self.lifetime else margin)
+        left = self.expires_in
+        if self.lifetime and left > self.lifetime / 2:
+            return False
+        return left <= (conf.REFRESH_MARGIN if self.refresh_token else 0)
 
     @property
     def is_readable(self) -> bool:

@@ -28,6 +28,7 @@ class Keeper(Generic[G]):
     ) -> None:
         self.get_user, self.find, self.missing, self.reread = get_user, find, missing, reread
         self.grant: G | None = None
+        self.approved: G | None = None
         self.loaded_for: object = None
         self.failed_revision = ""
 
@@ -35,11 +36,9 @@ class Keeper(Generic[G]):
         """Return the row as last seen, in whatever state."""
         # The user is asked for each time: login() and REST framework change it within a request.
         user = self.get_user()
-        if user is None or not user.is_authenticated:
-            return None
-        if self.loaded_for != user.pk:
-            self.grant = self.find(user)
-            self.loaded_for = user.pk
+        if user is not self.loaded_for:
+            self.grant = self.find(user) if user is not None and user.is_authenticated else None
+            self.loaded_for = user
         return self.grant
 
     def forget(self) -> None:
@@ -50,9 +49,11 @@ class Keeper(Generic[G]):
             self.forget()
         if (grant := self.peek()) is None:
             raise self.missing()
-        if not self.get_user().is_active:
-            raise Inactive
-        grant.require_usable()
+        if grant is not self.approved:
+            if not self.get_user().is_active:
+                raise Inactive
+            grant.require_usable()
+            self.approved = grant
         return grant
 
     @sensitive_variables()

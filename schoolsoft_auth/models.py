@@ -5,12 +5,12 @@ from typing import Any, Self
 from django.conf import settings
 from django.contrib.auth import get_user_model
 from django.contrib.auth.hashers import UNUSABLE_PASSWORD_PREFIX
-from django.db import connections, models, transaction
+from django.db import models, transaction
 from django.db.models.signals import post_delete
 from django.dispatch import Signal, receiver
 from django.utils.translation import gettext_lazy as _
 
-from . import groups, signals, transactions
+from . import groups, lookup, signals, transactions
 from .authv2.replies import Child
 from .authv2.steps import Service, Steps
 from .conf import conf
@@ -73,11 +73,7 @@ class SchoolSoftAccount(Grant):
 
     @classmethod
     def of(cls, user: Any) -> Self | None:
-        """Return the user's account. The ORM takes longer to build this query than to run it."""
-        rows = cls.rows()
-        key = user._meta.pk.get_db_prep_value(user.pk, connections[rows.db])
-        sql = f"SELECT * FROM {cls._meta.db_table} WHERE user_id = %s"  # noqa: S608
-        return next(iter(rows.raw(sql, [key])), None)
+        return lookup.by_user(cls, user)
 
     @property
     def steps(self) -> Steps:

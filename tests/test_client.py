@@ -188,3 +188,12 @@ def test_the_repeated_autumn_hour_refreshes_neither_early_nor_late(
             clock.return_value = issued + later
             client.token()
             assert schoolsoft.steps() == steps
+
+
+@pytest.mark.parametrize("use_tz", [True, False])
+def test_the_planned_query_reads_what_the_orm_reads(schoolsoft, settings, use_tz):
+    settings.USE_TZ = use_tz
+    user = schoolsoft.sign_in(username="guardian")
+    ours, orms = SchoolSoftAccount.of(user), SchoolSoftAccount.objects.get()
+    for field in SchoolSoftAccount._meta.fields:
+        assert repr(field.value_from_object(ours)) == repr(field.value_from_object(orms))

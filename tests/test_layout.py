@@ -11,7 +11,7 @@ PACKAGE = ROOT / "schoolsoft_auth"
 LAYERS = {
     "base": "conf exceptions schools signals",
     "wire": "authv2",
-    "storage": "fields grants groups keys migrations models saving transactions",
+    "storage": "fields grants groups keys lookup migrations models saving transactions",
     "services": "accounts backends caching client directory keeper lease lines pending refresh "
     "sessions signin threads throttle users",
     "entry": "admin apps checks decorators forms middleware mixins responses urls views",

@@ -4,7 +4,6 @@ from typing import Any
 
 from .. import directory, pending, schools, signin
 from ..backends import get_backend
-from ..client import client_for_request
 from ..conf import conf
 from ..exceptions import SignInExpired
 from ..forms import reporting_failure
@@ -98,7 +97,6 @@ def _named_school(body: Body) -> School | None:
 
 def _login(request: Any, user: Any) -> None:
     pending.login(request, user, get_backend()[1])
-    request.schoolsoft = client_for_request(request)  # It may hold the same user's earlier grant.
 
 
 def _time_left(request: Any) -> int:
