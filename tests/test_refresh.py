@@ -229,8 +229,12 @@ def test_the_write_outlasts_a_busy_or_dropped_database(kind, monkeypatch):
         wait_for_call = held.enter_context(kind.server.hold("refresh"))
         worker = begin(job)
         wait_for_call()
-        if connection.vendor != "sqlite":
-            theirs[0].connection.close()
+        if connection.vendor == "postgresql":
+            connection.cursor().execute(
+                f"SELECT pg_terminate_backend({theirs[0].connection.info.backend_pid})"
+            )
+        elif connection.vendor == "mysql":
+            connection.cursor().execute(f"KILL {theirs[0].connection.thread_id()}")
         with transaction.atomic():
             User.objects.update(last_name="Locks SQLite")
             held.close()

@@ -8,6 +8,7 @@ import time
 from contextlib import ExitStack
 
 import pytest
+from django.conf import settings as current
 from django.db import connection
 
 from .tools import ROOT
@@ -19,11 +20,11 @@ everywhere = pytest.mark.parametrize(
 
 
 @pytest.fixture
-def launch(client, settings):
+def launch(client):
     """Start server processes, and let their callers loose together."""
 
     def launch(count, protocol, atomic, url):
-        overrides = {n: getattr(settings, n) for n in dir(settings) if n.startswith("SCHOOLSOFT_")}
+        overrides = {n: getattr(current, n) for n in dir(current) if n.startswith("SCHOOLSOFT_")}
         cookie = f"sessionid={client.cookies['sessionid'].value}"
         command = [
             sys.executable,

@@ -1,0 +1,20 @@
+"""`make bench`. Each part has a process, and so Django settings, of its own."""
+
+import os
+import platform
+import subprocess
+import sys
+from importlib.metadata import version
+
+PARTS = {"views": [["sqlite"], ["postgresql"]], "upstream": [[]], "scale": [[]]}
+PACKAGES = ["django", "django-allauth", "social-auth-app-django", "mozilla-django-oidc", "requests"]
+
+chosen = sys.argv[1:] or list(PARTS)
+if not set(chosen) <= set(PARTS):
+    sys.exit(f"The parts are: {', '.join(PARTS)}.")
+print(f"Python {platform.python_version()}, {os.cpu_count()} cores,", platform.machine())
+print(", ".join(f"{name} {version(name)}" for name in PACKAGES), flush=True)
+for part in chosen:
+    for arguments in PARTS[part]:
+        if status := subprocess.call([sys.executable, "-m", f"benchmarks.{part}", *arguments]):
+            sys.exit(status)

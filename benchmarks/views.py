@@ -1,0 +1,176 @@
+"""What a request costs with each package, against a bare login_required view."""
+
+import functools
+import io
+import statistics
+import sys
+import tempfile
+import time
+from contextlib import nullcontext
+
+import django
+import environ
+from django.conf import settings
+from django.core.handlers.wsgi import WSGIHandler
+from django.core.management import call_command
+from django.db import connection
+from django.http import HttpResponse
+from django.test import Client, RequestFactory, override_settings
+from django.urls import include, path
+from social_core.backends.oauth import BaseOAuth2
+
+from schoolsoft_auth.testing.helpers import running
+
+from .tools import interleave, ratio, scratch_database
+
+NOWHERE = "http://127.0.0.1:9/"
+BASE = [
+    "django.middleware.security.SecurityMiddleware",
+    "django.contrib.sessions.middleware.SessionMiddleware",
+    "django.middleware.common.CommonMiddleware",
+    "django.middleware.csrf.CsrfViewMiddleware",
+    "django.contrib.auth.middleware.AuthenticationMiddleware",
+    "django.contrib.messages.middleware.MessageMiddleware",
+    "django.middleware.clickjacking.XFrameOptionsMiddleware",
+]
+# Each package's backend, and the middleware that its manual asks for.
+STACKS = {
+    "bare": ("django.contrib.auth.backends.ModelBackend", None),
+    "schoolsoft_auth": (
+        "schoolsoft_auth.backends.SchoolSoftBackend",
+        "schoolsoft_auth.middleware.SchoolSoftMiddleware",
+    ),
+    "allauth": (
+        "allauth.account.auth_backends.AuthenticationBackend",
+        "allauth.account.middleware.AccountMiddleware",
+    ),
+    "social-auth": ("__main__.Social", "social_django.middleware.SocialAuthExceptionMiddleware"),
+    "mozilla": (
+        "mozilla_django_oidc.auth.OIDCAuthenticationBackend",
+        "mozilla_django_oidc.middleware.SessionRefresh",
+    ),
+}
+urlpatterns = []
+
+
+class Social(BaseOAuth2):
+    name = "sample"
+    AUTHORIZATION_URL = ACCESS_TOKEN_URL = NOWHERE
+
+
+def configure(url):
+    contrib = [
+        f"django.contrib.{name}" for name in ("auth", "contenttypes", "sessions", "messages")
+    ]
+    peers = ["allauth", "allauth.account", "allauth.socialaccount", "social_django"]
+    settings.configure(
+        SECRET_KEY="for benchmarks only",
+        ALLOWED_HOSTS=["testserver"],
+        ROOT_URLCONF="__main__",
+        INSTALLED_APPS=[*contrib, "schoolsoft_auth", *peers],
+        # A kept connection, or connecting would dwarf everything else and flatter every ratio.
+        DATABASES={"default": environ.Env.db_url_config(url) | {"CONN_MAX_AGE": None}},
+        AUTHENTICATION_BACKENDS=[backend for backend, _ in STACKS.values()],
+        MIDDLEWARE=[*BASE, STACKS["allauth"][1]],
+        **{f"OIDC_OP_{n}_ENDPOINT": NOWHERE for n in ("AUTHORIZATION", "TOKEN", "USER")},
+        OIDC_RP_CLIENT_ID="sample",
+        OIDC_RP_CLIENT_SECRET="sample",
+    )
+    django.setup()
+    call_command("migrate", verbosity=0)
+
+
+def add_views(user):
+    from allauth.socialaccount.models import SocialAccount, SocialToken
+    from django.contrib.auth.decorators import login_required
+    from social_django.utils import load_strategy
+
+    from schoolsoft_auth.decorators import schoolsoft_required
+
+    account = SocialAccount.objects.create(user=user, provider="sample", uid="1")
+    SocialToken.objects.create(account=account, token="token")
+    extra = {"access_token": "token", "expires_in": 3600, "auth_time": int(time.time())}
+    user.social_auth.create(provider="sample", uid="1", extra_data=extra)
+
+    def allauth(request):
+        return SocialToken.objects.get(account__user=request.user, account__provider="sample").token
+
+    def social(request):
+        return request.user.social_auth.get(provider="sample").get_access_token(
+            load_strategy(request)
+        )
+
+    def route(name, guard, get_text):
+        return path(name, guard(lambda request: HttpResponse(get_text(request))))
+
+    urlpatterns.extend(
+        [
+            route("idle", login_required, lambda request: "idle"),
+            route(
+                "schoolsoft_auth", schoolsoft_required, lambda request: request.schoolsoft.token()
+            ),
+            route("allauth", login_required, allauth),
+            route("social-auth", login_required, social),
+            route("mozilla", login_required, lambda request: request.session["oidc_access_token"]),
+            path("oidc/", include("mozilla_django_oidc.urls")),
+        ]
+    )
+
+
+def caller(name, user):
+    backend, middleware = STACKS[name]
+    with override_settings(MIDDLEWARE=[*BASE, *filter(None, [middleware])]):
+        handler = WSGIHandler()
+    (client := Client()).force_login(user, backend)
+    session = client.session
+    if name == "mozilla":
+        session.update(
+            {"oidc_access_token": "token", "oidc_id_token_expiration": time.time() + 3600}
+        )
+        session.save()
+    base = RequestFactory().get("/", HTTP_COOKIE=f"sessionid={session.session_key}").environ
+
+    def call(url):
+        response = handler(base | {"PATH_INFO": url, "wsgi.input": io.BytesIO()}, lambda *_: None)
+        response.close()
+        assert response.status_code == 200, (name, url, response.status_code)
+
+    return call
+
+
+def count_queries(call):
+    seen = []
+    with connection.execute_wrapper(lambda execute, *a: seen.append(1) or execute(*a)):
+        call()
+    return len(seen)
+
+
+def main(vendor):
+    place = scratch_database() if vendor == "postgresql" else nullcontext()
+    with place as url, tempfile.TemporaryDirectory() as folder:
+        configure(url or f"sqlite:///{folder}/db")
+        with running() as sandbox:
+            add_views(user := sandbox.sign_in())
+            work = {}
+            for name in STACKS:
+                call = caller(name, user)
+                work[name, "idle"] = functools.partial(call, "/idle")
+                if name != "bare":
+                    work[name, "token"] = functools.partial(call, f"/{name}")
+            times = interleave(work, rounds=150, repeats=20)
+            bare, queries = times["bare", "idle"], count_queries(work["bare", "idle"])
+            print(
+                f"\nViews on {vendor}: bare is {statistics.median(bare) * 1e6:.0f} µs, {queries} queries"
+            )
+            for name in list(STACKS)[1:]:
+                cells = [
+                    f"{kind} {ratio(times[name, kind], bare):.3f} "
+                    f"(+{count_queries(work[name, kind]) - queries} queries)"
+                    for kind in ("idle", "token")
+                ]
+                print(f"  {name:16}", *cells, sep="  ")
+            assert not sandbox.calls
+
+
+if __name__ == "__main__":
+    main(sys.argv[1])
