@@ -1,0 +1,55 @@
+"""The manual and the code name the same things."""
+
+import re
+
+from django.core.management import get_commands, load_command_class
+from django.core.management.base import BaseCommand
+from django.utils.module_loading import import_string
+
+from schoolsoft_auth import checks
+
+from .tools import ROOT
+
+PAGES = sorted((ROOT / "docs").glob("*.md"))
+DOCS = "\n".join(page.read_text() for page in PAGES)
+SETTINGS_PAGE = (ROOT / "docs/settings.md").read_text()
+
+
+def test_every_setting_is_described_and_no_other():
+    assert set(re.findall(r"SCHOOLSOFT_[A-Z0-9_]+", DOCS)) == checks.KNOWN
+    assert set(re.findall(r"(?m)^\| `(SCHOOLSOFT_\w+)`", SETTINGS_PAGE)) == checks.KNOWN
+
+
+def test_every_check_is_described_and_no_other():
+    own = re.findall(r'"([EW]\d{3})"', (ROOT / "schoolsoft_auth/checks.py").read_text())
+    ids = {f"schoolsoft_auth.{number}" for number in own}
+    ids |= set(re.findall(r'id="(.*?)"', (ROOT / "schoolsoft_auth/oauth2/checks.py").read_text()))
+    assert set(re.findall(r"schoolsoft_\w+\.[EW]\d{3}", SETTINGS_PAGE)) == ids
+
+
+def test_every_command_and_option_is_described():
+    usual = set(BaseCommand().create_parser("", "")._option_string_actions)
+    names = [name for name, app in get_commands().items() if app == "schoolsoft_auth"]
+    assert len(names) == 4
+    for name in names:
+        options = (
+            load_command_class("schoolsoft_auth", name)
+            .create_parser("", name)
+            ._option_string_actions
+        )
+        assert [word for word in {name, *options} - usual if word not in DOCS] == []
+
+
+def test_every_public_name_exists():
+    rows = re.findall(r"(?m)^\| `([\w.]+)` \| (`.*?) \|", (ROOT / "docs/reference.md").read_text())
+    assert len(rows) > 10
+    for module, names in rows:
+        for name in re.findall(r"`(\w+)`", names):
+            assert import_string(f"schoolsoft_auth.{module}.{name}") is not None
+
+
+def test_the_readme_lists_every_page_and_no_link_is_broken():
+    assert all(f"docs/{page.name}" in (ROOT / "README.md").read_text() for page in PAGES)
+    for page in [ROOT / "README.md", *PAGES]:
+        for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
+            assert (page.parent / target).exists(), (page.name, target)
