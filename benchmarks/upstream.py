@@ -28,7 +28,8 @@ def sign_in(sandbox):
         assert Client(SERVER_NAME="localhost").post("/accounts/login/", fields).status_code == 302
     connections = len({call.connection for call in sandbox.calls})
     print(
-        f"\nSign-in: {len(sandbox.calls)} calls, {connections} connection, {hashes.call_count} hashes"
+        f"\nSign-in: {len(sandbox.calls)} calls, {connections} connection, "
+        f"{hashes.call_count} hashes"
     )
     return User.objects.get()
 

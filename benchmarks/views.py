@@ -159,9 +159,8 @@ def main(vendor):
                     work[name, "token"] = functools.partial(call, f"/{name}")
             times = interleave(work, rounds=150, repeats=20)
             bare, queries = times["bare", "idle"], count_queries(work["bare", "idle"])
-            print(
-                f"\nViews on {vendor}: bare is {statistics.median(bare) * 1e6:.0f} µs, {queries} queries"
-            )
+            micros = statistics.median(bare) * 1e6
+            print(f"\nViews on {vendor}: bare is {micros:.0f} µs, {queries} queries")
             for name in list(STACKS)[1:]:
                 cells = [
                     f"{kind} {ratio(times[name, kind], bare):.3f} "

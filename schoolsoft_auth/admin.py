@@ -67,7 +67,7 @@ class GrantAdmin(ModelAdmin):
     @admin.display(description=_("user"))
     def person(self, grant: Grant) -> str:
         name = getattr(grant.user, "get_full_name", str)()
-        return f"{name} ({grant.user})" if name else str(grant.user)
+        return name or str(grant.user)
 
     @admin.display(description=_("status"))
     def state_badge(self, grant: Grant) -> str:
@@ -75,9 +75,9 @@ class GrantAdmin(ModelAdmin):
         return format_html('<span class="schoolsoft-{}">{}</span>', status.value, status.label)
 
     @admin.display(description=_("expires"), ordering="expires_at")
-    def expiry(self, grant: Grant) -> str | None:
+    def expiry(self, grant: Grant) -> str:
         if (moment := grant.expires_at) is None:
-            return None
+            return self.get_empty_value_display()
         if abs(grant.expires_in) < 60:
             relative = gettext("in under a minute") if grant.expires_in > 0 else gettext("just now")
         elif grant.expires_in > 0:
@@ -88,10 +88,11 @@ class GrantAdmin(ModelAdmin):
         return format_html('{}<br><span class="quiet">{}</span>', relative, exact)
 
     @admin.display(description=_("last error"))
-    def problem(self, grant: Grant) -> str | None:
+    def problem(self, grant: Grant) -> str:
         if not grant.last_error:
-            return None
-        return f"{grant.last_error}: {gettext(exceptions.by_name(grant.last_error).message)}"
+            return self.get_empty_value_display()
+        meaning = gettext(exceptions.by_name(grant.last_error).message)
+        return format_html('<abbr title="{}">{}</abbr>', meaning, grant.last_error)
 
     @admin.action(description=_("Refresh now"), permissions=["change"])
     def refresh_now(self, request: HttpRequest, queryset: QuerySet[Any]) -> None:

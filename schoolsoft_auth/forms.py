@@ -89,7 +89,7 @@ class SchoolForm(forms.Form):
         if allowed.only:
             return forms.HiddenInput()
         if allowed.is_open:
-            self.fields["school"].help_text = _(
+            self["school"].help_text = self.fields["school"].help_text = _(
                 "Its short name, or the address of its SchoolSoft page."
             )
             return forms.TextInput(attrs=TYPED_EXACTLY)

@@ -1,8 +1,11 @@
 """The conversation with SchoolSoft at a sign-in, from a password or a code to a proven identity."""
 
 import dataclasses
+import logging
 import re
 import unicodedata
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -22,6 +25,7 @@ from .exceptions import (
     RouteMissing,
     SchoolNotAllowed,
     SignInExpired,
+    Unavailable,
     WrongRole,
 )
 from .models import Role, SchoolSoftAccount, allowed_children, steps_at
@@ -30,6 +34,7 @@ from .schools import School
 MAX_USERNAME = 254
 MAX_PASSWORD = 1024
 BY_NAME = "name:"
+logger = logging.getLogger("schoolsoft_auth")
 
 
 @dataclass(frozen=True)
@@ -83,7 +88,7 @@ def authorize(
         raise InvalidCredentials("The username or password is empty, too long or not text.")
     username = unicodedata.normalize("NFC", username.strip())
     steps, proof = attempt.steps, attempt.proof
-    with throttle.attempt(request, steps.root, username):
+    with _logged(attempt), throttle.attempt(request, steps.root, username):
         dialect, code = negotiate(
             dialects_for(attempt.school),
             lambda dialect: steps.authorize(dialect, username, password, proof, conf.REDIRECT_URI),
@@ -97,15 +102,16 @@ def complete(attempt: Attempt, code: str) -> Outcome:
     if not credential(code):
         raise SignInExpired("The callback has no usable code.")
     steps = attempt.steps
-    dialect, tokens = negotiate(
-        [attempt.dialect] if attempt.dialect else dialects_for(attempt.school),
-        lambda dialect: steps.exchange(dialect, code, attempt.proof),
-    )
-    if attempt.role == Role.GUARDIAN:
-        cookies, identity = {}, steps.identify_guardian(tokens.access_token)
-    else:
-        cookies = steps.open_session(dialect, tokens.access_token)
-        identity = _identify_student(attempt, cookies)
+    with _logged(attempt):
+        dialect, tokens = negotiate(
+            [attempt.dialect] if attempt.dialect else dialects_for(attempt.school),
+            lambda dialect: steps.exchange(dialect, code, attempt.proof),
+        )
+        if attempt.role == Role.GUARDIAN:
+            cookies, identity = {}, steps.identify_guardian(tokens.access_token)
+        else:
+            cookies = steps.open_session(dialect, tokens.access_token)
+            identity = _identify_student(attempt, cookies)
     with caching.optional():
         cache.set(_dialect_key(attempt.school), dialect, 86400)
     return Outcome(_admit(identity), dialect, tokens, cookies)
@@ -128,6 +134,16 @@ def dialects_for(school: School) -> list[str]:
         if cache.get(_dialect_key(school)) == "json":
             return ["json", "query"]
     return ["query", "json"]
+
+
+@contextmanager
+def _logged(attempt: Attempt) -> Iterator[None]:
+    """The person is only told to try again, so the site's owner needs the cause."""
+    try:
+        yield
+    except (ProtocolError, Unavailable) as error:
+        logger.warning("A sign-in at %s failed: %s", attempt.school, error)
+        raise
 
 
 def _dialect_key(school: School) -> str:

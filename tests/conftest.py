@@ -75,7 +75,7 @@ def provider(request, settings):
 
 @pytest.fixture(params=["schoolsoft", "oauth2"])
 def kind(request, schoolsoft, provider, client):
-    """A signed-in user with a grant of each kind in turn, so that one test holds both to account."""
+    """A signed-in user with a grant of each kind in turn, so that one test covers both."""
     user = schoolsoft.sign_in(client)
     if request.param == "schoolsoft":
         return AccountKind(schoolsoft, user)

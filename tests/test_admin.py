@@ -44,7 +44,7 @@ def test_the_list_reads_at_a_glance(admin_client, one_of_each):
     text = admin_client.get(PAGE).text
     for words in ("in 12\xa0minutes", "in under a minute", "3\xa0hours ago", "Expired, renewable"):
         assert words in text
-    assert "Unavailable: The school" in text
+    assert 'Try again in a minute.">Unavailable</abbr>' in text
     assert "<valid>" not in text
 
 

@@ -290,6 +290,8 @@ def test_the_page_is_protected_and_makes_no_call(schoolsoft, settings):
     page = browser.get("/accounts/login/", {"school": '"><script>', "next": '/"><script>'})
     assert "no-store" in page["Cache-Control"]
     assert "<script" not in page.text
+    assert 'aria-describedby="id_school_helptext"' in page.text
+    assert "Its short name" in page.text
     for name in ("login", "start", "logout", "disconnect"):
         assert browser.post(f"/accounts/{name}/").status_code == 403
     assert not schoolsoft.calls
@@ -313,3 +315,10 @@ def test_groups_are_kept_in_step_and_others_left_alone(schoolsoft, settings):
     assert groups("student") == {"Pupils", "Tenant", "Two", "Chess"}
     schoolsoft.student.org_id = 1
     assert groups("guardian") == {"Guardians", "Tenant", "One", "Two"}
+
+
+@pytest.mark.parametrize("step", ["password", "identity"])
+def test_the_cause_of_a_failure_is_logged_for_the_owner(client, schoolsoft, caplog, step):
+    schoolsoft.fail(step, 502)
+    log_in(client)
+    assert f"A sign-in at sandbox failed: SchoolSoft answered 502 at the {step} step" in caplog.text

@@ -8,7 +8,8 @@ from .tools import python
 
 SETTINGS = """
 SECRET_KEY = "for tests only"
-INSTALLED_APPS = [f"django.contrib.{name}" for name in ("auth", "contenttypes", "sessions", "staticfiles")]
+CONTRIB = ("auth", "contenttypes", "sessions", "staticfiles")
+INSTALLED_APPS = [f"django.contrib.{name}" for name in CONTRIB]
 INSTALLED_APPS += ["schoolsoft_auth", "people"]
 AUTH_USER_MODEL = "people.Person"
 DATABASES = {"default": {"ENGINE": "django.db.backends.sqlite3", "NAME": "db"}}
@@ -45,13 +46,13 @@ from schoolsoft_auth.client import client_for
 from schoolsoft_auth.testing.helpers import running
 with running() as sandbox:
     sandbox.sibling.email = sandbox.student.email
-    users = [sandbox.sign_in(username=name) for name in ("student", "sibling", "guardian", "student")]
+    users = [sandbox.sign_in(None, name) for name in ("student", "sibling", "guardian", "student")]
     assert len(set(users)) == 3
     for user in users:
         user.full_clean()
         assert client_for(user).refresh()
 call_command("schoolsoft_refresh", "--forget-after=1", "--dry-run")
-assert not [name for name in sys.modules if name.startswith(("schoolsoft_auth.oauth2", "schoolsoft_auth.api"))]
+assert not {"schoolsoft_auth.oauth2", "schoolsoft_auth.api"} & set(sys.modules)
 assert not [name for name in connection.introspection.table_names() if "oauth2" in name]
 """
 
