@@ -1,6 +1,9 @@
 """schoolsoft_rotate_keys and schoolsoft_refresh."""
 
+import os
+import signal
 import time
+from contextlib import ExitStack
 from io import StringIO
 
 import pytest
@@ -11,7 +14,7 @@ from django.db import connection
 from schoolsoft_auth.client import client_for
 from schoolsoft_auth.models import SchoolSoftAccount
 
-from .tools import LESSONS, ago, at_once, run, stored
+from .tools import LESSONS, ago, at_once, background, run, stored
 
 pytestmark = pytest.mark.django_db(transaction=True)
 FAST = ["--rate", "1000"]
@@ -121,9 +124,8 @@ def test_refresh_skips_the_inactive_and_the_no_longer_allowed(schoolsoft, pupils
 
 
 def test_several_hosts_refresh_each_grant_once(schoolsoft, pupils):
-    assert all(
-        ok for ok, _ in at_once(3, lambda _: run("schoolsoft_refresh", "--workers=4", *FAST))
-    )
+    runs = at_once(3, lambda _: run("schoolsoft_refresh", "--workers=4", *FAST))
+    assert sum(int(text.split()[0]) for ok, text in runs if ok) == 25
     assert (len(schoolsoft.calls), schoolsoft.spent_twice) == (25, 0)
 
 
@@ -169,3 +171,27 @@ def test_a_terminal_shows_progress(pupils, command):
 def test_a_bad_option_is_named(option):
     ok, text = run("schoolsoft_refresh", option)
     assert (ok, option.partition("=")[0] in text) == (False, True)
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_a_signal_lets_the_calls_under_way_finish(schoolsoft, pupils, number):
+    with background() as begin, ExitStack() as held:
+        wait_for_call = held.enter_context(schoolsoft.hold("refresh"))
+
+        def interrupt():
+            with held:
+                for _ in range(4):
+                    wait_for_call()
+                os.kill(os.getpid(), number)
+                time.sleep(0.2)
+
+        begin(interrupt)
+        ok, text = run("schoolsoft_refresh", "--workers=4", *FAST)
+    assert (ok, text.startswith("4 refreshed"), "Interrupted" in text) == (False, True, True)
+    assert run("schoolsoft_refresh", *FAST)[1].startswith("21 refreshed")
+
+
+def test_an_absurd_number_of_days_forgets_nobody(pupils):
+    assert (
+        "0 to disconnect" in run("schoolsoft_refresh", f"--forget-after={10**12}", "--dry-run")[1]
+    )

@@ -1,8 +1,11 @@
 import argparse
 import re
+import signal
+import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, as_completed, wait
+from contextlib import ExitStack, contextmanager
 from datetime import timedelta
 from itertools import takewhile
 from typing import Any
@@ -15,7 +18,7 @@ from django.db.models import Q, QuerySet
 from django.utils import timezone
 from django.views.decorators.debug import sensitive_variables
 
-from ... import refresh, transactions
+from ... import refresh
 from ...exceptions import NotAllowed, SchoolSoftError
 from ...grants import Grant, State
 from ..progress import Progress, batches, positive
@@ -65,14 +68,13 @@ class Command(BaseCommand):
         stale = Q(state=State.ACTIVE, refreshed_at__lt=cutoff) & ~Q(refresh_token="")
         to_renew = [rows.filter(stale).exclude(absent) for rows in everyone]
         self.progress = Progress(self, sum(rows.count() for rows in (*to_forget, *to_renew)))
-        try:
-            for grant in _walk(to_forget):
+        with _stop_requests() as self.stop:
+            for grant in takewhile(self.may_go_on, _walk(to_forget)):
                 self.forget(grant)
-            self.renew_all(_walk(to_renew), options["workers"])
-        except KeyboardInterrupt:
-            raise CommandError("Interrupted. Run it again to do the rest.") from None
-        finally:
-            self.progress.summarise(self.renewed, self.forgotten, "skipped", "failed")
+            self.renew_all(takewhile(self.may_go_on, _walk(to_renew)), options["workers"])
+        self.progress.summarise(self.renewed, self.forgotten, "skipped", "failed")
+        if self.stop.is_set():
+            raise CommandError("Interrupted. Run it again to do the rest.")
         if self.in_a_row >= MAX_FAILURES_IN_A_ROW:
             raise CommandError(
                 f"Stopped after {MAX_FAILURES_IN_A_ROW} failures in a row: the service is down, "
@@ -80,6 +82,9 @@ class Command(BaseCommand):
             )
         if self.progress["failed"]:
             raise CommandError("Some grants failed; see above.")
+
+    def may_go_on(self, grant: Grant) -> bool:
+        return self.in_a_row < MAX_FAILURES_IN_A_ROW and not self.stop.is_set()
 
     def forget(self, grant: Grant) -> None:
         try:
@@ -91,14 +96,14 @@ class Command(BaseCommand):
             self.progress.add(self.forgotten)
 
     def renew_all(self, grants: Iterable[Grant], workers: int) -> None:
-        going = takewhile(lambda _: self.in_a_row < MAX_FAILURES_IN_A_ROW, grants)
-        for grant, error in _map(self.renew, filter(self.is_next, going), workers):
-            if error:
-                self.report(grant, error)
+        for grant, outcome in _map(self.renew, filter(self.is_next, grants), workers):
+            if isinstance(outcome, SchoolSoftError):
+                self.report(grant, outcome)
+                self.in_a_row += 1
             else:
-                self.progress.add(self.renewed)
-            if self.in_a_row < MAX_FAILURES_IN_A_ROW:
-                self.in_a_row = self.in_a_row + 1 if error else 0
+                self.progress.add(outcome)
+                if self.in_a_row < MAX_FAILURES_IN_A_ROW:
+                    self.in_a_row = 0
 
     def is_next(self, grant: Grant) -> bool:
         """Count a grant that needs no call, or wait until its call may be made."""
@@ -119,21 +124,41 @@ class Command(BaseCommand):
         return False
 
     @sensitive_variables()
-    def renew(self, grant: Grant) -> tuple[Grant, SchoolSoftError | None]:
+    def renew(self, grant: Grant) -> tuple[Grant, str | SchoolSoftError]:
+        outcome = self.renewed
+
+        def needed(current: Grant) -> bool:
+            nonlocal outcome
+            if current.revision != grant.revision:  # A view or another host has been here since.
+                outcome = "skipped"
+            return current.revision == grant.revision
+
         try:
-            # Asked again under the lease: a view or another host may have been here since.
-            refresh.refresh(grant, lambda current: current.revision == grant.revision)
+            refresh.refresh(grant, needed)
         except SchoolSoftError as error:
             return grant, error
-        return grant, None
+        return grant, outcome
 
     def report(self, grant: Grant, error: SchoolSoftError) -> None:
         self.progress.add("failed")
         self.stderr.write(f"{grant._meta.label} {grant.pk}: {type(error).__name__}: {error}")
 
 
+@contextmanager
+def _stop_requests() -> Iterator[threading.Event]:
+    """Have Ctrl-C and SIGTERM set a flag. Dying between a reply and its write loses a token."""
+    stop = threading.Event()
+    with ExitStack() as restore:
+        if threading.current_thread() is threading.main_thread():
+            for number in (signal.SIGINT, signal.SIGTERM):
+                restore.callback(
+                    signal.signal, number, signal.signal(number, lambda *_: stop.set())
+                )
+        yield stop
+
+
 def _absent_for(days: int) -> Q:
-    moment = timezone.now() - duration(f"{days}d")
+    moment = timezone.now() - timedelta(seconds=min(days * UNITS["d"], CENTURY))
     if not any(field.name == "last_login" for field in get_user_model()._meta.fields):
         raise CommandError("--forget-after needs a user model with last_login.")
     return Q(user__last_login__lt=moment) | Q(user__last_login=None, created_at__lt=moment)
@@ -154,10 +179,9 @@ def _map(work: Callable[[Any], Any], items: Iterable[Any], workers: int) -> Iter
         finally:
             connections.close_all()
 
-    if any(map(transactions.in_transaction, connections)):  # As in a TestCase.
+    if workers == 1:
         yield from map(work, items)
         return
-    # Even one worker gets a thread, so that Ctrl-C cannot fall between a reply and its write.
     with ThreadPoolExecutor(workers) as pool:
         running: set[Future[Any]] = set()
         for item in items:
