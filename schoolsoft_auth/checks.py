@@ -5,7 +5,9 @@ from django.apps import apps
 from django.conf import settings
 from django.core import checks
 from django.core.cache import caches
+from django.core.cache.backends.db import DatabaseCache
 from django.core.cache.backends.dummy import DummyCache
+from django.core.cache.backends.filebased import FileBasedCache
 from django.core.cache.backends.locmem import LocMemCache
 from django.core.checks import CheckMessage, Error, Warning
 from django.core.exceptions import ImproperlyConfigured
@@ -107,9 +109,10 @@ def check_middleware(**kwargs: Any) -> list[CheckMessage]:
 def check_deployment(**kwargs: Any) -> list[CheckMessage]:
     found = []
     throttled = getattr(settings, "SCHOOLSOFT_THROTTLE", {}) is not None
-    if throttled and isinstance(caches["default"], LocMemCache | DummyCache):
-        text = "The default cache is not shared between processes, so the sign-in throttle leaks."
-        found.append(_message("W005", text, "Use Redis, Memcached or the database cache."))
+    if throttled and (flaw := _flaw_of_cache()):
+        text = f"The default cache {flaw}, so the sign-in throttle leaks."
+        hint = "Use Redis, Memcached, or the database cache with MAX_ENTRIES of 100000 or more."
+        found.append(_message("W005", text, hint))
     if not getattr(settings, "SCHOOLSOFT_ENCRYPTION_KEYS", None):
         text = "The encryption keys are derived from SECRET_KEY: replace that, and tokens are lost."
         found.append(_message("W006", text, f"Set SCHOOLSOFT_ENCRYPTION_KEYS, from: {NEW_KEY}"))
@@ -120,6 +123,18 @@ def check_deployment(**kwargs: Any) -> list[CheckMessage]:
         )
         found.append(_message("W007", text, "Use PostgreSQL or MariaDB, or drop ATOMIC_REQUESTS."))
     return found
+
+
+def _flaw_of_cache() -> str:
+    cache = caches["default"]
+    options: Any = settings.CACHES["default"].get("OPTIONS", {})
+    if isinstance(cache, LocMemCache | DummyCache):
+        return "is not shared between processes"
+    if isinstance(cache, FileBasedCache):
+        return "has no atomic add()"
+    if isinstance(cache, DatabaseCache) and int(options.get("MAX_ENTRIES", 300)) < 100_000:
+        return "is small enough to be flushed by failed sign-ins"
+    return ""
 
 
 def _position(path: str, paths: list[str]) -> int | None:

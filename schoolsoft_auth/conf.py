@@ -63,7 +63,10 @@ class Settings:
     @property
     def BASE_URL(self) -> str:
         value = _get("BASE_URL", "https://sms.schoolsoft.se")
-        return secure_url("SCHOOLSOFT_BASE_URL", value).rstrip("/")
+        url = secure_url("SCHOOLSOFT_BASE_URL", value)
+        if "?" in url or "#" in url:
+            raise _error("BASE_URL", "cannot have a query or a fragment")
+        return url.rstrip("/")
 
     @property
     def DIALECT(self) -> str:

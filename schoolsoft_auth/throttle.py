@@ -2,7 +2,7 @@
 
 An attempt takes one of a fixed number of slots before it is made, so parallel attempts cannot
 overshoot. A failure keeps its slot for the window; any other outcome frees it. Slots need only
-`cache.add()`, which is atomic on the database cache too, where `incr()` is not.
+`cache.add()`, which is atomic in the database cache too, where `incr()` is not.
 """
 
 import ipaddress
@@ -54,7 +54,11 @@ def _slot(slots: list[str], window: int) -> Iterator[None]:
     finally:
         with caching.optional():
             if slot and failed:
-                cache.set(slot, FAILED, window)
+                for _ in range(5):  # The database cache drops a write that meets a lock.
+                    cache.set(slot, FAILED, window)
+                    if cache.get(slot) == FAILED:
+                        break
+                    time.sleep(0.01)
             elif slot:
                 cache.delete(slot)
 

@@ -33,6 +33,7 @@ def test_the_readmes_settings_pass():
         ("SCHOOLSOFT_BASE_URL", "http://127.0.0.1.example.com", "E006", "https"),
         ("SCHOOLSOFT_BASE_URL", "https://a:b@example.com", "E006", "user name"),
         ("SCHOOLSOFT_BASE_URL", "https://example.com:port", "E006", "https"),
+        ("SCHOOLSOFT_BASE_URL", "https://example.com/?x", "E006", "query"),
         ("SCHOOLSOFT_DIALECT", "xml", "E007", "xml"),
         ("SCHOOLSOFT_ENCRYPTION_KEYS", [Fernet.generate_key(), "short"], "E008", "position 2"),
         ("SCHOOLSOFT_ENCRYPTION_KEYS", "one string", "E008", "list"),
@@ -96,3 +97,17 @@ def test_deployment(settings, atomic_requests):
         [Fernet.generate_key()],
     )
     assert set(found(include_deployment_checks=True)) == sqlite
+
+
+@pytest.mark.parametrize(
+    ("backend", "entries", "warned"),
+    [
+        ("filebased.FileBasedCache", 10**6, True),
+        ("db.DatabaseCache", 300, True),
+        ("db.DatabaseCache", 10**6, False),
+    ],
+)
+def test_shared_caches_that_cannot_hold_the_throttle(settings, tmp_path, backend, entries, warned):
+    cache = {"BACKEND": f"django.core.cache.backends.{backend}", "LOCATION": str(tmp_path)}
+    settings.CACHES = {"default": cache | {"OPTIONS": {"MAX_ENTRIES": entries}}}
+    assert ("W005" in found(include_deployment_checks=True)) == warned
