@@ -2,6 +2,7 @@ import json
 import os
 from pathlib import Path
 from typing import Any
+from urllib.parse import urlsplit
 
 import environ
 from django.core.exceptions import ImproperlyConfigured
@@ -32,7 +33,8 @@ DATABASES = {
 CACHES = {"default": env.cache("CACHE_URL", "locmemcache://")}
 
 # With no school named, the demo talks to stand-ins on this machine.
-USES_SANDBOX = dotenv.split(env.str("SCHOOLSOFT_SCHOOLS", "sandbox").lower()) == ["sandbox"]
+_schools = dotenv.split(env.str("SCHOOLSOFT_SCHOOLS", "sandbox").lower())
+USES_SANDBOX = {school.partition(":")[0] for school in _schools} == {"sandbox"}
 SCHOOLSOFT_ROLES = ["student", "guardian"]
 SCHOOLSOFT_BASE_URL = "https://sms.schoolsoft.se"
 SCHOOLSOFT_OAUTH2_PROVIDERS: dict[str, Any] = {}
@@ -60,6 +62,10 @@ for _name, _text in os.environ.items():
             globals()[_name] = _READERS.get(_name.removeprefix("SCHOOLSOFT_"), str)(_text)
         except ValueError:
             raise ImproperlyConfigured(f"{_name} cannot be read. See .env.example.") from None
+if USES_SANDBOX and urlsplit(SCHOOLSOFT_BASE_URL).hostname not in ("127.0.0.1", "localhost", "::1"):
+    raise ImproperlyConfigured(
+        "SCHOOLSOFT_BASE_URL is no sandbox, so name a school in SCHOOLSOFT_SCHOOLS."
+    )
 
 INSTALLED_APPS = [
     "demo_project",

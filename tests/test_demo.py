@@ -45,6 +45,7 @@ def test_a_real_school_in_any_env_file_switches_to_the_real_service(with_env, co
         (b"\nSCHOOLSOFT_SCHOOLS: one", "Line 2"),
         (CLEAN.encode("latin-1"), "not UTF-8"),
         (b"SCHOOLSOFT_TIMEOUT=1,5", "SCHOOLSOFT_TIMEOUT cannot be read"),
+        (b"SCHOOLSOFT_BASE_URL=https://school.example", "name a school"),
         (b"SCHOOLSOFT_SCHOOL=one", "Did you mean SCHOOLSOFT_SCHOOLS"),
     ],
 )
@@ -69,3 +70,8 @@ def test_the_curl_walk_through_works(demo, tmp_path):
         4,
         True,
     )
+
+
+def test_a_school_in_the_sandbox_stays_in_the_sandbox(with_env):
+    shown = with_env(b"SCHOOLSOFT_SCHOOLS=sandbox:1\nSCHOOLSOFT_TIMEOUT=5", "-c", SHOW).stdout
+    assert json.loads(shown)[-1] == "http://127.0.0.1:8765"
