@@ -120,7 +120,9 @@ class GrantAdmin(ModelAdmin):
             try:
                 act(grant)
             except exceptions.SchoolSoftError as error:
-                outcome = _("Failed: %(reason)s") % {"reason": gettext(error.message)}
+                is_over = isinstance(error, exceptions.ReauthenticationRequired)
+                reason = Status.NEEDS_SIGN_IN.label if is_over else gettext(error.message)
+                outcome = _("Failed: %(reason)s") % {"reason": reason}
                 self.message_user(request, f"{self.person(grant)}: {outcome}", messages.ERROR)
                 # A disconnect goes on regardless: it erases the tokens even in an outage.
                 stuck = isinstance(error, exceptions.Unavailable) and grant.state == "active"

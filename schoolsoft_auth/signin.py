@@ -25,6 +25,7 @@ from .exceptions import (
     RouteMissing,
     SchoolNotAllowed,
     SignInExpired,
+    TokenRejected,
     Unavailable,
     WrongRole,
 )
@@ -110,7 +111,7 @@ def complete(attempt: Attempt, code: str) -> Outcome:
         if attempt.role == Role.GUARDIAN:
             cookies, identity = {}, steps.identify_guardian(tokens.access_token)
         else:
-            cookies = steps.open_session(dialect, tokens.access_token)
+            cookies = _open_session(attempt, dialect, tokens)
             identity = _identify_student(attempt, cookies)
     with caching.optional():
         cache.set(_dialect_key(attempt.school), dialect, 86400)
@@ -148,6 +149,19 @@ def _logged(attempt: Attempt) -> Iterator[None]:
 
 def _dialect_key(school: School) -> str:
     return caching.key("dialect", conf.BASE_URL, school.slug)
+
+
+def _open_session(attempt: Attempt, dialect: str, tokens: Tokens) -> dict[str, str]:
+    try:
+        return attempt.steps.open_session(dialect, tokens.access_token)
+    except TokenRejected as error:
+        # SchoolSoft does not say why. After its own page, a guardian's token is a likely cause.
+        if not attempt.username:
+            error.message = _(
+                "SchoolSoft did not accept this as a student's sign-in. If you are a guardian, "
+                "sign in as one; otherwise try again in a minute."
+            )
+        raise
 
 
 def _identify_student(attempt: Attempt, cookies: dict[str, str]) -> Identity:

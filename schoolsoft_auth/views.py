@@ -1,4 +1,5 @@
 from typing import Any
+from urllib.parse import urlencode
 
 from django.contrib import auth, messages
 from django.contrib.auth import views as auth_views
@@ -135,15 +136,18 @@ class CallbackView(NonAtomicMixin, View):
     @sensitive_variables()
     def get(self, request: HttpRequest) -> HttpResponse:
         context: dict[str, Any] = {}
+        role = ""
         try:
             proof, context = pending.take(request, "browser", request.GET.get("state"))
             attempt = Attempt.from_json(context["attempt"], proof)
+            role = attempt.role
             backend, path = get_backend()
             link_to = self._user_who_began(context["link_to"]) if context["link_to"] else None
             user = backend.finish(request, attempt, request.GET.get("code", ""), link_to)
         except SchoolSoftError as error:
-            again = reverse(f"schoolsoft_auth:{'connect' if context.get('link_to') else 'login'}")
-            return responses.as_page(request, error, context.get("next", ""), again)
+            page = reverse(f"schoolsoft_auth:{'connect' if context.get('link_to') else 'login'}")
+            again = urlencode({"next": context.get("next", ""), "role": role})
+            return responses.as_page(request, error, "", f"{page}?{again}")
         if link_to:
             return _connected(request, context["next"])
         pending.login(request, user, path)

@@ -138,3 +138,9 @@ def test_the_three_signals(schoolsoft):
         (signals.account_connected, {"request": None, "created": False}),
         (signals.account_disconnected, {"reason": "dead"}),
     ]
+
+
+def test_an_inactive_user_is_refused_and_no_token_stored(schoolsoft, student):
+    User.objects.update(is_active=False)
+    assert authenticate(**STUDENT) is None
+    assert SchoolSoftAccount.objects.get().revision == student.schoolsoft_account.revision

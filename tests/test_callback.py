@@ -45,7 +45,9 @@ def test_two_tabs_finish_in_either_order(client, schoolsoft, order, someone_befo
 
 def test_it_works_in_a_browser_whose_session_has_been_ended(client, schoolsoft, student):
     student.schoolsoft_account.disconnect()
-    assert client.get(schoolsoft.approve(start(client))).status_code == 302
+    back = schoolsoft.approve(start(client))
+    assert who(client) == "AnonymousUser"  # Another tab meets the ended session meanwhile.
+    assert client.get(back).status_code == 302
 
 
 @pytest.mark.parametrize("first_fails", [False, True])
@@ -169,3 +171,13 @@ def test_a_students_token_on_the_guardian_path_is_told_about_the_role(client, sc
 def test_a_guardians_password_is_not_sent(client, schoolsoft):
     assert "Guardians sign in on" in log_in(client, "guardian", role="guardian").text
     assert not schoolsoft.calls
+
+
+def test_a_guardians_token_on_the_student_path_gets_a_hint(client, schoolsoft):
+    assert "If you are a guardian" in client.get(schoolsoft.approve(start(client), "guardian")).text
+    assert not User.objects.exists()
+
+
+def test_trying_again_keeps_the_role(client, schoolsoft):
+    back = schoolsoft.approve(start(client, role="guardian"), "guardian")
+    assert "role=guardian" in client.get(back.replace("code=", "error=")).text

@@ -24,7 +24,7 @@ from .tools import LESSONS, LUNCH
 @pytest.mark.parametrize("verb", ["get", "post", "put", "delete"])
 @pytest.mark.parametrize("prefix", ["", "a"])
 def test_each_verb_takes_the_usual_arguments(kind, verb, prefix):
-    kind.server.answer("things", {"ok": True})
+    kind.server.answer("fler saker/å", {"ok": True})
     method = getattr(kind.line(), prefix + verb)
     arguments = {
         "params": {"q": "å &"},
@@ -32,7 +32,7 @@ def test_each_verb_takes_the_usual_arguments(kind, verb, prefix):
         "headers": {"X-Own": "1"},
         "timeout": (3, 3),
     }
-    response = (async_to_sync(method) if prefix else method)("/things", **arguments)
+    response = (async_to_sync(method) if prefix else method)("/fler saker/å", **arguments)
     assert isinstance(response, requests.Response)
     assert response.json() == {"ok": True}
     call = kind.server.calls[-1]

@@ -94,3 +94,9 @@ def test_it_sends_nothing_until_the_settings_allow(
 def test_a_wrong_org_id_is_named(doctor, settings):
     settings.SCHOOLSOFT_SCHOOLS = ["*"]
     assert "list has no sandbox:7" in doctor("--school=sandbox:7")[1]
+
+
+def test_a_missing_methods_route_is_no_failure(doctor, schoolsoft):
+    schoolsoft.fail("methods", 404)
+    ok, text = doctor()
+    assert (ok, "No sign-in depends on this step" in text) == (True, True)

@@ -63,6 +63,10 @@ def test_the_sandbox_expires_cookies_by_itself(schoolsoft):
 
 
 def test_a_mistake_in_a_test_is_named(schoolsoft):
+    with pytest.raises(ValueError, match="no step"):
+        schoolsoft.fail("refersh")
+    with pytest.raises(ValueError, match="path alone"):
+        schoolsoft.answer("x?a=1", {})
     with pytest.raises(ValueError, match="no fault"):
         schoolsoft.fail(how="explode")
     with pytest.raises(ValueError, match="no 'nobody'"):

@@ -93,7 +93,7 @@ def judge(
     if "ingen klient" in message:
         raise ClientRefused(f"{detail} It refuses this client id or return address.")
     if "kunde inte hitta användaren" in message:
-        raise unknown_user()
+        raise WrongRole() if unknown_user is WrongRole else unknown_user(detail)
     empty = not response.content.strip()
     granted = get(body, "code") or get(body, "access_token")
     if (status in (400, 401) and (empty or body is not None)) or (message and not granted):

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from email.message import Message
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from typing import Any
-from urllib.parse import parse_qsl
+from urllib.parse import parse_qsl, unquote
 
 Headers = list[tuple[str, str]]
 
@@ -86,7 +86,9 @@ class _Handler(BaseHTTPRequestHandler):
     def serve(self) -> None:
         path, _, query = self.path.partition("?")
         fields, port = dict(parse_qsl(query, keep_blank_values=True)), self.client_address[1]
-        call = Call(self.command, path, fields, self.headers, self.read_body(), self.path, port)
+        call = Call(
+            self.command, unquote(path), fields, self.headers, self.read_body(), self.path, port
+        )
         reply = self.server.respond(call)
         head, body = reply.encode()
         content = head if self.command == "HEAD" else head + body

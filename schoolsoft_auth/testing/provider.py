@@ -41,6 +41,8 @@ def error(code: str, status: int = 400) -> Reply:
 
 
 class OAuth2Sandbox(Server):
+    STEPS = ("page", "token", "refresh", "revoke", "introspect", "data")
+
     def __init__(self, preset: str = "loopwise", **options: Any) -> None:
         if preset not in ROUTES:
             raise ValueError(f"The preset is 'loopwise' or 'scholarpack', not {preset!r}.")

@@ -30,6 +30,18 @@ def refusal(message: str, status: int = 401) -> Reply:
 class Sandbox(Server):
     """Plays one dialect, "query" or "json". The sample people's password is `sandbox`."""
 
+    STEPS = (
+        "password",
+        "token",
+        "refresh",
+        "cookies",
+        "identity",
+        "schools",
+        "methods",
+        "page",
+        "data",
+    )
+
     def __init__(self, dialect: str = "query", **options: Any) -> None:
         if dialect not in ("query", "json"):
             raise ValueError(f"The dialect is 'query' or 'json', not {dialect!r}.")

@@ -12,6 +12,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, Self
+from urllib.parse import unquote
 
 from .faults import FAULTS, error_page
 from .http import Call, Listener, Reply
@@ -29,6 +30,8 @@ class Fault:
 
 
 class Server:
+    STEPS: tuple[str, ...]
+
     def __init__(
         self, *, port: int = 0, lifetime: int = 900, tls: ssl.SSLContext | None = None
     ) -> None:
@@ -77,7 +80,9 @@ class Server:
         self, path: str, data: Any, *, status: int = 200, headers: dict[str, str] | None = None
     ) -> None:
         """Give `data` to callers of `path` that have valid credentials."""
-        self._answers[path.strip("/")] = Reply(data, status, list((headers or {}).items()))
+        if "?" in path:
+            raise ValueError("Give the path alone: it is answered whatever the query.")
+        self._answers[unquote(path).strip("/")] = Reply(data, status, list((headers or {}).items()))
 
     def fail(
         self,
@@ -90,6 +95,8 @@ class Server:
         after: bool = False,
     ) -> None:
         """Fail calls to `step`, or all calls. With `after`, a call takes effect first."""
+        if step not in (None, *self.STEPS):
+            raise ValueError(f"{step!r} is no step. The steps are {', '.join(self.STEPS)}.")
         if isinstance(how, str) and how not in FAULTS:
             raise ValueError(f"{how!r} is no fault. Give a status, or one of {', '.join(FAULTS)}.")
 

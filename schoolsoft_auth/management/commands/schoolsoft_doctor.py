@@ -1,4 +1,3 @@
-import functools
 import getpass
 import platform
 import re
@@ -28,14 +27,18 @@ METHODS = {"3": "SAML", "4": "password", "11": "BankID"}
 # The first that fits is shown.
 ADVICE = {
     exceptions.Unavailable: (
-        "SchoolSoft is down, slow or out of reach. Check SCHOOLSOFT_BASE_URL, HTTPS_PROXY and "
-        "REQUESTS_CA_BUNDLE, or raise SCHOOLSOFT_TIMEOUT."
+        "After a 429 or 5xx, wait and try again. With no answer, check SCHOOLSOFT_BASE_URL, "
+        "HTTPS_PROXY and REQUESTS_CA_BUNDLE, or raise SCHOOLSOFT_TIMEOUT."
     ),
     exceptions.RouteMissing: (
         "There is no such route. Check the slug in SCHOOLSOFT_SCHOOLS, and SCHOOLSOFT_DIALECT."
     ),
     exceptions.ClientRefused: (
         "SchoolSoft refuses this client or return address. Check SCHOOLSOFT_REDIRECT_URI."
+    ),
+    exceptions.UnknownUser: (
+        "No active student has that name there. Check the org id in SCHOOLSOFT_SCHOOLS. "
+        "Guardians have no password step, so this cannot test them."
     ),
     exceptions.InvalidCredentials: (
         "Wrong username or password, wrong org id in SCHOOLSOFT_SCHOOLS, or the school has no "
@@ -83,7 +86,7 @@ class Command(BaseCommand):
             if listings:
                 self.list_org_ids(target, listings)
             for role in conf.ROLES:
-                self.attempt(functools.partial(self.list_methods, Steps(service, target, role)))
+                self.list_methods(Steps(service, target, role))
         if username:
             self.attempt(lambda: self.sign_in(Steps(service, targets[0]), username))
         if self.failures:
@@ -116,14 +119,21 @@ class Command(BaseCommand):
             self.fail(f"SchoolSoft's list has no {target}. Check SCHOOLSOFT_SCHOOLS.")
 
     def list_methods(self, steps: Steps) -> None:
-        body = self.step("methods", "-", steps.login_methods)
+        try:
+            body = self.step("methods", "-", steps.login_methods)
+        except SchoolSoftError as error:
+            self.stdout.write(f"  {error} No sign-in depends on this step.")
+            return
         # The shape of this reply is unrecorded, so look for the numbers wherever they are.
         numbers = sorted(set(re.findall(r"\b[0-9]{1,2}\b", str(body))), key=int)
         names = ", ".join(f"{n} ({METHODS.get(n, 'unknown')})" for n in numbers)
         self.stdout.write(f"  login methods for a {steps.role}: {names or 'none recognised'}")
 
     def sign_in(self, steps: Steps, username: str) -> None:
-        password, proof = getpass.getpass("Password (not shown, not kept): "), Proof()
+        try:
+            password, proof = getpass.getpass("Password (not shown, not kept): "), Proof()
+        except EOFError:
+            raise CommandError("No password was given. Run this in a terminal.") from None
         if not signin.could_be_right(username, password):
             raise CommandError("The username or password is empty or too long.")
 
