@@ -19,7 +19,7 @@ from django.test import Client, RequestFactory, override_settings
 from django.urls import include, path
 from social_core.backends.oauth import BaseOAuth2
 
-from schoolsoft_auth.testing.helpers import running
+from schoolsoft_auth.testing import SiteSandbox
 
 from .tools import interleave, ratio, scratch_database
 
@@ -58,7 +58,7 @@ class Social(BaseOAuth2):
     AUTHORIZATION_URL = ACCESS_TOKEN_URL = NOWHERE
 
 
-def configure(url):
+def configure(url, sandbox):
     contrib = [
         f"django.contrib.{name}" for name in ("auth", "contenttypes", "sessions", "messages")
     ]
@@ -73,6 +73,8 @@ def configure(url):
         AUTHENTICATION_BACKENDS=[backend for backend, _ in STACKS.values()],
         MIDDLEWARE=[*BASE, STACKS["allauth"][1]],
         **{f"OIDC_OP_{n}_ENDPOINT": NOWHERE for n in ("AUTHORIZATION", "TOKEN", "USER")},
+        SCHOOLSOFT_BASE_URL=sandbox.url,
+        SCHOOLSOFT_SCHOOLS=["sandbox"],
         OIDC_RP_CLIENT_ID="sample",
         OIDC_RP_CLIENT_SECRET="sample",
     )
@@ -147,28 +149,27 @@ def count_queries(call):
 
 def main(vendor):
     place = scratch_database() if vendor == "postgresql" else nullcontext()
-    with place as url, tempfile.TemporaryDirectory() as folder:
-        configure(url or f"sqlite:///{folder}/db")
-        with running() as sandbox:
-            add_views(user := sandbox.sign_in())
-            work = {}
-            for name in STACKS:
-                call = caller(name, user)
-                work[name, "idle"] = functools.partial(call, "/idle")
-                if name != "bare":
-                    work[name, "token"] = functools.partial(call, f"/{name}")
-            times = interleave(work, rounds=150, repeats=20)
-            bare, queries = times["bare", "idle"], count_queries(work["bare", "idle"])
-            micros = statistics.median(bare) * 1e6
-            print(f"\nViews on {vendor}: bare is {micros:.0f} µs, {queries} queries")
-            for name in list(STACKS)[1:]:
-                cells = [
-                    f"{kind} {ratio(times[name, kind], bare):.3f} "
-                    f"(+{count_queries(work[name, kind]) - queries} queries)"
-                    for kind in ("idle", "token")
-                ]
-                print(f"  {name:16}", *cells, sep="  ")
-            assert not sandbox.calls
+    with place as url, tempfile.TemporaryDirectory() as folder, SiteSandbox() as sandbox:
+        configure(url or f"sqlite:///{folder}/db", sandbox)
+        add_views(user := sandbox.sign_in())
+        work = {}
+        for name in STACKS:
+            call = caller(name, user)
+            work[name, "idle"] = functools.partial(call, "/idle")
+            if name != "bare":
+                work[name, "token"] = functools.partial(call, f"/{name}")
+        times = interleave(work, rounds=150, repeats=20)
+        bare, queries = times["bare", "idle"], count_queries(work["bare", "idle"])
+        micros = statistics.median(bare) * 1e6
+        print(f"\nViews on {vendor}: bare is {micros:.0f} µs, {queries} queries")
+        for name in list(STACKS)[1:]:
+            cells = [
+                f"{kind} {ratio(times[name, kind], bare):.3f} "
+                f"(+{count_queries(work[name, kind]) - queries} queries)"
+                for kind in ("idle", "token")
+            ]
+            print(f"  {name:16}", *cells, sep="  ")
+        assert not sandbox.calls
 
 
 if __name__ == "__main__":
