@@ -45,13 +45,13 @@ def guard(request: Any) -> None:
 
 
 def _checked(request: HttpRequest, user: Any) -> Any:
-    # The session is loaded for its user, or by the line before: this adds no query.
+    # A user who came from the session has loaded it, so looking there adds no query.
     if user.is_authenticated and request.session.accessed and SESSION_KEY in request.session:
         accounts = SchoolSoftAccount.rows().filter(user=user.pk, state=State.ACTIVE)
         if not accounts.filter(session_stamp=request.session[SESSION_KEY]).exists():
             request.session.flush()
             return AnonymousUser()
-    return getattr(user, "_wrapped", user)
+    return getattr(user, "_wrapped", user)  # One lazy proxy around the user, not two.
 
 
 async def _achecked(request: Any, auser: Any) -> Any:
