@@ -11,10 +11,11 @@ from django.utils.timesince import timesince, timeuntil
 from django.utils.translation import gettext, ngettext
 from django.utils.translation import gettext_lazy as _
 
-from . import exceptions, refresh
+from . import exceptions
 from .grants import Grant, Status
 from .models import SchoolSoftAccount
 from .schools import School
+from .tokens import renewal
 
 if TYPE_CHECKING:
     ModelAdmin = admin.ModelAdmin[Any]
@@ -100,7 +101,7 @@ class GrantAdmin(ModelAdmin):
             if not grant.user.is_active:
                 raise exceptions.Inactive
             grant.require_usable()
-            refresh.now(grant)
+            renewal.now(grant)
 
         if count := self._apply(request, queryset, act, _("Refreshed.")):
             message = ngettext("Refreshed %d token.", "Refreshed %d tokens.", count)

@@ -8,6 +8,7 @@ class SchoolSoftAuthConfig(AppConfig):
     default_auto_field = "django.db.models.BigAutoField"
 
     def ready(self) -> None:
-        from . import checks, sessions  # noqa: F401
+        from . import checks  # noqa: F401
+        from .signin import sessions
 
         user_logged_in.connect(sessions.stamp)

@@ -7,12 +7,13 @@ from django.core.exceptions import ImproperlyConfigured
 from django.http import HttpRequest
 from django.views.decorators.debug import sensitive_variables
 
-from . import accounts, directory, signin, threads, users
 from .authv2.replies import Identity
 from .conf import conf
 from .exceptions import InvalidCredentials, NotAllowed, ProtocolError, SignInExpired
 from .models import SchoolSoftAccount
-from .signin import Attempt
+from .signin import accounts, directory, flow, users
+from .signin.flow import Attempt
+from .storage import threads
 
 
 class SchoolSoftBackend(ModelBackend):
@@ -29,7 +30,7 @@ class SchoolSoftBackend(ModelBackend):
     ) -> Any:
         if not (isinstance(username, str) and isinstance(password, str)):
             return None
-        if not signin.could_be_right(username, password) or "password" not in conf.LOGIN_METHODS:
+        if not flow.could_be_right(username, password) or "password" not in conf.LOGIN_METHODS:
             return None
         # A mistyped local password must not travel to SchoolSoft.
         if _is_admin_page(request) or (not school and users.is_local(username)):
@@ -64,7 +65,7 @@ class SchoolSoftBackend(ModelBackend):
         link_to: Any = None,
     ) -> Any:
         """Prove the password at SchoolSoft, and return the user of the identity that it names."""
-        attempt, code = signin.authorize(request, attempt, username, password)
+        attempt, code = flow.authorize(request, attempt, username, password)
         try:
             return self.finish(request, attempt, code, link_to)
         except SignInExpired as error:
@@ -75,7 +76,7 @@ class SchoolSoftBackend(ModelBackend):
         self, request: HttpRequest | None, attempt: Attempt, code: str, link_to: Any = None
     ) -> Any:
         """The half of a sign-in that every method shares."""
-        outcome = signin.complete(attempt, code)
+        outcome = flow.complete(attempt, code)
         return accounts.store(request, outcome, self, link_to).user
 
     # Override these.

@@ -14,9 +14,9 @@ from django.core.exceptions import ImproperlyConfigured
 from django.db import connections
 from django.utils.module_loading import import_string
 
-from . import users
 from .backends import SchoolSoftBackend
 from .conf import conf
+from .signin import users
 
 TAG = "schoolsoft_auth"
 BACKEND = "schoolsoft_auth.backends.SchoolSoftBackend"

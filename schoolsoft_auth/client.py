@@ -7,13 +7,13 @@ import requests
 from django.http import HttpRequest
 from django.utils.translation import gettext as _
 
-from . import refresh
 from .authv2.dialects import cookie_header
 from .authv2.replies import Child, Identity
 from .exceptions import NotAllowed, ReauthenticationRequired
-from .keeper import Keeper
-from .lines import Line
 from .models import SchoolSoftAccount
+from .tokens import renewal
+from .tokens.calls import Line
+from .tokens.holders import Keeper
 
 __all__ = ["Child", "Identity", "SchoolSoftClient", "SchoolSoftRequest", "client_for"]
 
@@ -46,7 +46,7 @@ class CookieLine(Line[SchoolSoftAccount]):
         account = self._keeper.with_token(account)
         if self._cookies(account) not in ({}, stale):  # The row was read again, and had new ones.
             return account
-        return refresh.cookies(account, self._child(account))
+        return renewal.cookies(account, self._child(account))
 
     def _ready(self, grant: SchoolSoftAccount) -> SchoolSoftAccount:
         return grant if self._cookies(grant) else self._exchange(grant)
@@ -105,7 +105,7 @@ class SchoolSoftClient:
 
     def refresh(self) -> str:
         """Refresh whether or not it is due, and return the new access token."""
-        return self._keeper.use(refresh.now).access_token
+        return self._keeper.use(renewal.now).access_token
 
     refresh.alters_data = True  # type: ignore[attr-defined]
 
@@ -116,7 +116,7 @@ class SchoolSoftClient:
         return self.web._cookies(await self._keeper.ause(self.web._ready))
 
     async def arefresh(self) -> str:
-        return (await self._keeper.ause(refresh.now)).access_token
+        return (await self._keeper.ause(renewal.now)).access_token
 
 
 class SchoolSoftRequest(HttpRequest):

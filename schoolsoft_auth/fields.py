@@ -6,7 +6,7 @@ from django.db.backends.base.base import BaseDatabaseWrapper
 from django.db.models.lookups import Exact, IsNull
 from django.views.decorators.debug import sensitive_variables
 
-from . import keys
+from .storage import keys
 
 if TYPE_CHECKING:
     TextField = models.TextField[str, str]

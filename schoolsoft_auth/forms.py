@@ -12,13 +12,13 @@ from django.utils.translation import gettext
 from django.utils.translation import gettext_lazy as _
 from django.views.decorators.debug import sensitive_variables
 
-from . import directory, signin, throttle
 from .backends import get_backend
 from .conf import conf
 from .exceptions import InvalidCredentials, SchoolSoftError, WrongLocalPassword
 from .models import Role
 from .schools import School
-from .signin import Attempt
+from .signin import directory, flow, throttle
+from .signin.flow import Attempt
 
 TYPED_EXACTLY = {"autocapitalize": "none", "autocorrect": "off", "spellcheck": "false"}
 MESSAGES = {
@@ -106,7 +106,7 @@ class SchoolForm(forms.Form):
             role = self.cleaned_data["role"] or self.fields["role"].initial
             self.attempt = Attempt(self.cleaned_data["school"], role)
             with as_form_errors():
-                signin.require_allowed(self.attempt, self.method)
+                flow.require_allowed(self.attempt, self.method)
         return self.cleaned_data
 
 
@@ -124,7 +124,7 @@ class LoginForm(SchoolForm, AuthenticationForm):
     def __init__(self, request: Any = None, *args: Any, **kwargs: Any) -> None:
         super().__init__(request, *args, **kwargs)
         # AuthenticationForm took this from the user model, whose usernames are not SchoolSoft's.
-        self.fields["username"].widget.attrs["maxlength"] = signin.MAX_USERNAME
+        self.fields["username"].widget.attrs["maxlength"] = flow.MAX_USERNAME
 
     @sensitive_variables()
     def clean(self) -> dict[str, Any]:

@@ -12,11 +12,11 @@ from django.db.models import Q
 from django.utils import timezone
 from django.utils.translation import gettext_lazy as _
 
-from .authv2.replies import Tokens
 from .conf import conf
 from .exceptions import ReauthenticationRequired, SchoolSoftError
 from .fields import EncryptedTextField, Unreadable
-from .saving import SecretsModel
+from .storage.saving import SecretsModel
+from .wire.parsing import Tokens
 
 # Column values for an UPDATE.
 Changes = dict[str, Any]

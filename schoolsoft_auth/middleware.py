@@ -4,10 +4,12 @@ from typing import Any
 from asgiref.sync import iscoroutinefunction, markcoroutinefunction, sync_to_async
 from django.http import HttpRequest, HttpResponse
 
-from . import responses, sessions, transactions
+from . import responses
 from .client import client_for_request
 from .decorators import aready, ready
 from .exceptions import SchoolSoftError
+from .signin import sessions
+from .storage import transactions
 
 
 class SchoolSoftMiddleware:

@@ -10,7 +10,7 @@ from django.db.models.signals import post_delete
 from django.dispatch import Signal, receiver
 from django.utils.translation import gettext_lazy as _
 
-from . import groups, lookup, signals, transactions
+from . import signals
 from .authv2.replies import Child
 from .authv2.steps import Service, Steps
 from .conf import conf
@@ -18,6 +18,7 @@ from .exceptions import SchoolNotAllowed, WrongRole
 from .fields import EncryptedTextField, ExactCharField
 from .grants import Changes, Grant, State, nonce
 from .schools import School
+from .storage import groups, lookup, transactions
 
 
 class Role(models.TextChoices):

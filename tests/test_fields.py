@@ -4,9 +4,9 @@ from django.core.exceptions import FieldError
 from django.core.management import call_command
 from django.db import connection
 
-from schoolsoft_auth import keys
 from schoolsoft_auth.exceptions import ReauthenticationRequired
 from schoolsoft_auth.fields import EncryptedTextField
+from schoolsoft_auth.storage import keys
 
 from .tools import stored, who
 

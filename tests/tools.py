@@ -20,7 +20,10 @@ from schoolsoft_auth.oauth2.client import connection_for
 from schoolsoft_auth.oauth2.models import Connection
 from schoolsoft_auth.testing.faults import FAULTS
 
-from .site.urls import LESSONS, LUNCH  # noqa: F401
+from .site.urls import (
+    LESSONS,  # noqa: F401
+    LUNCH,
+)
 
 ROOT = Path(__file__).parent.parent
 BACKEND = "schoolsoft_auth.backends.SchoolSoftBackend"

@@ -2,13 +2,14 @@ import re
 from datetime import UTC, datetime
 from typing import Any
 
-from .. import directory, pending, schools, signin
+from .. import schools
 from ..backends import get_backend
 from ..conf import conf
 from ..exceptions import SignInExpired
 from ..forms import reporting_failure
 from ..schools import School
-from ..signin import Attempt
+from ..signin import callbacks, directory, flow
+from ..signin.flow import Attempt
 from .endpoint import BadRequest, Body, Endpoint, text
 
 
@@ -16,15 +17,15 @@ class Initiate(Endpoint):
     def answer(self, request: Any, body: Body) -> Body:
         username, password, attempt = _credentials(body)
         with reporting_failure(request, username):
-            attempt, code = signin.authorize(request, attempt, username, password)
-        pending.put(request, "api", attempt.proof, attempt=attempt.to_json())
+            attempt, code = flow.authorize(request, attempt, username, password)
+        callbacks.put(request, "api", attempt.proof, attempt=attempt.to_json())
         return {"code": code, "state": attempt.proof.state}
 
 
 class Callback(Endpoint):
     def answer(self, request: Any, body: Body) -> Body:
         code, state, named = text(body, "code"), text(body, "state"), _named_school(body)
-        proof, context = pending.take(request, "api", state)
+        proof, context = callbacks.take(request, "api", state)
         attempt = Attempt.from_json(context["attempt"], proof)
         if named and named.slug != attempt.school.slug:
             raise SignInExpired("The sign-in began at another school.")
@@ -74,7 +75,7 @@ class Session(Endpoint):
 
 def _credentials(body: Body) -> tuple[str, str, Attempt]:
     username, password = text(body, "username"), text(body, "password")
-    if not signin.could_be_right(username, password):
+    if not flow.could_be_right(username, password):
         raise BadRequest("The username or the password is empty, too long or not text.")
     school = _named_school(body) or conf.SCHOOLS.only
     if school is None:
@@ -96,7 +97,7 @@ def _named_school(body: Body) -> School | None:
 
 
 def _login(request: Any, user: Any) -> None:
-    pending.login(request, user, get_backend()[1])
+    callbacks.login(request, user, get_backend()[1])
 
 
 def _time_left(request: Any) -> int:

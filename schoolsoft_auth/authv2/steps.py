@@ -19,10 +19,12 @@ from ..exceptions import (
     WrongRole,
 )
 from ..schools import School
-from . import replies, transport
+from ..wire import parsing, transport
+from ..wire.parsing import Tokens
+from ..wire.pkce import Proof
+from . import replies
 from .dialects import CLIENT_IDS, DIALECTS, PATH_ROLES, Call, bearer, cookie_header, with_query
-from .pkce import Proof
-from .replies import Child, Identity, Listing, Tokens
+from .replies import Child, Identity, Listing
 
 T = TypeVar("T")
 logger = logging.getLogger("schoolsoft_auth")
@@ -97,13 +99,13 @@ class Steps:
         }
         response = self._token("token", dialect, fields)
         replies.judge(response, "token", SignInExpired)
-        return replies.tokens(response)
+        return parsing.tokens(response)
 
     def refresh(self, dialect: str, refresh_token: str) -> Tokens:
         fields = {"grantType": "refresh_token", "refreshToken": refresh_token}
         response = self._token("refresh", dialect, fields)
         replies.judge(response, "refresh", ReauthenticationRequired, ReauthenticationRequired)
-        return replies.tokens(response)
+        return parsing.tokens(response)
 
     def open_session(
         self, dialect: str, token: str, subject: str = "", child: Child | None = None
@@ -141,7 +143,7 @@ class Steps:
         fields = {"client_id": CLIENT_IDS[self.role], "usertype": PATH_ROLES[self.role]}
         response = self._call("methods", Call("GET", with_query("rest-api/login/methods/", fields)))
         replies.judge(response, "methods", unknown_user=ProtocolError)
-        return replies.decode(response.content)
+        return parsing.decode(response.content)
 
     def _authorization(self, proof: Proof, redirect_uri: str) -> dict[str, str]:
         return {

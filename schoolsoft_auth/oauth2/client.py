@@ -4,9 +4,9 @@ from typing import Any
 from django.db import IntegrityError, transaction
 from django.views.decorators.debug import sensitive_variables
 
-from .. import refresh
-from ..keeper import Keeper
-from ..lines import Line
+from ..tokens import renewal
+from ..tokens.calls import Line
+from ..tokens.holders import Keeper
 from . import providers, wire
 from .models import Connection, connection_required
 
@@ -32,9 +32,9 @@ class ConnectionClient(Line[Connection]):
         if isinstance(scopes, str):
             scopes = scopes.split()
         if not scopes:
-            return self._keeper.use(refresh.now).access_token
+            return self._keeper.use(renewal.now).access_token
         # Another worker's refresh would not have these scopes, so it cannot stand in for ours.
-        return self._keeper.use(lambda c: refresh.refresh(c, lambda _: True, scopes)).access_token
+        return self._keeper.use(lambda c: renewal.refresh(c, lambda _: True, scopes)).access_token
 
     @sensitive_variables()
     def introspect(self) -> dict[str, Any]:

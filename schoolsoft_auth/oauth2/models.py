@@ -7,9 +7,9 @@ from django.utils import timezone
 from django.utils.translation import gettext_lazy as _
 from django.views.decorators.debug import sensitive_variables
 
-from .. import transactions
 from ..exceptions import NotAllowed, SchoolSoftError, gettext_noop
 from ..grants import Changes, Grant, State
+from ..storage import transactions
 from . import providers, wire
 from .exceptions import ConnectionRequired, RevocationFailed
 

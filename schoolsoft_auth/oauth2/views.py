@@ -15,11 +15,11 @@ from django.views.decorators.csrf import csrf_protect
 from django.views.decorators.debug import sensitive_variables
 from django.views.generic import View
 
-from .. import pending
-from ..authv2.pkce import Proof
-from ..authv2.replies import credential
 from ..exceptions import SchoolSoftError, SignInExpired
+from ..signin import callbacks
 from ..views import NonAtomicMixin
+from ..wire.parsing import credential
+from ..wire.pkce import Proof
 from . import providers, wire
 from .client import connection_for, store
 from .exceptions import AccessDenied, ConnectionRequired, RevocationFailed, for_code
@@ -60,7 +60,7 @@ class ConnectView(ProviderView):
     def post(self, request: HttpRequest, name: str) -> HttpResponse:
         callback = request.build_absolute_uri(reverse("schoolsoft_oauth2:callback", args=[name]))
         proof = Proof()
-        pending.put(request, self.purpose, proof, callback=callback, next=self.get_success_url())
+        callbacks.put(request, self.purpose, proof, callback=callback, next=self.get_success_url())
         return HttpResponseRedirect(wire.authorize_url(self.provider, proof, callback))
 
 
@@ -71,7 +71,7 @@ class CallbackView(ProviderView):
     def get(self, request: HttpRequest, name: str) -> HttpResponse:
         context = {"next": self.get_default_redirect_url()}
         try:
-            proof, context = pending.take(request, self.purpose, request.GET.get("state"))
+            proof, context = callbacks.take(request, self.purpose, request.GET.get("state"))
             if "error" in request.GET:
                 raise for_code(request.GET["error"])
             if not (code := credential(request.GET.get("code"))):

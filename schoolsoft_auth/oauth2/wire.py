@@ -8,17 +8,17 @@ from urllib.parse import quote_plus, urlencode
 
 import requests
 
-from ..authv2 import replies, transport
-from ..authv2.pkce import Proof
 from ..conf import conf
 from ..exceptions import ProtocolError, Unavailable
+from ..wire import parsing, transport
+from ..wire.pkce import Proof
 from .exceptions import NotSupported, for_code
 from .providers import Provider
 
 
 @dataclass(frozen=True)
 class Granted:
-    tokens: replies.Tokens
+    tokens: parsing.Tokens
     scope: str
     extras: dict[str, str | int]
 
@@ -51,8 +51,8 @@ def revoke(provider: Provider, token: str, kind: str) -> None:
 def introspect(provider: Provider, token: str) -> dict[str, Any]:
     if not provider.introspect_url:
         raise NotSupported(f"{provider.name} has no introspection endpoint.")
-    body = replies.decode(_post(provider, provider.introspect_url, {"token": token}).content)
-    if not isinstance(replies.get(body, "active"), bool):
+    body = parsing.decode(_post(provider, provider.introspect_url, {"token": token}).content)
+    if not isinstance(parsing.get(body, "active"), bool):
         raise ProtocolError("The introspection reply does not say whether the token is active.")
     return dict(body)
 
@@ -63,12 +63,12 @@ def _scope(scopes: Sequence[str]) -> dict[str, str]:
 
 def _token(provider: Provider, fields: dict[str, str]) -> Granted:
     response = _post(provider, provider.token_url, fields)
-    body = replies.decode(response.content)
-    found = {name: replies.get(body, name) for name in provider.extras}
+    body = parsing.decode(response.content)
+    found = {name: parsing.get(body, name) for name in provider.extras}
     extras = {
-        n: v if isinstance(v, int) else replies.text(v) for n, v in found.items() if v is not None
+        n: v if isinstance(v, int) else parsing.text(v) for n, v in found.items() if v is not None
     }
-    return Granted(replies.tokens(response), replies.text(replies.get(body, "scope")), extras)
+    return Granted(parsing.tokens(response), parsing.text(parsing.get(body, "scope")), extras)
 
 
 def _post(
@@ -85,7 +85,7 @@ def _post(
     detail = f"{provider.name} answered {response.status_code}."
     if transport.is_outage(response):
         raise Unavailable(detail)
-    if code := replies.get(replies.decode(response.content), "error"):
+    if code := parsing.get(parsing.decode(response.content), "error"):
         raise for_code(code)
     if response.status_code >= 300:
         raise ProtocolError(detail)

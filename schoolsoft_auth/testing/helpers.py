@@ -24,7 +24,7 @@ class SiteSandbox(Sandbox):
         from ..backends import get_backend
         from ..conf import conf
         from ..schools import School
-        from ..signin import Attempt
+        from ..signin.flow import Attempt
 
         person = next((person for person in self.people if person.username == username), None)
         if person is None:

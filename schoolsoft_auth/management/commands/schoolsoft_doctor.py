@@ -12,14 +12,16 @@ from django.core import checks
 from django.core.management.base import BaseCommand, CommandError, CommandParser
 from django.views.decorators.debug import sensitive_variables
 
-from ... import exceptions, schools, signin
+from ... import exceptions, schools
 from ...authv2 import replies
-from ...authv2.pkce import Proof
 from ...authv2.steps import Service, Steps, negotiate
 from ...checks import TAG
 from ...conf import conf
 from ...exceptions import SchoolSoftError
 from ...schools import School
+from ...signin import flow
+from ...wire import parsing
+from ...wire.pkce import Proof
 
 T = TypeVar("T")
 
@@ -134,7 +136,7 @@ class Command(BaseCommand):
             password, proof = getpass.getpass("Password (not shown, not kept): "), Proof()
         except EOFError:
             raise CommandError("No password was given. Run this in a terminal.") from None
-        if not signin.could_be_right(username, password):
+        if not flow.could_be_right(username, password):
             raise CommandError("The username or password is empty or too long.")
 
         def authorize(dialect: str) -> str:
@@ -142,7 +144,7 @@ class Command(BaseCommand):
             return self.step("password", dialect, lambda: steps.authorize(*arguments))
 
         self.stdout.write("")
-        dialect, code = negotiate(signin.dialects_for(steps.school), authorize)
+        dialect, code = negotiate(flow.dialects_for(steps.school), authorize)
         tokens = self.step("token", dialect, lambda: steps.exchange(dialect, code, proof))
         token = tokens.access_token
         cookies = self.step("cookies", dialect, lambda: steps.open_session(dialect, token))
@@ -189,13 +191,13 @@ class Command(BaseCommand):
 
 
 def _field_names(response: requests.Response) -> str:
-    body = replies.decode(response.content)
+    body = parsing.decode(response.content)
     body = body[0] if isinstance(body, list) and body else body
     names = [*(body if isinstance(body, dict) else ()), *replies.cookies(response)]
     # A name that is not a plain word, or that repeats a value we sent, could be data.
     url, sent = response.request.url or "", response.request.body
     values = [v for _, v in parse_qsl(urlsplit(url).query)]
-    values += (replies.decode(sent) or {}).values() if isinstance(sent, bytes) else ()
+    values += (parsing.decode(sent) or {}).values() if isinstance(sent, bytes) else ()
     private = [value for value in values if value not in ("code", "refresh_token")]
     shown = [n if re.fullmatch(r"[A-Za-z_]{1,24}", n) and n not in private else "?" for n in names]
     return ", ".join(shown[:20]) or ("(not JSON)" if response.content and body is None else "-")

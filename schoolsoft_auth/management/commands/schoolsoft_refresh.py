@@ -18,9 +18,9 @@ from django.db.models import Q, QuerySet
 from django.utils import timezone
 from django.views.decorators.debug import sensitive_variables
 
-from ... import refresh
 from ...exceptions import NotAllowed, SchoolSoftError
 from ...grants import Grant, State
+from ...tokens import renewal
 from ..progress import Progress, batches, positive
 
 MAX_FAILURES_IN_A_ROW = 20
@@ -134,7 +134,7 @@ class Command(BaseCommand):
             return current.revision == grant.revision
 
         try:
-            refresh.refresh(grant, needed)
+            renewal.refresh(grant, needed)
         except SchoolSoftError as error:
             return grant, error
         return grant, outcome

@@ -6,8 +6,8 @@ from django.db import models, router
 from django.db.models import ExpressionWrapper, F, QuerySet
 from django.views.decorators.debug import sensitive_variables
 
-from ... import keys
 from ...fields import EncryptedTextField
+from ...storage import keys
 from ..progress import Progress, batches, positive
 
 

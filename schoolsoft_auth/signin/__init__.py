@@ -1,0 +1,1 @@
+"""From a password or a code to a user and a session. Start at flow.py."""

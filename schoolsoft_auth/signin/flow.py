@@ -1,0 +1,194 @@
+"""The conversation with SchoolSoft at a sign-in, from a password or a code to a proven identity."""
+
+import dataclasses
+import logging
+import re
+import unicodedata
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any
+
+from django.core.cache import cache
+from django.http import HttpRequest
+from django.utils.translation import gettext as _
+
+from ..authv2.replies import Identity
+from ..authv2.steps import Steps, negotiate
+from ..conf import conf
+from ..exceptions import (
+    InvalidCredentials,
+    NotAllowed,
+    ProtocolError,
+    RouteMissing,
+    SchoolNotAllowed,
+    SignInExpired,
+    TokenRejected,
+    Unavailable,
+    WrongRole,
+)
+from ..models import Role, SchoolSoftAccount, allowed_children, steps_at
+from ..schools import School
+from ..storage import caching
+from ..wire.parsing import Tokens, credential
+from ..wire.pkce import Proof
+from . import throttle
+
+MAX_USERNAME = 254
+MAX_PASSWORD = 1024
+BY_NAME = "name:"
+logger = logging.getLogger("schoolsoft_auth")
+
+
+@dataclass(frozen=True)
+class Attempt:
+    """A sign-in that is under way. The password step adds `dialect` and `username`."""
+
+    school: School
+    role: str = "student"
+    proof: Proof = field(default_factory=Proof)
+    dialect: str = ""
+    username: str = field(default="", repr=False)
+
+    @property
+    def steps(self) -> Steps:
+        return steps_at(self.school, self.role)
+
+    def to_json(self) -> list[Any]:
+        return [self.school.slug, self.school.org_id, self.role, self.dialect, self.username]
+
+    @classmethod
+    def from_json(cls, values: list[Any], proof: Proof) -> "Attempt":
+        slug, org_id, role, dialect, username = values
+        return cls(School(slug, org_id), role, proof, dialect, username)
+
+
+@dataclass(frozen=True)
+class Outcome:
+    identity: Identity
+    dialect: str
+    tokens: Tokens
+    cookies: dict[str, str] = field(repr=False)
+
+
+def require_allowed(attempt: Attempt, method: str) -> None:
+    if method not in conf.LOGIN_METHODS:
+        raise NotAllowed(_("That way of signing in is not offered on this site."))
+    if attempt.role not in conf.ROLES:
+        raise WrongRole
+    if method == "password" and attempt.role != Role.STUDENT:
+        raise WrongRole(_("Guardians sign in on SchoolSoft's own page, not with a password here."))
+    if conf.SCHOOLS.resolve(attempt.school) is None:
+        raise SchoolNotAllowed
+
+
+def authorize(
+    request: HttpRequest | None, attempt: Attempt, username: str, password: str
+) -> tuple[Attempt, str]:
+    """Trade the password for a one-use code. This is the only place that it is sent from."""
+    require_allowed(attempt, "password")
+    if not could_be_right(username, password):
+        raise InvalidCredentials("The username or password is empty, too long or not text.")
+    username = unicodedata.normalize("NFC", username.strip())
+    steps, proof = attempt.steps, attempt.proof
+    with _logged(attempt), throttle.attempt(request, steps.root, username):
+        dialect, code = negotiate(
+            dialects_for(attempt.school),
+            lambda dialect: steps.authorize(dialect, username, password, proof, conf.REDIRECT_URI),
+        )
+    return dataclasses.replace(attempt, dialect=dialect, username=username), code
+
+
+def complete(attempt: Attempt, code: str) -> Outcome:
+    """Trade the code for tokens, and learn whose they are."""
+    require_allowed(attempt, "password" if attempt.username else "browser")
+    if not credential(code):
+        raise SignInExpired("The callback has no usable code.")
+    steps = attempt.steps
+    with _logged(attempt):
+        dialect, tokens = negotiate(
+            [attempt.dialect] if attempt.dialect else dialects_for(attempt.school),
+            lambda dialect: steps.exchange(dialect, code, attempt.proof),
+        )
+        if attempt.role == Role.GUARDIAN:
+            cookies, identity = {}, steps.identify_guardian(tokens.access_token)
+        else:
+            cookies = _open_session(attempt, dialect, tokens)
+            identity = _identify_student(attempt, cookies)
+    with caching.optional():
+        cache.set(_dialect_key(attempt.school), dialect, 86400)
+    return Outcome(_admit(identity), dialect, tokens, cookies)
+
+
+def could_be_right(username: str, password: str) -> bool:
+    return (
+        0 < len(username.strip().casefold()) <= MAX_USERNAME
+        and 0 < len(password) <= MAX_PASSWORD
+        and not re.search(r"[\x00-\x1f\ud800-\udfff]", username.strip())
+        and not re.search(r"[\ud800-\udfff]", password)
+    )
+
+
+def dialects_for(school: School) -> list[str]:
+    """Return the dialects to try, in order."""
+    if conf.DIALECT != "auto":
+        return [conf.DIALECT]
+    with caching.optional():
+        if cache.get(_dialect_key(school)) == "json":
+            return ["json", "query"]
+    return ["query", "json"]
+
+
+@contextmanager
+def _logged(attempt: Attempt) -> Iterator[None]:
+    """The person is only told to try again, so the site's owner needs the cause."""
+    try:
+        yield
+    except (ProtocolError, Unavailable) as error:
+        logger.warning("A sign-in at %s failed: %s", attempt.school, error)
+        raise
+
+
+def _dialect_key(school: School) -> str:
+    return caching.key("dialect", conf.BASE_URL, school.slug)
+
+
+def _open_session(attempt: Attempt, dialect: str, tokens: Tokens) -> dict[str, str]:
+    try:
+        return attempt.steps.open_session(dialect, tokens.access_token)
+    except TokenRejected as error:
+        # SchoolSoft does not say why. After its own page, a guardian's token is a likely cause.
+        if not attempt.username:
+            error.message = _(
+                "SchoolSoft did not accept this as a student's sign-in. If you are a guardian, "
+                "sign in as one; otherwise try again in a minute."
+            )
+        raise
+
+
+def _identify_student(attempt: Attempt, cookies: dict[str, str]) -> Identity:
+    slug = attempt.school.slug
+    try:
+        return attempt.steps.identify_student(cookies)
+    except RouteMissing:
+        if attempt.dialect != "json":
+            raise
+    # The guide describes no identity route. All that is proven is a username in a tenant.
+    if School(slug) not in conf.SCHOOLS:
+        raise ProtocolError("SchoolSoft has no identity route, so the org id cannot be proved.")
+    if SchoolSoftAccount.rows().filter(school=slug).exclude(subject__startswith=BY_NAME).exists():
+        raise ProtocolError("SchoolSoft has given ids for this school before, and now gives none.")
+    subject = BY_NAME + attempt.username.casefold()
+    return Identity(slug, "student", subject, username=attempt.username)
+
+
+def _admit(identity: Identity) -> Identity:
+    """Check SchoolSoft's word against the allow-list, and forget children that it leaves out."""
+    if identity.role == Role.GUARDIAN:
+        if children := allowed_children(identity.school, identity.children):
+            return dataclasses.replace(
+                identity, org_id=children[0].org_id, children=tuple(children)
+            )
+    elif School(identity.school, identity.org_id) in conf.SCHOOLS:
+        return identity
+    raise SchoolNotAllowed

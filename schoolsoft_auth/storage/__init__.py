@@ -1,0 +1,1 @@
+"""What the models need from the database, the keys and the cache."""

@@ -1,0 +1,17 @@
+from .base import NonAtomicMixin
+from .callback import CallbackView
+from .connect import ConnectView
+from .login import LoginView, StartView
+from .logout import DisconnectView, LogoutView
+from .search import SchoolSearchView
+
+__all__ = [
+    "CallbackView",
+    "ConnectView",
+    "DisconnectView",
+    "LoginView",
+    "LogoutView",
+    "NonAtomicMixin",
+    "SchoolSearchView",
+    "StartView",
+]

@@ -1,0 +1,56 @@
+"""The return from SchoolSoft's own page."""
+
+from typing import Any
+from urllib.parse import urlencode
+
+from django.contrib.auth.decorators import login_not_required
+from django.http import HttpRequest, HttpResponse, HttpResponseRedirect
+from django.urls import reverse
+from django.utils.decorators import method_decorator
+from django.views.decorators.cache import never_cache
+from django.views.decorators.debug import sensitive_variables
+from django.views.generic import View
+
+from .. import responses
+from ..backends import get_backend
+from ..exceptions import SchoolSoftError, SignInExpired
+from ..signin import callbacks
+from ..signin.flow import Attempt
+from .base import NonAtomicMixin
+from .connect import connected
+from .login import why_not_connect
+
+
+@method_decorator([login_not_required, never_cache], name="dispatch")
+class CallbackView(NonAtomicMixin, View):
+    """Where SchoolSoft's own page sends the browser back to."""
+
+    http_method_names = ("get",)
+
+    @sensitive_variables()
+    def get(self, request: HttpRequest) -> HttpResponse:
+        context: dict[str, Any] = {}
+        role = ""
+        try:
+            proof, context = callbacks.take(request, "browser", request.GET.get("state"))
+            attempt = Attempt.from_json(context["attempt"], proof)
+            role = attempt.role
+            backend, path = get_backend()
+            link_to = self._user_who_began(context["link_to"]) if context["link_to"] else None
+            user = backend.finish(request, attempt, request.GET.get("code", ""), link_to)
+        except SchoolSoftError as error:
+            page = reverse(f"schoolsoft_auth:{'connect' if context.get('link_to') else 'login'}")
+            again = urlencode({"next": context.get("next", ""), "role": role})
+            return responses.as_page(request, error, "", f"{page}?{again}")
+        if link_to:
+            return connected(request, context["next"])
+        callbacks.login(request, user, path)
+        return HttpResponseRedirect(context["next"])
+
+    def _user_who_began(self, pk: str) -> Any:
+        user = self.request.user
+        if not user.is_authenticated or str(user.pk) != pk:
+            raise SignInExpired("Another user began this connection.")
+        if error := why_not_connect(user):
+            raise error
+        return user

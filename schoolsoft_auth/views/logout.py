@@ -1,0 +1,38 @@
+"""The two ways out."""
+
+from typing import Any
+
+from django.contrib import auth
+from django.contrib.auth import views as auth_views
+from django.contrib.auth.decorators import login_not_required
+from django.http import HttpRequest, HttpResponse, HttpResponseRedirect
+from django.shortcuts import render
+from django.urls import reverse
+from django.utils.decorators import method_decorator
+
+from ..models import SchoolSoftAccount
+from ..signin import sessions
+from .base import NonAtomicMixin
+
+
+@method_decorator(login_not_required, name="dispatch")
+class LogoutView(NonAtomicMixin, auth_views.LogoutView):
+    """Keeps the tokens, which other devices and background jobs use."""
+
+    template_name = "schoolsoft_auth/logged_out.html"
+
+
+class DisconnectView(LogoutView):
+    """Erases the tokens. A session that was opened with a local password goes on."""
+
+    def post(self, request: HttpRequest, *args: Any, **kwargs: Any) -> HttpResponse:
+        if not request.user.is_authenticated:
+            # Not "disconnected": we do not know who this is, and have erased nothing.
+            return HttpResponseRedirect(reverse("schoolsoft_auth:login"))
+        if account := SchoolSoftAccount.of(request.user):
+            account.disconnect()
+            if sessions.rests_on_schoolsoft(request):
+                auth.logout(request)
+        if (target := self.get_success_url()) != request.path:
+            return HttpResponseRedirect(target)
+        return render(request, "schoolsoft_auth/disconnected.html")

@@ -1,0 +1,38 @@
+"""Finding a school by its name."""
+
+from typing import Any
+
+from django.contrib.auth import views as auth_views
+from django.contrib.auth.decorators import login_not_required
+from django.urls import reverse
+from django.utils.decorators import method_decorator
+from django.views.generic import TemplateView
+
+from ..conf import conf
+from ..exceptions import Unavailable
+from ..signin import directory
+from .base import NonAtomicMixin
+
+MAX_RESULTS = 50
+
+
+@method_decorator(login_not_required, name="dispatch")
+class SchoolSearchView(NonAtomicMixin, auth_views.RedirectURLMixin, TemplateView):
+    template_name = "schoolsoft_auth/schools.html"
+
+    def get_context_data(self, **kwargs: Any) -> dict[str, Any]:
+        query = self.request.GET.get("q", "").strip()[:200]
+        connecting = "connect" in self.request.GET
+        context = super().get_context_data(**kwargs) | {
+            "query": query,
+            "next": self.get_redirect_url(),
+            "connecting": connecting,
+            "form_url": reverse(f"schoolsoft_auth:{'connect' if connecting else 'login'}"),
+        }
+        if query or not conf.SCHOOLS.is_open:
+            try:
+                found = directory.search(query)
+            except Unavailable:
+                return context | {"list_is_down": True}
+            context |= {"searched": True, "results": found[:MAX_RESULTS], "total": len(found)}
+        return context

@@ -1,0 +1,1 @@
+"""HTTP and OAuth as SchoolSoft and the other providers share them. No Django here."""

@@ -1,0 +1,161 @@
+"""Any input gives a value or one of our exceptions."""
+
+import base64
+import io
+import json
+import posixpath
+import re
+import time
+from contextlib import suppress
+from urllib.parse import unquote, urlsplit
+
+import pytest
+import requests
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from schoolsoft_auth import schools
+from schoolsoft_auth.authv2 import replies
+from schoolsoft_auth.exceptions import SchoolSoftError
+from schoolsoft_auth.wire import parsing, transport
+
+NAMES = [
+    "code",
+    "state",
+    "access_token",
+    "refresh_token",
+    "expires",
+    "expires_in",
+    "exp",
+    "userMessage",
+    "user",
+    "id",
+    "email",
+    "userType",
+    "organization",
+    "userId",
+    "children",
+    "studentId",
+    "schools",
+    "orgId",
+    "name",
+    "evaUrl",
+    "firstName",
+]
+texts = st.text(st.characters(exclude_categories=()), max_size=12)
+leaves = (
+    st.none()
+    | st.booleans()
+    | st.integers()
+    | st.floats()
+    | texts
+    | st.sampled_from([1, "1", "http://[", "/a"])
+)
+values = st.recursive(
+    leaves,
+    lambda inner: st.lists(inner, max_size=2) | st.dictionaries(st.sampled_from(NAMES), inner),
+    max_leaves=12,
+)
+GOOD = {
+    "code": "c",
+    "access_token": "a",
+    "userId": 1,
+    "user": {"id": 1},
+    "userType": {"id": 1},
+    "children": [{"studentId": 1, "schools": [{"orgId": 1}]}],
+}
+# Mostly a good reply with some fields spoilt, which gets further into a parser than noise does.
+spoilt = st.dictionaries(st.sampled_from(NAMES), values, max_size=3).map(
+    lambda changes: GOOD | changes
+)
+bodies = st.binary(max_size=20) | (values | spoilt).map(lambda value: json.dumps(value).encode())
+
+
+def reply(body, status=200):
+    response = requests.Response()
+    response.status_code = status
+    response.raw = io.BytesIO(body if isinstance(body, bytes) else json.dumps(body).encode())
+    return response
+
+
+def jwt(claims):
+    return f"e30.{base64.urlsafe_b64encode(json.dumps(claims).encode()).decode().rstrip('=')}.sig"
+
+
+def pieces(*parts):
+    return st.lists(st.sampled_from(parts) | texts, max_size=7).map("".join)
+
+
+@settings(max_examples=300)
+@given(bodies, st.just(200) | st.integers(100, 599))
+def test_replies(body, status):
+    response = reply(body, status)
+    with suppress(SchoolSoftError):
+        assert replies.judge(response, "any") is None
+        assert status < 400
+    with suppress(SchoolSoftError):
+        assert re.fullmatch("[!-~]+", replies.code(response)[0])
+    with suppress(SchoolSoftError):
+        tokens = parsing.tokens(response)
+        assert re.fullmatch("[!-~]+", tokens.access_token + tokens.refresh_token)
+        assert 1 <= tokens.lifetime <= parsing.MAX_LIFETIME
+    for parse in (replies.student, replies.guardian):
+        with suppress(SchoolSoftError):
+            identity = parse(response, "slug")
+            assert identity.subject.isdigit()
+            assert b"\x00" not in (identity.first_name + identity.email).encode()
+    with suppress(SchoolSoftError):
+        assert all(schools.parse(str(item.school)) for item in replies.listings(response))
+
+
+@given(values)
+def test_any_claims_give_a_lifetime(expiry):
+    assert parsing.tokens(reply({"access_token": jwt({"exp": expiry})})).lifetime >= 1
+
+
+@pytest.mark.parametrize(
+    "body", [b"[" * 100_000, b"9" * 5000, b'{"access_token": "a\\r\\nb"}'], ids=len
+)
+def test_replies_that_chance_would_not_find(body):
+    with pytest.raises(SchoolSoftError):
+        parsing.tokens(reply(body))
+
+
+def test_where_a_lifetime_comes_from():
+    token = jwt({"exp": time.time() + 601})
+    bodies = [
+        {"access_token": token, "expires": 900},
+        {"access_token": token, "expires_in": "7200"},
+        {"access_token": token},
+        token.encode(),
+        {"access_token": "opaque"},
+        {"access_token": jwt({"exp": 1})},
+    ]
+    lifetimes = [round(parsing.tokens(reply(body)).lifetime, -1) for body in bodies]
+    assert lifetimes == [900, 7200, 600, 600, 300, 300]
+
+
+@settings(max_examples=300)
+@given(
+    pieces("Slug", ":", "18", "/", "..", "?", "*", " ", "https://", "sms.schoolsoft.se/", "[", "K")
+)
+def test_school_entries(text):
+    for school in (
+        schools.parse_typed(text, "http://x"),
+        schools.parse_url(text),
+        schools.parse_entry(text),
+    ):
+        if school and text.strip() != "*":
+            assert re.fullmatch(r"[a-z0-9_-]{1,100}(:[0-9]{1,9})?", str(school))
+
+
+@settings(max_examples=500)
+@given(pieces("a", "/", ".", "..", "%2e", "%2F", "%25", "\\", ";", "?", "#", ":", "@", "\t", " "))
+def test_paths(path):
+    try:
+        confined = transport.confine(path)
+    except ValueError:
+        return
+    url = urlsplit(transport.prepare("GET", f"https://host.example/slug/{confined}").url)
+    assert url.netloc == "host.example"
+    assert f"{posixpath.normpath(unquote(url.path))}/".startswith("/slug/")

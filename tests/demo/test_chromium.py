@@ -1,0 +1,104 @@
+"""The demo in a real browser, under its strict Content-Security-Policy."""
+
+import pytest
+from selenium.webdriver.common.keys import Keys
+from selenium.webdriver.support.select import Select
+from selenium.webdriver.support.wait import WebDriverWait
+
+from ..chromium import Chromium
+
+
+@pytest.fixture
+def browser(demo, request):
+    with Chromium(javascript=getattr(request, "param", True)) as browser:
+        browser.get(demo.url)
+        yield browser
+        assert [
+            e["message"] for e in browser.get_log("browser") if "Security Policy" in e["message"]
+        ] == []
+
+
+without_javascript = pytest.mark.parametrize("browser", [False], indirect=True)
+
+
+def sign_in(browser, username="student", password="sandbox"):
+    browser.fill(username=username, password=password + Keys.ENTER)
+
+
+@without_javascript
+def test_password_sign_in(browser):
+    assert browser.sees("This demo talks to a sandbox")
+    assert browser.one("[name=password]").accessible_name == "Password"
+    sign_in(browser, password="wrong")
+    assert browser.sees("Wrong username or password")
+    sign_in(browser)
+    assert all(browser.sees(text) for text in ("Matematik", "Fiskgratäng", "in 14 minutes"))
+    browser.press("Sign out")
+    assert browser.sees("You are signed out")
+
+
+def test_browser_sign_in_after_a_cancel_and_a_typo(browser):
+    browser.press("Continue on SchoolSoft")
+    assert browser.sees("stands in for")
+    browser.press("Cancel")
+    assert browser.sees("was cancelled")
+    browser.press("Try again")
+    assert browser.sees("Continue on")
+    browser.press("Continue on SchoolSoft")
+    assert browser.sees("stands in for")
+    sign_in(browser, password="wrong")
+    assert browser.sees("Wrong username or password")
+    sign_in(browser)
+    assert browser.sees("Sample Student")
+
+
+@without_javascript
+def test_school_search_by_keyboard(browser):
+    browser.press("Find your school")
+    assert browser.sees("Sandbox School")
+    browser.one("#q").send_keys("goteborg", Keys.ENTER)
+    WebDriverWait(browser, 20).until(lambda _: "q=goteborg" in browser.current_url)
+    assert browser.sees("Göteborg")
+    browser.one("#q").send_keys(Keys.TAB, Keys.TAB, Keys.ENTER)
+    assert browser.sees("Sign in with SchoolSoft")
+    assert browser.one("[name=school]").get_attribute("value") == "sandbox:2"
+    sign_in(browser, "sibling")
+    assert browser.sees("Sample Sibling")
+
+
+def test_a_guardian_switches_child(browser):
+    browser.one("[value=guardian]").click()
+    assert not browser.one("[name=password]").is_displayed()
+    browser.press("Continue on SchoolSoft")
+    assert browser.sees("stands in for")
+    sign_in(browser, "guardian")
+    assert browser.sees("Sample Guardian")
+    first = browser.one(".week").text
+    browser.press("Sample Sibling")
+    WebDriverWait(browser, 20).until(lambda _: "child=1002" in browser.current_url)
+    assert "Sibling" in browser.one("[aria-current]").text
+    assert browser.one(".week").text != first
+
+
+def test_connecting_another_system(browser):
+    sign_in(browser)
+    for shown, button in [
+        ("Week", "Loopwise"),
+        ("Not connected", "Connect"),
+        ("Let the site", "Allow"),
+    ]:
+        assert browser.sees(shown)
+        browser.press(button)
+    assert browser.sees("Sample User")
+
+
+def test_the_admin(browser, demo):
+    sign_in(browser)
+    assert browser.sees("Week")
+    browser.get(f"{demo.url}/admin/schoolsoft_auth/schoolsoftaccount/?q=student-1001")
+    sign_in(browser, "admin", demo.admin_password)
+    assert browser.sees("in 14 minutes")
+    browser.one(".action-select").click()
+    Select(browser.one("[name=action]")).select_by_visible_text("Refresh now")
+    browser.one("[name=index]").click()
+    assert browser.sees("Refreshed 1 token")

@@ -1,0 +1,197 @@
+"""schoolsoft_rotate_keys and schoolsoft_refresh."""
+
+import os
+import signal
+import time
+from contextlib import ExitStack
+from io import StringIO
+
+import pytest
+from cryptography.fernet import Fernet
+from django.contrib.auth.models import User
+from django.db import connection
+
+from schoolsoft_auth.client import client_for
+from schoolsoft_auth.models import SchoolSoftAccount
+
+from ..tools import LESSONS, ago, at_once, background, run, stored
+
+pytestmark = pytest.mark.django_db(transaction=True)
+FAST = ["--rate", "1000"]
+
+
+class Terminal(StringIO):
+    def isatty(self):
+        return True
+
+
+@pytest.fixture
+def pupils(schoolsoft):
+    """Twenty-five accounts, none refreshed for two days."""
+    users = [schoolsoft.sign_in(username=schoolsoft.add(f"sample{n}").username) for n in range(25)]
+    SchoolSoftAccount.objects.update(refreshed_at=ago(days=2))
+    return users
+
+
+@pytest.fixture
+def retire_old_key(settings):
+    """Put a new key first. Calling the result takes every other key away."""
+    settings.SCHOOLSOFT_ENCRYPTION_KEYS = [Fernet.generate_key()]
+    return lambda: setattr(settings, "SECRET_KEY", "another")
+
+
+def before_update(number, action):
+    """Run `action` just before that UPDATE statement of this thread."""
+    seen = []
+
+    def wrapper(execute, sql, *arguments):
+        if sql.startswith("UPDATE"):
+            seen.append(sql)
+            if len(seen) == number:
+                action()
+        return execute(sql, *arguments)
+
+    return connection.execute_wrapper(wrapper)
+
+
+def test_after_rotation_the_old_key_can_go(kind, retire_old_key):
+    before, count = stored(kind.model, "access_token"), 1 + bool(kind.query)
+    assert run("schoolsoft_rotate_keys", "--dry-run") == (
+        True,
+        f"{count} to re-encrypt, 0 already current, 0 unreadable.\n",
+    )
+    assert stored(kind.model, "access_token") == before
+    assert run("schoolsoft_rotate_keys")[1].startswith(f"{count} re-encrypted")
+    retire_old_key()
+    assert kind.client().refresh()
+
+
+def test_rotation_can_be_interrupted_and_run_again(pupils, retire_old_key):
+    def interrupt():
+        raise KeyboardInterrupt
+
+    with before_update(11, interrupt):
+        ok, text = run("schoolsoft_rotate_keys", "--batch-size=4")
+    assert (ok, "10 re-encrypted" in text, "Run it again" in text) == (False, True, True)
+    assert run("schoolsoft_rotate_keys", "--batch-size=4")[1].startswith(
+        "15 re-encrypted, 10 already"
+    )
+
+
+def test_rotation_never_overwrites_a_refresh(schoolsoft, student, retire_old_key):
+    with before_update(1, lambda: at_once(1, lambda _: client_for(student).refresh())):
+        assert run("schoolsoft_rotate_keys")[0]
+    retire_old_key()
+    assert client_for(student).web.get(LESSONS).ok
+    client_for(student).refresh()
+    assert schoolsoft.steps() == ["refresh", "data", "refresh"]
+
+
+def test_rotation_reports_an_unreadable_row_and_leaves_it(pupils, retire_old_key):
+    pk = pupils[0].schoolsoft_account.pk
+    with connection.cursor() as cursor:
+        cursor.execute(
+            f"UPDATE {SchoolSoftAccount._meta.db_table} SET cookies_json = 'x' WHERE id = {pk}"
+        )
+    before = stored(SchoolSoftAccount, "access_token", "cookies_json")[0]
+    ok, text = run("schoolsoft_rotate_keys")
+    assert not ok
+    assert f"SchoolSoftAccount {pk}: no key opens it" in text
+    assert "24 re-encrypted, 0 already current, 1 unreadable." in text
+    assert stored(SchoolSoftAccount, "access_token", "cookies_json")[0] == before
+
+
+def test_refresh_renews_what_is_old(kind):
+    assert run("schoolsoft_refresh") == (
+        True,
+        "0 refreshed, 0 disconnected, 0 skipped, 0 failed.\n",
+    )
+    kind.grant().row.update(refreshed_at=ago(hours=25))
+    assert run("schoolsoft_refresh", "--older-than=2d")[1].startswith("0 refreshed")
+    assert run("schoolsoft_refresh", "--dry-run")[1].startswith("1 to refresh")
+    assert not kind.server.calls
+    assert run("schoolsoft_refresh")[1].startswith("1 refreshed")
+    assert kind.server.steps() == ["refresh"]
+
+
+def test_refresh_skips_the_inactive_and_the_no_longer_allowed(schoolsoft, pupils):
+    User.objects.filter(pk=pupils[0].pk).update(is_active=False)
+    pupils[1].schoolsoft_account.row.update(school="example")
+    assert run("schoolsoft_refresh", *FAST) == (
+        True,
+        "23 refreshed, 0 disconnected, 2 skipped, 0 failed.\n",
+    )
+
+
+def test_several_hosts_refresh_each_grant_once(schoolsoft, pupils):
+    runs = at_once(3, lambda _: run("schoolsoft_refresh", "--workers=4", *FAST))
+    assert sum(int(text.split()[0]) for ok, text in runs if ok) == 25
+    assert (len(schoolsoft.calls), schoolsoft.spent_twice) == (25, 0)
+
+
+def test_the_rate_is_kept_across_workers(pupils):
+    start = time.monotonic()
+    run("schoolsoft_refresh", "--workers=4", "--rate=20")
+    assert time.monotonic() - start >= 24 / 20
+
+
+@pytest.mark.parametrize("fault", [(503, None), (401, b"")])
+def test_twenty_failures_in_a_row_stop_it(schoolsoft, pupils, fault):
+    schoolsoft.fail(how=fault[0], body=fault[1])
+    ok, text = run("schoolsoft_refresh", *FAST)
+    assert (ok, len(schoolsoft.calls)) == (False, 20)
+    assert "Stopped after 20 failures in a row" in text
+
+
+def test_fewer_failures_do_not_stop_it_but_fail_the_run(schoolsoft, pupils):
+    schoolsoft.fail(times=19)
+    ok, text = run("schoolsoft_refresh", *FAST)
+    assert (ok, "6 refreshed, 0 disconnected, 0 skipped, 19 failed." in text) == (False, True)
+
+
+def test_forget_after_disconnects_who_no_longer_signs_in(kind):
+    User.objects.update(last_login=ago(days=31))
+    assert "0 disconnected" in run("schoolsoft_refresh", "--forget-after=40")[1]
+    assert "0 to disconnect" not in run("schoolsoft_refresh", "--forget-after=30", "--dry-run")[1]
+    assert kind.grant().status == "valid"
+    assert run("schoolsoft_refresh", "--forget-after=30", "--older-than=0")[0]
+    assert (kind.grant().status, "refresh" in kind.server.steps()) == ("disconnected", False)
+
+
+@pytest.mark.parametrize(
+    "command", [["schoolsoft_rotate_keys"], ["schoolsoft_refresh", "--dry-run"]]
+)
+def test_a_terminal_shows_progress(pupils, command):
+    assert run(*command, out=Terminal())[1].startswith("\r1 of 25")
+
+
+@pytest.mark.parametrize(
+    "option", ["--older-than=soon", "--workers=0", "--rate=nan", "--forget-after=-1"]
+)
+def test_a_bad_option_is_named(option):
+    ok, text = run("schoolsoft_refresh", option)
+    assert (ok, option.partition("=")[0] in text) == (False, True)
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_a_signal_lets_the_calls_under_way_finish(schoolsoft, pupils, number):
+    with background() as begin, ExitStack() as held:
+        wait_for_call = held.enter_context(schoolsoft.hold("refresh"))
+
+        def interrupt():
+            with held:
+                for _ in range(4):
+                    wait_for_call()
+                os.kill(os.getpid(), number)
+                time.sleep(0.2)
+
+        begin(interrupt)
+        ok, text = run("schoolsoft_refresh", "--workers=4", *FAST)
+    assert (ok, text.startswith("4 refreshed"), "Interrupted" in text) == (False, True, True)
+    assert run("schoolsoft_refresh", *FAST)[1].startswith("21 refreshed")
+
+
+def test_an_absurd_number_of_days_forgets_nobody(pupils):
+    assert (
+        "0 to disconnect" in run("schoolsoft_refresh", f"--forget-after={10**12}", "--dry-run")[1]
+    )

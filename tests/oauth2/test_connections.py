@@ -1,0 +1,139 @@
+"""What is special to OAuth 2.0 connections. The shared promises run through the `kind` fixture."""
+
+import pytest
+from django.core.exceptions import ImproperlyConfigured
+from django.test import Client
+
+from schoolsoft_auth.exceptions import ProtocolError, Unavailable
+from schoolsoft_auth.oauth2 import exceptions, providers
+from schoolsoft_auth.oauth2.client import connection_for
+from schoolsoft_auth.oauth2.models import Connection
+
+from ..tools import connect, log_in, who
+
+both_presets = pytest.mark.parametrize("provider", ["loopwise", "scholarpack"], indirect=True)
+
+
+@pytest.fixture
+def line(client, provider, local_user):
+    client.force_login(local_user)
+    return connection_for(local_user, "sample")
+
+
+@both_presets
+def test_connect_call_narrow_and_revoke(client, provider, line):
+    scopes = provider.settings["scopes"]
+    page = client.post("/connections/sample/connect/", {"next": "/back/"})["Location"]
+    assert "+" in page
+    assert client.get(provider.approve(page))["Location"] == "/back/"
+    assert (bool(line), line.connection.scope) == (True, " ".join(scopes))
+    path = {"loopwise": "/api/oauth/userinfo", "scholarpack": "/api/v1/students/"}[provider.preset]
+    assert "Sample" in line.get(path).text
+    line.refresh(scopes[:1])
+    assert line.connection.scope == scopes[0]
+    with pytest.raises(exceptions.InvalidScope):
+        line.refresh(scopes)
+    assert client.post("/connections/sample/disconnect/").status_code == 302
+    hints = [call.form["token_type_hint"] for call in provider.calls if call.step == "revoke"]
+    assert hints == ["refresh_token", "access_token"]
+    assert (Connection.objects.get().refresh_token, who(client)) == ("", "local")
+
+
+def test_the_presets_hosts(settings):
+    settings.SCHOOLSOFT_OAUTH2_PROVIDERS = {
+        "s": {"preset": "scholarpack", "client_id": "a", "client_secret": "b"}
+    }
+    assert providers.get("s").token_url == "https://services.scholarpack.co.uk/oauth2/token/"
+    with pytest.raises(ImproperlyConfigured, match="'other'"):
+        connection_for(None, "other")
+
+
+@pytest.mark.parametrize("school_id", [42, "0b0e2e0c-0000-4000-8000-000000000000"])
+def test_loopwise_keeps_its_extras_and_needs_no_secret(client, provider, line, settings, school_id):
+    provider.school_id, provider.client_secret = school_id, ""
+    settings.SCHOOLSOFT_OAUTH2_PROVIDERS = {"sample": provider.settings}
+    connect(client, provider)
+    assert line.connection.extras == {"school_id": school_id, "school_subdomain": "sample"}
+    assert line.introspect() == {"active": True, "scope": "read courses:read"}
+
+
+@pytest.mark.parametrize("provider", ["scholarpack"], indirect=True)
+def test_scholarpack_has_no_introspection(client, provider, line):
+    connect(client, provider)
+    with pytest.raises(exceptions.NotSupported):
+        line.introspect()
+
+
+@pytest.mark.parametrize(
+    ("code", "error"),
+    [
+        ("invalid_client", exceptions.InvalidClient),
+        ("unauthorized_client", exceptions.InvalidClient),
+        ("invalid_request", exceptions.Misconfigured),
+        ("unsupported_grant_type", exceptions.Misconfigured),
+        ("invalid_scope", exceptions.InvalidScope),
+        ("temporarily_unavailable", Unavailable),
+        ("something else", ProtocolError),
+        (["invalid_grant"], ProtocolError),
+    ],
+)
+def test_no_error_but_invalid_grant_loses_a_token(client, provider, line, code, error):
+    connect(client, provider)
+    provider.fail("refresh", 401, body={"error": code}, times=1)
+    with pytest.raises(error):
+        line.refresh()
+    assert line.refresh()
+
+
+def test_invalid_grant_offers_to_connect_again_and_signs_nobody_out(client, provider, line):
+    connect(client, provider)
+    provider.revoke_tokens()
+    with pytest.raises(exceptions.ConnectionRequired):
+        line.refresh()
+    page = client.get("/unmarked/token/?provider=sample")
+    assert (page.status_code, who(client)) == (403, "local")
+    assert 'action="/connections/sample/connect/"' in page.text
+    response = client.get(
+        "/unmarked/token/?provider=sample", headers={"Accept": "application/json"}
+    )
+    assert (response.status_code, response.json()) == (401, {"error": "connection_required"})
+
+
+def test_a_denied_consent_is_a_message(client, provider, line):
+    assert "You did not give this site access" in connect(client, provider, allow=False).text
+    assert not line
+
+
+def test_a_wrong_secret_is_the_sites_fault(client, provider, line):
+    provider.client_secret = "another"
+    page = connect(client, provider)
+    assert (page.status_code, "You have done nothing wrong" in page.text) == (503, True)
+
+
+def test_a_failed_revocation_is_reported_and_the_tokens_still_erased(client, provider, line):
+    connect(client, provider)
+    provider.fail("revoke")
+    assert "did not confirm it" in client.post("/connections/sample/disconnect/").text
+    connect(client, provider)
+    with pytest.raises(exceptions.RevocationFailed):
+        line.revoke()
+    row = Connection.objects.get()
+    assert (row.access_token, row.refresh_token, row.last_error) == ("", "", "RevocationFailed")
+
+
+def test_a_callback_is_bound_to_its_user_and_provider(client, provider, line, settings, schoolsoft):
+    settings.SCHOOLSOFT_OAUTH2_PROVIDERS = dict.fromkeys(["sample", "other"], provider.settings)
+    back = provider.approve(client.post("/connections/sample/connect/")["Location"])
+    assert client.get(back.replace("/sample/", "/other/")).status_code == 400
+    assert Client().get(back)["Location"] == "/accounts/login/"
+    log_in(client)
+    assert client.get(back).status_code == 400
+    assert not provider.calls
+
+
+def test_the_routes_refuse_get_strangers_and_unknown_names(client, provider, line, local_user):
+    (strict := Client(enforce_csrf_checks=True)).force_login(local_user)
+    for action in ("connect", "disconnect"):
+        assert client.get(f"/connections/sample/{action}/").status_code == 405
+        assert strict.post(f"/connections/sample/{action}/").status_code == 403
+        assert client.post(f"/connections/nosuch/{action}/").status_code == 404

@@ -1,0 +1,121 @@
+"""Attaching a SchoolSoft account to a local user."""
+
+import pytest
+from asgiref.sync import async_to_sync
+from django.contrib.auth.models import User
+from django.test import AsyncClient, Client
+
+from schoolsoft_auth.models import SchoolSoftAccount
+
+from ..tools import errors, log_in, who
+
+URL = "/accounts/connect/"
+LOCAL = {"local_password": "local-password"}
+BY_PASSWORD = {**LOCAL, "username": "student", "password": "sandbox"}
+
+
+@pytest.fixture(autouse=True)
+def _signed_in_locally(client, schoolsoft, local_user):
+    client.force_login(local_user)
+
+
+@pytest.fixture(params=["password", "browser"])
+def attach(request, client, schoolsoft):
+    def attach(**fields):
+        if request.param == "password":
+            return client.post(URL, BY_PASSWORD | fields)
+        response = client.post(URL, LOCAL | fields)
+        if response.status_code != 302:
+            return response
+        return client.get(
+            schoolsoft.approve(response["Location"], fields.get("username", "student"))
+        )
+
+    return attach
+
+
+def test_it_adds_a_way_in_and_changes_nothing_else(attach, client, local_user):
+    assert URL in client.get("/accounts/login/").text
+    assert attach(next="/lunch/")["Location"] == "/lunch/"
+    assert client.get("/lunch/").status_code == 200
+    log_in(phone := Client())
+    user = User.objects.get()
+    assert (who(phone), user.email, user.password) == (
+        "local",
+        local_user.email,
+        local_user.password,
+    )
+
+
+def test_it_asks_for_the_local_password_first(attach, schoolsoft):
+    assert [errors(attach(local_password=guess)) for guess in ["", *"abcde", "local-password"]] == [
+        ["required"],
+        *[["wrong_local_password"]] * 5,
+        ["throttled"],
+    ]
+    assert not schoolsoft.calls
+
+
+def test_it_never_replaces_a_link(attach, client, schoolsoft):
+    waiting = client.post(URL, LOCAL)["Location"]
+    attach()
+    assert client.post(URL, BY_PASSWORD | {"username": "sibling"}).status_code == 403
+    assert client.get(schoolsoft.approve(waiting, "sibling")).status_code == 403
+    assert SchoolSoftAccount.objects.get().subject == "1001"
+
+
+def test_another_users_identity_is_refused(attach, schoolsoft):
+    theirs = schoolsoft.sign_in().schoolsoft_account
+    assert "belongs to another user" in attach().text
+    account = SchoolSoftAccount.objects.get()
+    assert (account.user, account.revision) == (theirs.user, theirs.revision)
+
+
+@pytest.mark.parametrize("right", ["is_staff", "is_superuser"])
+def test_administrators_are_refused_unless_the_site_overrides(attach, settings, right):
+    User.objects.update(**{right: True})
+    assert attach().status_code == 403
+    settings.AUTHENTICATION_BACKENDS = [
+        settings.AUTHENTICATION_BACKENDS[0],
+        "tests.test_backends.RosterBackend",
+    ]
+    assert attach().status_code == 302
+
+
+def test_it_is_bound_to_the_user_who_began(client, schoolsoft):
+    back = schoolsoft.approve(client.post(URL, LOCAL)["Location"])
+    log_in(client, "sibling")
+    assert client.get(back).status_code == 400
+    assert SchoolSoftAccount.objects.get().subject == "1002"
+
+
+def test_a_stranger_is_sent_to_sign_in():
+    assert Client().post(URL, BY_PASSWORD)["Location"] == f"/accounts/login/?next={URL}"
+
+
+def test_disconnecting_removes_the_link_and_only_its_sessions(attach, client, settings):
+    settings.SCHOOLSOFT_GROUPS = {"student": ["Pupils"]}
+    attach()
+    phone, tablet, idle = Client(), AsyncClient(), Client()
+    log_in(phone), log_in(idle)
+    async_to_sync(tablet.post)("/stock/", BY_PASSWORD)
+    assert async_to_sync(tablet.get)("/awho/").text == "local"
+    client.post("/accounts/disconnect/")
+    assert not (SchoolSoftAccount.objects.exists() or User.objects.get().groups.exists())
+    assert (who(client), who(phone)) == ("local", "AnonymousUser")
+    assert async_to_sync(tablet.get)("/awho/").text == "AnonymousUser"
+    attach()
+    assert who(idle) == "AnonymousUser"
+
+
+def test_a_dead_link_ends_only_its_own_sessions_for_good(attach, client, schoolsoft):
+    attach()
+    log_in(phone := Client())
+    schoolsoft.revoke_tokens()
+    assert client.get("/lunch/").status_code == 302
+    log_in(tablet := Client())
+    assert [who(browser) for browser in (client, phone, tablet)] == [
+        "local",
+        "AnonymousUser",
+        "local",
+    ]

@@ -1,0 +1,73 @@
+"""The helpers as a site would use them, and the sandbox's own strictness."""
+
+import pytest
+import requests
+from django.test import TestCase
+
+from schoolsoft_auth.exceptions import ReauthenticationRequired, SignInExpired
+from schoolsoft_auth.models import steps_at
+from schoolsoft_auth.schools import School
+from schoolsoft_auth.testing import SchoolSoftTestMixin
+from schoolsoft_auth.wire.pkce import Proof
+
+from ..tools import LESSONS
+
+
+class MixinTests(SchoolSoftTestMixin, TestCase):
+    schoolsoft_settings = {"SCHOOLSOFT_DIALECT": "json"}
+
+    def test_one_line_each(self):
+        user = self.schoolsoft.sign_in(self.client)
+        self.schoolsoft.answer(LESSONS, [{"name": "Latin"}])
+        self.schoolsoft.expire_token(user)
+        assert self.client.get("/lessons/").json() == [{"name": "Latin"}]
+        assert [(call.step, call.method) for call in self.schoolsoft.calls] == [
+            ("refresh", "POST"),
+            ("data", "GET"),
+        ]
+        self.schoolsoft.outage()
+        assert self.client.get("/lessons/").status_code == 503
+
+    def test_a_guardian(self):
+        assert (
+            self.schoolsoft.sign_in(self.client, "guardian").schoolsoft_account.role == "guardian"
+        )
+        assert self.client.get("/lunch/").status_code == 200
+
+
+def test_the_sandbox_checks_pkce_spends_codes_and_rotates(schoolsoft, dialect):
+    steps, proof = steps_at(School("sandbox")), Proof()
+    codes = [
+        steps.authorize(dialect, "student", "sandbox", proof, "eapp://login") for _ in range(2)
+    ]
+    tokens = steps.exchange(dialect, codes[0], proof)
+    for code, its_proof in ((codes[0], proof), (codes[1], Proof())):
+        with pytest.raises(SignInExpired):
+            steps.exchange(dialect, code, its_proof)
+    steps.refresh(dialect, tokens.refresh_token)
+    with pytest.raises(ReauthenticationRequired):
+        steps.refresh(dialect, tokens.refresh_token)
+    assert schoolsoft.spent_twice == 1
+
+
+def test_the_challenge_is_rfc_7636s_example():
+    proof = Proof(verifier="dBjftJeZ4CVP-mB92K27uhbUJU1p1r_wW1gFWFOEjXk")
+    assert proof.parameters["code_challenge"] == "E9Melhoa2OwvFrEMTJguCHaoeK1t8URWbuGJSstw-cM"
+
+
+def test_the_sandbox_expires_cookies_by_itself(schoolsoft):
+    schoolsoft.cookie_lifetime = 0
+    schoolsoft.dialect, schoolsoft.has_identity_route = "json", False
+    cookies = schoolsoft.sign_in().schoolsoft_account.cookies_for(None)
+    assert requests.get(f"{schoolsoft.url}/sandbox/{LESSONS}", cookies=cookies).status_code == 401
+
+
+def test_a_mistake_in_a_test_is_named(schoolsoft):
+    with pytest.raises(ValueError, match="no step"):
+        schoolsoft.fail("refersh")
+    with pytest.raises(ValueError, match="path alone"):
+        schoolsoft.answer("x?a=1", {})
+    with pytest.raises(ValueError, match="no fault"):
+        schoolsoft.fail(how="explode")
+    with pytest.raises(ValueError, match="no 'nobody'"):
+        schoolsoft.sign_in(username="nobody")
