@@ -1,15 +1,25 @@
 PYTHON ?= python3
 VENV ?= .venv
 PORT ?= 8000
+# Test processes. Many tests wait, so one more than the cores pays.
+JOBS ?= 3
+SITES ?= $(notdir $(patsubst %/,%,$(dir $(wildcard tests/neighbours/*/settings.py))))
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint soak bench messages
+.PHONY: demo test test-neighbours lint soak bench messages
 
 demo: $(VENV)/.has-demo
 	@PORT=$(PORT) exec $(BIN)/python -m demo_project
 
 test: $(VENV)/.has-test
-	$(BIN)/python -m pytest -q $(ARGS)
+	$(BIN)/python -m pytest -q -n $(JOBS) $(ARGS)
+
+# Needs PostgreSQL and Redis. Each folder is a site with settings, and so a process, of its own.
+test-neighbours: VENV = .venv-neighbours
+test-neighbours:
+	$(MAKE) VENV=$(VENV) $(VENV)/.has-test $(VENV)/.has-neighbours
+	for site in $(SITES); do $(BIN)/python -m pytest -q tests/neighbours/$$site \
+		--ds=tests.neighbours.$$site.settings $(ARGS) || exit 1; done
 
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .

@@ -101,7 +101,7 @@ class GrantAdmin(ModelAdmin):
             if not grant.user.is_active:
                 raise exceptions.Inactive
             grant.require_usable()
-            renewal.now(grant)
+            renewal.tokens(grant)
 
         if count := self._apply(request, queryset, act, _("Refreshed.")):
             message = ngettext("Refreshed %d token.", "Refreshed %d tokens.", count)

@@ -1,5 +1,4 @@
 from django.apps import AppConfig
-from django.contrib.auth.signals import user_logged_in
 
 
 class SchoolSoftAuthConfig(AppConfig):
@@ -9,6 +8,3 @@ class SchoolSoftAuthConfig(AppConfig):
 
     def ready(self) -> None:
         from . import checks  # noqa: F401
-        from .signin import sessions
-
-        user_logged_in.connect(sessions.stamp)

@@ -2,7 +2,7 @@ from typing import Any
 
 from django.conf import settings
 from django.contrib.auth import load_backend
-from django.contrib.auth.backends import ModelBackend
+from django.contrib.auth.base_user import AbstractBaseUser
 from django.core.exceptions import ImproperlyConfigured
 from django.http import HttpRequest
 from django.views.decorators.debug import sensitive_variables
@@ -13,10 +13,11 @@ from .exceptions import InvalidCredentials, NotAllowed, ProtocolError, SignInExp
 from .models import SchoolSoftAccount
 from .signin import accounts, directory, flow, users
 from .signin.flow import Attempt
+from .signin.sessions import SessionBackend
 from .storage import threads
 
 
-class SchoolSoftBackend(ModelBackend):
+class SchoolSoftBackend(SessionBackend):
     """Signs people in with SchoolSoft, never with a local password. Permissions work as usual."""
 
     @sensitive_variables()
@@ -50,9 +51,9 @@ class SchoolSoftBackend(ModelBackend):
         **kwargs: Any,
     ) -> Any:
         # The inherited method would accept a local password.
+        alias = SchoolSoftAccount.rows().db
         return await threads.run_with_database(
-            SchoolSoftAccount.rows().db,
-            lambda: self.authenticate(request, username, password, school, **kwargs),
+            alias, lambda: self.authenticate(request, username, password, school, **kwargs)
         )
 
     @sensitive_variables()
@@ -62,7 +63,7 @@ class SchoolSoftBackend(ModelBackend):
         attempt: Attempt,
         username: str,
         password: str,
-        link_to: Any = None,
+        link_to: AbstractBaseUser | None = None,
     ) -> Any:
         """Prove the password at SchoolSoft, and return the user of the identity that it names."""
         attempt, code = flow.authorize(request, attempt, username, password)
@@ -73,7 +74,11 @@ class SchoolSoftBackend(ModelBackend):
 
     @sensitive_variables()
     def finish(
-        self, request: HttpRequest | None, attempt: Attempt, code: str, link_to: Any = None
+        self,
+        request: HttpRequest | None,
+        attempt: Attempt,
+        code: str,
+        link_to: AbstractBaseUser | None = None,
     ) -> Any:
         """The half of a sign-in that every method shares."""
         outcome = flow.complete(attempt, code)

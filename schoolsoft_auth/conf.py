@@ -26,14 +26,15 @@ class Limits:
 
 
 class Settings:
+    # The setting, a copy of it, and what that parsed to. Every signed-in request asks.
+    _schools: tuple[object, object, AllowList] | None = None
+
     @property
     def SCHOOLS(self) -> AllowList:
-        value = _get("SCHOOLS", None)
-        if not value:
-            raise _error("SCHOOLS", "is missing or empty")
-        if not isinstance(value, Mapping):
-            value = dict.fromkeys(_strings("SCHOOLS", value))
-        return AllowList({_entry("SCHOOLS", key): label or key for key, label in value.items()})
+        value, kept = _get("SCHOOLS", None), self._schools
+        if kept is None or value is not kept[0] or value != kept[1]:
+            kept = self._schools = value, _copy(value), _allow_list(value)
+        return kept[2]
 
     @property
     def ROLES(self) -> Sequence[str]:
@@ -149,6 +150,19 @@ def _entry(name: str, value: object) -> School:
     if (entry := parse_entry(value)) is None:
         raise _error(name, f"has the malformed entry {value!r}")
     return entry
+
+
+def _copy(value: object) -> object:
+    if isinstance(value, Mapping):
+        return dict(value)
+    return value[:] if isinstance(value, list) else value
+
+
+def _allow_list(value: object) -> AllowList:
+    if not value:
+        raise _error("SCHOOLS", "is missing or empty")
+    labels = value if isinstance(value, Mapping) else dict.fromkeys(_strings("SCHOOLS", value))
+    return AllowList({_entry("SCHOOLS", key): label or key for key, label in labels.items()})
 
 
 def _choices(name: str, known: Sequence[str], default: list[str]) -> Sequence[str]:

@@ -4,7 +4,7 @@ import secrets
 import time
 from collections.abc import Sequence
 from datetime import UTC, datetime, timedelta
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 from django.conf import settings
 from django.db import models, router
@@ -19,7 +19,9 @@ from .storage.saving import SecretsModel
 from .wire.parsing import Tokens
 
 # Column values for an UPDATE.
-Changes = dict[str, Any]
+Changes = dict[str, object]
+# The part of a grant that a refresh replaces. An account has other parts: its sets of cookies.
+TOKENS = "tokens"
 
 
 def nonce() -> str:
@@ -53,14 +55,17 @@ class Grant(SecretsModel):
     refreshed_at = models.DateTimeField(_("last refresh"), default=timezone.now, editable=False)
     last_error = models.CharField(max_length=64, blank=True, editable=False)
     last_error_at = models.DateTimeField(null=True, editable=False)
+    # A digest of the part that the failed call was for.
+    last_error_part = models.CharField(max_length=32, default="", db_default="", editable=False)
     # New at each refresh, sign-in and disconnect, so that a slower writer finds out that it lost.
     revision = models.CharField(max_length=32, default=nonce, editable=False)
-    # See lease.py.
+    # See tokens/lease.py.
     lease_count = models.PositiveBigIntegerField(default=0, editable=False)
     lease_until = models.FloatField(default=0, editable=False)
 
+    # Each kind of grant has a field for these.
     user: Any
-    user_id: Any
+    user_id: object
 
     class Meta:
         abstract = True
@@ -76,8 +81,8 @@ class Grant(SecretsModel):
         """Raise NotAllowed if the settings no longer admit this grant."""
         raise NotImplementedError
 
-    def fetch_tokens(self, scopes: Sequence[str] | None = None) -> Changes:
-        """Spend the refresh token. Only refresh.py may call this, under the lease."""
+    def fetch_tokens(self, scopes: Sequence[str]) -> Changes:
+        """Spend the refresh token. Only tokens/renewal.py may call this, under the lease."""
         raise NotImplementedError
 
     def disconnect(self) -> None:
@@ -102,7 +107,12 @@ class Grant(SecretsModel):
 
     @property
     def row(self) -> models.QuerySet[Self]:
-        return self.rows().filter(pk=self.pk)
+        """This grant's row. In another tenant's schema, its primary key is someone else's."""
+        return self.rows().filter(pk=self.pk, user=self.user_id, created_at=self.created_at)
+
+    def version(self, part: str) -> str:
+        """Return a value that changes when `part` is replaced, or "" if it needs replacing."""
+        return "" if self.is_due else self.revision
 
     @property
     def expiry_timestamp(self) -> float:
@@ -176,9 +186,16 @@ class Grant(SecretsModel):
             "lease_until": 0,
         }
 
+    @staticmethod
+    def failed(error: BaseException) -> Changes:
+        return {"last_error": type(error).__name__[:64], "last_error_at": timezone.now()}
+
     @classmethod
     def erased(cls, state: State) -> Changes:
         blanks = dict.fromkeys(cls._encrypted_fields(), "")
         # Death keeps the revision: if a slower worker did get new tokens, they still count.
         revision = {"revision": nonce()} if state == State.DISCONNECTED else {}
         return {**blanks, **revision, "state": state, "expires_at": None, "lease_until": 0}
+
+
+G = TypeVar("G", bound=Grant)

@@ -7,7 +7,7 @@ from django.http import HttpRequest, HttpResponse
 from . import responses
 from .client import client_for_request
 from .decorators import aready, ready
-from .exceptions import SchoolSoftError
+from .exceptions import NotAllowed, ReauthenticationRequired, SchoolSoftError
 from .signin import sessions
 from .storage import transactions
 
@@ -31,22 +31,33 @@ class SchoolSoftMiddleware:
             return self._acall(request)
         writes = self._begin(request)
         try:
+            if sessions.has_fooled_earlier_middleware(request):
+                return self._refuse(request)
             return self.get_response(request)
         finally:
             transactions.redo(writes)
 
     async def _acall(self, request: HttpRequest) -> Any:
         writes = self._begin(request)
+        response = None
         try:
-            return await self.get_response(request)
+            if sessions.has_fooled_earlier_middleware(request):
+                return await sync_to_async(self._refuse)(request)
+            response = await self.get_response(request)
+            return response
         finally:
-            if writes:
+            # With no response the browser has left, and a sync view may yet write and roll back.
+            if writes or response is None:
                 await sync_to_async(transactions.redo)(writes)
 
     def _begin(self, request: Any) -> transactions.Writes:
         sessions.guard(request)
         request.schoolsoft = client_for_request(request)
         return transactions.record()
+
+    def _refuse(self, request: HttpRequest) -> HttpResponse:
+        bool(request.user)  # Flushes the session.
+        return responses.for_error(request, ReauthenticationRequired("The session has ended."))
 
     def _process_view(self, request: HttpRequest, view: Any, *args: Any) -> HttpResponse | None:
         if hasattr(view, "schoolsoft_cookies"):
@@ -69,7 +80,9 @@ class SchoolSoftMiddleware:
     def _answer_early(self, request: Any, error: SchoolSoftError) -> HttpResponse | None:
         # With no account there was nothing to ready. An outer decorator may yet find the user, or
         # have its own answer; if not, the view's guard raises the same error.
-        return responses.for_error(request, error) if request.schoolsoft else None
+        if request.schoolsoft or isinstance(error, NotAllowed):
+            return responses.for_error(request, error)
+        return None
 
     def process_exception(self, request: HttpRequest, error: Exception) -> HttpResponse | None:
         return responses.for_error(request, error) if isinstance(error, SchoolSoftError) else None

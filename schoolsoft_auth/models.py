@@ -1,22 +1,22 @@
+import dataclasses
 import json
 from collections.abc import Iterable, Sequence
 from typing import Any, Self
 
 from django.conf import settings
 from django.contrib.auth import get_user_model
-from django.contrib.auth.hashers import UNUSABLE_PASSWORD_PREFIX
+from django.contrib.auth.base_user import AbstractBaseUser
 from django.db import models, transaction
-from django.db.models.signals import post_delete
-from django.dispatch import Signal, receiver
+from django.dispatch import Signal
 from django.utils.translation import gettext_lazy as _
 
 from . import signals
-from .authv2.replies import Child
+from .authv2.replies import Child, Identity
 from .authv2.steps import Service, Steps
 from .conf import conf
 from .exceptions import SchoolNotAllowed, WrongRole
 from .fields import EncryptedTextField, ExactCharField
-from .grants import Changes, Grant, State, nonce
+from .grants import TOKENS, Changes, Grant, State, nonce
 from .schools import School
 from .storage import groups, lookup, transactions
 
@@ -39,6 +39,23 @@ def allowed_children(slug: str, children: Iterable[Child]) -> list[Child]:
     return list(found.values())
 
 
+def all_users() -> models.QuerySet[Any]:
+    return get_user_model()._base_manager.using(SchoolSoftAccount.rows().db)
+
+
+def lock_user(pk: object) -> None:
+    """Whoever writes both a user and their account starts here, so that none waits in a circle.
+
+    A view may hold its user's row while a second connection waits for the account's.
+    """
+    # A write, since SQLite has no row locks and cannot turn a reader into a writer.
+    all_users().filter(pk=pk).update(password=models.F("password"))
+
+
+def jar_of(child: Child | None) -> str:
+    return str(child.student_id) if child else ""
+
+
 class SchoolSoftAccount(Grant):
     """A Django user's SchoolSoft identity, and the tokens that it was granted."""
 
@@ -54,7 +71,7 @@ class SchoolSoftAccount(Grant):
     subject = ExactCharField(_("id at SchoolSoft"), max_length=259)
     dialect = models.CharField(_("dialect"), max_length=8, default="query")
     is_link = models.BooleanField(_("attached to a local account"), default=False)
-    # Ties Django sessions to this stretch of the account's life. See sessions.py.
+    # Ties Django sessions to this stretch of the account's life. See signin/sessions.py.
     session_stamp = models.CharField(max_length=32, default=nonce, editable=False)
     # From a child's id, or "" for a student, to the cookies.
     cookies_json = EncryptedTextField(blank=True, editable=False)
@@ -73,7 +90,7 @@ class SchoolSoftAccount(Grant):
         return f"{self.school}/{self.role}/{self.subject}"
 
     @classmethod
-    def of(cls, user: Any) -> Self | None:
+    def of(cls, user: AbstractBaseUser) -> Self | None:
         return lookup.by_user(cls, user)
 
     @property
@@ -86,77 +103,103 @@ class SchoolSoftAccount(Grant):
 
     @property
     def children(self) -> list[Child]:
-        stored = json.loads(self.children_json or "[]")
-        return allowed_children(self.school, (Child(**child) for child in stored))
+        return allowed_children(self.school, self._stored_children())
+
+    def _stored_children(self) -> list[Child]:
+        return [Child(**child) for child in json.loads(self.children_json or "[]")]
+
+    def learnt(self, identity: Identity) -> Changes:
+        """Return the columns that hold what SchoolSoft now says of the school and the children."""
+        if self.role == Role.STUDENT:
+            return {"org_id": identity.org_id, "children_json": ""}
+        allowed = allowed_children(self.school, identity.children)
+        # Other children are none of this site's business, unless a typo in the settings hides them.
+        known = {(child.student_id, child.org_id) for child in self._stored_children()}
+        kept = [c for c in identity.children if c in allowed or (c.student_id, c.org_id) in known]
+        return {
+            "org_id": allowed[0].org_id if allowed else None,
+            "children_json": json.dumps([dataclasses.asdict(c) for c in kept]) if kept else "",
+        }
+
+    def learn(self, identity: Identity) -> None:
+        """Store that outside a sign-in. The groups follow."""
+        row, changes = self.row.filter(state=State.ACTIVE), self.learnt(identity)
+        with transactions.durable(row):
+            transactions.write(row.db, lambda: row.update(**changes))
+        transactions.write(row.db, self.sync_groups)
+
+    # Cookies. A student has one set, under "", and a guardian one under each child's id.
 
     def cookies_for(self, child: Child | None) -> dict[str, str]:
-        return self._cookie_jars().get(str(child.student_id) if child else "", {})
+        return self._cookie_jars().get(jar_of(child), {})
+
+    def version(self, part: str) -> str:
+        if part == TOKENS:
+            return super().version(part)
+        return self._cookie_jars().get(part, {}).get("JSESSIONID", "")
 
     def fetch_cookies(self, child: Child | None) -> Changes:
         cookies = self.steps.open_session(self.dialect, self.access_token, self.subject, child)
-        jars = self._cookie_jars() | {str(child.student_id) if child else "": cookies}
+        jars = self._cookie_jars() | {jar_of(child): cookies}
         return {"cookies_json": json.dumps(jars)}
 
     def _cookie_jars(self) -> dict[str, dict[str, str]]:
         return dict(json.loads(self.cookies_json or "{}"))
 
-    def fetch_tokens(self, scopes: Sequence[str] | None = None) -> Changes:
+    def fetch_tokens(self, scopes: Sequence[str]) -> Changes:
         return self.granted(
             self.steps.refresh(self.dialect, self.refresh_token), self.refresh_token
         )
 
-    def require_allowed(self) -> None:
-        if self.role not in conf.ROLES:
-            raise WrongRole
-        if self.role == Role.GUARDIAN:
-            if not self.children:
-                raise SchoolNotAllowed
-        elif School(self.school, self.org_id) not in conf.SCHOOLS:
-            raise SchoolNotAllowed
+    # What the settings make of it.
 
-    def require_usable(self) -> None:
-        if self.state != State.ACTIVE:
-            self.end_sessions()  # Whoever ended the account may have been rolled back halfway.
-        super().require_usable()
+    @property
+    def allowed_schools(self) -> list[School]:
+        """Empty unless the settings admit this account."""
+        if self.role not in conf.ROLES:
+            return []
+        if self.role == Role.GUARDIAN:
+            return [School(self.school, child.org_id) for child in self.children]
+        school = School(self.school, self.org_id)
+        return [school] if school in conf.SCHOOLS else []
+
+    def require_allowed(self) -> None:
+        if not self.allowed_schools:
+            raise SchoolNotAllowed if self.role in conf.ROLES else WrongRole
+
+    @property
+    def earned_groups(self) -> set[str]:
+        schools = self.allowed_schools if self.state == State.ACTIVE else []
+        return groups.earned(self.role, schools) if schools else set()
+
+    def sync_groups(self) -> None:
+        """Give the user the groups that the stored row earns now: none, if it is gone."""
+        if conf.GROUPS:
+            current = self.of(self.user)
+            groups.give(self.user, current.earned_groups if current else set())
+
+    # Ending. signin/sessions.py hears the signals, and ends the sessions and the groups.
 
     def disconnect(self) -> None:
         """Erase the tokens and end the sessions. A link made at connect/ is removed."""
         with transaction.atomic(using=self.row.db):
+            lock_user(self.user_id)
             if not self.row.update(**self.erased(State.DISCONNECTED)):
                 return
-            self.refresh_from_db(using=self.row.db)
-            self.end_sessions()
+            self.refresh_from_db(from_queryset=self.rows().select_related("user"))
             if self.is_link:
-                groups.sync(self.user)
                 self.row.delete()
         self.announce(signals.account_disconnected, reason="disconnected")
 
     disconnect.alters_data = True  # type: ignore[attr-defined]
 
-    def end_sessions(self) -> None:
-        """Change the user's unusable password, and with it the hash that their sessions hold.
-
-        The new one depends on the stamp alone, so doing this twice ends no later session.
-        """
-        password = UNUSABLE_PASSWORD_PREFIX + self.session_stamp
-        user = get_user_model()._base_manager.using(self.row.db).filter(pk=self.user_id)
-        user = user.filter(password__startswith=UNUSABLE_PASSWORD_PREFIX).exclude(password=password)
-        alive = self.row.filter(state=State.ACTIVE)
-        transactions.write(user.db, lambda: alive.exists() or user.update(password=password))
-
     def on_refreshed(self) -> None:
         self.announce(signals.token_refreshed)
 
     def on_death(self) -> None:
-        self.end_sessions()
         self.announce(signals.account_disconnected, reason="dead")
 
     def announce(self, signal: Signal, **details: object) -> None:
         """Send `signal`. A receiver that raises is logged, and undoes nothing."""
         if signal.has_listeners(SchoolSoftAccount):
             signal.send_robust(SchoolSoftAccount, account=self, user=self.user, **details)
-
-
-@receiver(post_delete, sender=SchoolSoftAccount)
-def _end_sessions_of_deleted(instance: SchoolSoftAccount, **kwargs: object) -> None:
-    instance.end_sessions()

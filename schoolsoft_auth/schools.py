@@ -63,7 +63,7 @@ class AllowList:
     labels: dict[School, str]
 
     def __contains__(self, school: School) -> bool:
-        return any(entry.covers(school) for entry in self.labels)
+        return school in self.labels or School(school.slug) in self.labels or self.is_open
 
     @property
     def named(self) -> list[School]:

@@ -7,12 +7,14 @@ import uuid
 from types import SimpleNamespace
 
 import pytest
+from asgiref.sync import async_to_sync
 from django.db import connection, connections
+from django.test import Client
 from hypothesis import settings as hypothesis_settings
 
 from schoolsoft_auth.testing import OAuth2Sandbox
 
-from .tools import ROOT, AccountKind, ConnectionKind, clean_environment
+from .tools import ROOT, AccountKind, ConnectionKind, clean_environment, log_in
 
 hypothesis_settings.register_profile("seeded", derandomize=True, database=None, deadline=None)
 hypothesis_settings.load_profile("seeded")
@@ -105,3 +107,21 @@ def demo(tmp_path_factory):
             assert process.wait(30) == 0
         finally:
             process.kill()
+
+
+@pytest.fixture(params=["wsgi", "asgi"])
+def get(request, client, async_client):
+    """`client.get`, through each kind of handler in turn."""
+    async_client.cookies = client.cookies
+    return client.get if request.param == "wsgi" else async_to_sync(async_client.get)
+
+
+@pytest.fixture
+def linked(schoolsoft, local_user, client):
+    """A local user who has connected SchoolSoft, with `client` signed in through it."""
+    (browser := Client()).force_login(local_user)
+    fields = {"username": "student", "password": "sandbox", "local_password": "local-password"}
+    assert browser.post("/accounts/connect/", fields).status_code == 302
+    log_in(client)
+    schoolsoft.calls.clear()
+    return local_user

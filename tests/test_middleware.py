@@ -1,28 +1,15 @@
 import pytest
-from asgiref.sync import async_to_sync
+from asgiref.sync import SyncToAsync, async_to_sync
 from django.contrib.auth.models import User
-from django.db import connection
 from django.test import Client
-from django.test.utils import CaptureQueriesContext, override_script_prefix
+from django.test.utils import override_script_prefix
 
 from schoolsoft_auth.models import SchoolSoftAccount
 
 from .site.urls import without_login as urlpatterns  # noqa: F401
-from .tools import log_in, start, who
+from .tools import log_in, queries, start, who
 
 MARKED = ["/token/", "/atoken/", "/lessons/", "/alessons/", "/class/", "/aclass/"]
-
-
-@pytest.fixture(params=["wsgi", "asgi"])
-def get(request, client, async_client):
-    async_client.cookies = client.cookies
-    return client.get if request.param == "wsgi" else async_to_sync(async_client.get)
-
-
-def queries(get, url):
-    with CaptureQueriesContext(connection) as captured:
-        assert get(url).status_code == 200
-    return len(captured)
 
 
 @pytest.mark.parametrize("url", MARKED)
@@ -176,3 +163,25 @@ def test_urls_are_right_behind_a_proxy_and_below_a_path(schoolsoft, settings):
         assert 'formaction="/school/accounts/start/"' in client.get("/accounts/login/").text
         back = schoolsoft.approve(start(client))
     assert back.startswith("https://site.example/school/accounts/callback/?code=")
+
+
+@pytest.mark.parametrize(("fault", "status"), [(503, "valid"), (None, "needs_sign_in")])
+def test_an_async_view_can_read_its_account_after_a_failed_call(
+    get, schoolsoft, student, fault, status
+):
+    schoolsoft.fail(how=fault) if fault else schoolsoft.revoke_tokens()
+    assert get("/aswallow/").text == status
+
+
+def test_a_loaded_token_costs_an_async_view_no_more_hops_than_the_user(
+    async_client, schoolsoft, monkeypatch
+):
+    schoolsoft.sign_in(async_client)
+    hops, hop = [], SyncToAsync.__call__
+    monkeypatch.setattr(SyncToAsync, "__call__", lambda *a, **k: hops.append(1) or hop(*a, **k))
+    counts = []
+    for url in ("/awho/", "/atoken/"):
+        hops.clear()
+        assert async_to_sync(async_client.get)(url).status_code == 200
+        counts.append(len(hops))
+    assert 0 < counts[1] <= counts[0]

@@ -12,9 +12,11 @@ import pytest
 from django.core.management import CommandError, call_command
 from django.db import connection, connections
 from django.test import Client
+from django.test.utils import CaptureQueriesContext
 from django.utils import timezone
 
 from schoolsoft_auth.client import client_for
+from schoolsoft_auth.exceptions import ReauthenticationRequired
 from schoolsoft_auth.models import SchoolSoftAccount
 from schoolsoft_auth.oauth2.client import connection_for
 from schoolsoft_auth.oauth2.models import Connection
@@ -75,7 +77,7 @@ def run(*arguments, out=None):
 
 def require_program(name):
     """Return its path. Without it a newcomer's test is skipped, and CI's fails."""
-    if not (path := shutil.which(name)):
+    if not (path := shutil.which(name) or shutil.which(name, path="/usr/sbin")):
         (pytest.fail if os.environ.get("REQUIRE_PROGRAMS") else pytest.skip)(
             f"{name} is not on PATH"
         )
@@ -151,3 +153,34 @@ class ConnectionKind(Kind):
         browser.force_login(self.user, BACKEND)
         assert connect(browser, self.server).status_code == 302
         self.server.calls.clear()
+
+
+def queries(get, url):
+    with CaptureQueriesContext(connection) as captured:
+        assert get(url).status_code == 200
+    return len(captured)
+
+
+def kill(schoolsoft, user):
+    """Let the user's grant die, as it does when SchoolSoft refuses a refresh."""
+    schoolsoft.revoke_tokens()
+    with pytest.raises(ReauthenticationRequired):
+        client_for(user).refresh()
+
+
+def groups_of(user):
+    return {group.name for group in user.groups.all()}
+
+
+def before_statement(start, action, number=1):
+    """Run `action` just before this thread's `number`th SQL statement that begins with `start`."""
+    seen = []
+
+    def wrapper(execute, sql, *arguments):
+        if sql.startswith(start):
+            seen.append(sql)
+            if len(seen) == number:
+                action()
+        return execute(sql, *arguments)
+
+    return connection.execute_wrapper(wrapper)

@@ -4,70 +4,71 @@ from typing import Any
 from django.db import IntegrityError, transaction
 from django.views.decorators.debug import sensitive_variables
 
-from ..tokens import renewal
-from ..tokens.calls import Line
-from ..tokens.holders import Keeper
+from ..exceptions import SchoolSoftError
+from ..grants import State
+from ..tokens.calls import Calls
+from ..tokens.credentials import Token
+from ..tokens.holders import AnyUser, JobHolder
 from . import providers, wire
 from .models import Connection, connection_required
 
 
-class ConnectionClient(Line[Connection]):
-    """One user's line to one provider. It is falsy until they connect, and once they disconnect."""
+class ConnectionClient(Calls[Connection]):
+    """Calls one provider as one user. It is falsy until they connect, and once they disconnect."""
 
     def __bool__(self) -> bool:
-        return bool(self.connection and self.connection.state == "active")
+        return bool(self.connection and self.connection.state == State.ACTIVE)
 
     @property
     def connection(self) -> Connection | None:
-        return self._keeper.peek()
+        return self._source.holder.peek()
 
     def token(self) -> str:
-        return self._keeper.use(self._ready).access_token
+        return self._source.get().grant.access_token
 
     async def atoken(self) -> str:
-        return (await self._keeper.ause(self._ready)).access_token
+        return (await self._source.aget()).grant.access_token
 
     def refresh(self, scopes: Sequence[str] | None = None) -> str:
         """Refresh whether or not it is due, with `scopes` for fewer, and return the new token."""
-        if isinstance(scopes, str):
-            scopes = scopes.split()
-        if not scopes:
-            return self._keeper.use(renewal.now).access_token
-        # Another worker's refresh would not have these scopes, so it cannot stand in for ours.
-        return self._keeper.use(lambda c: renewal.refresh(c, lambda _: True, scopes)).access_token
+        holder = self._source.holder
+        token = Token(holder, scopes.split() if isinstance(scopes, str) else scopes or ())
+        return token.get(rejected=holder.require()).grant.access_token
 
     @sensitive_variables()
     def introspect(self) -> dict[str, Any]:
-        connection = self._keeper.use(self._ready)
+        connection = self._source.get().grant
         return wire.introspect(providers.get(connection.provider), connection.access_token)
 
     def revoke(self) -> None:
         """Erase the tokens and revoke them. They are erased even if RevocationFailed is raised."""
-        self._keeper.forget()
-        if self.connection:
-            self.connection.disconnect()
+        if connection := self._source.holder.load():
+            connection.disconnect()
 
     refresh.alters_data = revoke.alters_data = True  # type: ignore[attr-defined]
 
 
-def connection_for(user: Any, name: str) -> ConnectionClient:
+class _UserConnection(JobHolder[Connection]):
+    def __init__(self, user: AnyUser | None, name: str) -> None:
+        super().__init__(user, Connection, provider=name)
+        self.name = name
+
+    def missing(self) -> SchoolSoftError:
+        return connection_required(self.name, f"This user has not connected {self.name}.")
+
+
+def connection_for(user: AnyUser | None, name: str) -> ConnectionClient:
     providers.get(name)
-    keeper: Keeper[Connection] = Keeper(
-        lambda: user,
-        lambda user: Connection.rows().filter(user=user.pk, provider=name).first(),
-        lambda: connection_required(name, f"This user has not connected {name}."),
-        reread=True,
-    )
-    return ConnectionClient(keeper)
+    return ConnectionClient(Token(_UserConnection(user, name)))
 
 
-def store(user: Any, provider: providers.Provider, granted: wire.Granted) -> None:
+def store(user_id: Any, provider: providers.Provider, granted: wire.Granted) -> None:
     values = Connection.granted(granted.tokens)
     values |= {"scope": granted.scope or " ".join(provider.scopes), "extras": granted.extras}
-    row = Connection.rows().filter(user=user.pk, provider=provider.name)
+    row = Connection.rows().filter(user=user_id, provider=provider.name)
     if not row.update(**values):
         try:
             with transaction.atomic(using=row.db):
-                row.create(user_id=user.pk, provider=provider.name, **values)
+                row.create(user_id=user_id, provider=provider.name, **values)
         except IntegrityError:  # Another tab was first.
             row.update(**values)

@@ -56,11 +56,11 @@ class Connection(Grant):
     def unusable(self, detail: str) -> SchoolSoftError:
         return connection_required(self.provider, detail)
 
-    def fetch_tokens(self, scopes: Sequence[str] | None = None) -> Changes:
-        granted = wire.refresh(providers.get(self.provider), self.refresh_token, scopes or ())
+    def fetch_tokens(self, scopes: Sequence[str]) -> Changes:
+        granted = wire.refresh(providers.get(self.provider), self.refresh_token, scopes)
         return self.granted(granted.tokens, self.refresh_token) | {
             # A reply leaves the scope out when it is what was asked for.
-            "scope": granted.scope or " ".join(scopes or ()) or self.scope,
+            "scope": granted.scope or " ".join(scopes) or self.scope,
             "extras": self.extras | granted.extras,
         }
 

@@ -82,7 +82,7 @@ class CallbackView(ProviderView):
         except SchoolSoftError as error:
             logger.warning("Could not connect %s: %s", name, error)
             return self.tell(error, context["next"])
-        store(request.user, self.provider, granted)
+        store(request.user.pk, self.provider, granted)
         return self.done(_("%(name)s is connected."), context["next"])
 
 

@@ -4,17 +4,18 @@ import dataclasses
 import json
 from typing import Any, Protocol
 
+from django.contrib.auth.base_user import AbstractBaseUser
 from django.db import IntegrityError, transaction
 from django.http import HttpRequest
 from django.utils.translation import gettext as _
 
 from .. import signals
 from ..authv2.replies import Identity
-from ..exceptions import Inactive, NotAllowed
+from ..conf import conf
+from ..exceptions import Inactive, NotAllowed, SchoolNotAllowed
 from ..grants import State, nonce
-from ..models import SchoolSoftAccount
+from ..models import Role, SchoolSoftAccount, allowed_children, lock_user
 from ..schools import School
-from ..storage import groups
 from . import sessions
 from .flow import Outcome
 
@@ -22,38 +23,63 @@ from .flow import Outcome
 class Policy(Protocol):
     """The decisions that are the site's. The backend makes them."""
 
-    def get_or_create_user(self, identity: Identity) -> Any: ...
-    def update_user(self, user: Any, identity: Identity) -> None: ...
+    def get_or_create_user(self, identity: Identity) -> AbstractBaseUser | None: ...
+    def update_user(self, user: AbstractBaseUser, identity: Identity) -> None: ...
     def user_can_authenticate(self, user: Any) -> bool: ...
 
 
 def store(
-    request: HttpRequest | None, outcome: Outcome, policy: Policy, link_to: Any = None
+    request: HttpRequest | None,
+    outcome: Outcome,
+    policy: Policy,
+    link_to: AbstractBaseUser | None = None,
 ) -> SchoolSoftAccount:
     """Store the grant under its identity, all or nothing. With `link_to`, on that user."""
+    admitted = _admit(outcome.identity)
     try:
-        account, created = _store(outcome, policy, link_to)
+        account, created = _store(outcome, admitted, policy, link_to)
     except IntegrityError:  # Another first sign-in got there first, so now there is a row to find.
-        account, created = _store(outcome, policy, link_to)
-    sessions.mark(account.user, account)
+        account, created = _store(outcome, admitted, policy, link_to)
     account.announce(signals.account_connected, request=request, created=created)
     return account
 
 
-def require_unlinked(user: Any) -> None:
+def require_unlinked(user: AbstractBaseUser) -> None:
     if SchoolSoftAccount.rows().filter(user=user.pk).exists():
         raise NotAllowed(_("Your account here is already connected to a SchoolSoft account."))
 
 
-def _store(outcome: Outcome, policy: Policy, link_to: Any) -> tuple[SchoolSoftAccount, bool]:
-    identity = outcome.identity
-    key = {"school": identity.school, "role": identity.role, "subject": identity.subject}
+def _admit(identity: Identity) -> Identity:
+    """Check SchoolSoft's word against the allow-list, and leave out children that it does."""
+    if identity.role == Role.GUARDIAN:
+        if children := allowed_children(identity.school, identity.children):
+            return dataclasses.replace(
+                identity, org_id=children[0].org_id, children=tuple(children)
+            )
+    elif School(identity.school, identity.org_id) in conf.SCHOOLS:
+        return identity
+    # They may have moved, and have sessions that still rest on the old school.
+    for account in SchoolSoftAccount.rows().filter(**_key(identity)):
+        account.learn(identity)
+    raise SchoolNotAllowed
+
+
+def _key(identity: Identity) -> dict[str, str]:
+    return {"school": identity.school, "role": identity.role, "subject": identity.subject}
+
+
+def _store(
+    outcome: Outcome, identity: Identity, policy: Policy, link_to: AbstractBaseUser | None
+) -> tuple[SchoolSoftAccount, bool]:
+    key = _key(identity)
     row = SchoolSoftAccount.rows().filter(**key)
+    user_id = row.values_list("user", flat=True).first()
     with transaction.atomic(using=row.db):
+        lock_user(user_id)
         # Write before reading: that locks the row, and SQLite cannot upgrade a read to a write.
         created = not row.update(revision=nonce())
         if created:
-            user = link_to or policy.get_or_create_user(identity)
+            user: Any = link_to or policy.get_or_create_user(identity)
             if user is None:
                 raise NotAllowed
             if not row.filter(user=user.pk).exists():
@@ -63,25 +89,22 @@ def _store(outcome: Outcome, policy: Policy, link_to: Any) -> tuple[SchoolSoftAc
             require_unlinked(link_to)
             raise NotAllowed(_("That SchoolSoft account already belongs to another user here."))
         else:
-            account = row.get()
-        if account.state != State.ACTIVE:
-            account.end_sessions()
-            account.session_stamp = nonce()
+            account = row.select_related("user").get()
         if not policy.user_can_authenticate(account.user):
             raise Inactive
+        if created or account.state != State.ACTIVE:
+            account.session_stamp = nonce()
+            if link_to is None:
+                sessions.forget_earlier(account.user)
         _fill(account, outcome)
         account.save(using=row.db)
         policy.update_user(account.user, identity)
-        org_ids = {identity.org_id, *(child.org_id for child in identity.children)}
-        groups.sync(account.user, identity.role, [School(identity.school, n) for n in org_ids])
+        account.sync_groups()
     return account, created
 
 
 def _fill(account: SchoolSoftAccount, outcome: Outcome) -> None:
-    children = [dataclasses.asdict(child) for child in outcome.identity.children]
-    for name, value in account.granted(outcome.tokens).items():
+    for name, value in (account.granted(outcome.tokens) | account.learnt(outcome.identity)).items():
         setattr(account, name, value)
-    account.org_id = outcome.identity.org_id
     account.dialect = outcome.dialect
     account.cookies_json = json.dumps({"": outcome.cookies}) if outcome.cookies else ""
-    account.children_json = json.dumps(children) if children else ""

@@ -27,7 +27,7 @@ from ..exceptions import (
     Unavailable,
     WrongRole,
 )
-from ..models import Role, SchoolSoftAccount, allowed_children, steps_at
+from ..models import Role, SchoolSoftAccount, steps_at
 from ..schools import School
 from ..storage import caching
 from ..wire.parsing import Tokens, credential
@@ -117,7 +117,7 @@ def complete(attempt: Attempt, code: str) -> Outcome:
             identity = _identify_student(attempt, cookies)
     with caching.optional():
         cache.set(_dialect_key(attempt.school), dialect, 86400)
-    return Outcome(_admit(identity), dialect, tokens, cookies)
+    return Outcome(identity, dialect, tokens, cookies)
 
 
 def could_be_right(username: str, password: str) -> bool:
@@ -180,15 +180,3 @@ def _identify_student(attempt: Attempt, cookies: dict[str, str]) -> Identity:
         raise ProtocolError("SchoolSoft has given ids for this school before, and now gives none.")
     subject = BY_NAME + attempt.username.casefold()
     return Identity(slug, "student", subject, username=attempt.username)
-
-
-def _admit(identity: Identity) -> Identity:
-    """Check SchoolSoft's word against the allow-list, and forget children that it leaves out."""
-    if identity.role == Role.GUARDIAN:
-        if children := allowed_children(identity.school, identity.children):
-            return dataclasses.replace(
-                identity, org_id=children[0].org_id, children=tuple(children)
-            )
-    elif School(identity.school, identity.org_id) in conf.SCHOOLS:
-        return identity
-    raise SchoolNotAllowed

@@ -1,63 +1,233 @@
-"""End the sessions that a user with a local password opened through SchoolSoft.
+"""A session opened through SchoolSoft lasts only while its account stands.
 
-Everyone else's end at no cost, in SchoolSoftAccount.end_sessions(). A real password cannot be
-changed like that, so these sessions carry the account's stamp, and pay one query to check it.
+The account stands if its row exists and is active, and its school and role are allowed. The backend
+asks that whenever Django loads the user. It cannot see the session, though, so it would take an old
+one back once the account stood again. Two things prevent that:
+
+- An unusable password is changed when the grant ends and when it begins, and with it the hash that
+  Django keeps in each session.
+- A real password cannot be changed like that. So each session also holds the account's stamp,
+  which is new for each grant, and the middleware compares it.
 """
 
 import functools
 from typing import Any
 
 from asgiref.sync import sync_to_async
+from django.conf import settings
+from django.contrib import auth
+from django.contrib.auth.backends import ModelBackend
+from django.contrib.auth.base_user import AbstractBaseUser
 from django.contrib.auth.models import AnonymousUser
+from django.contrib.auth.signals import user_logged_in
+from django.contrib.sessions.backends.base import SessionBase
+from django.db import models, router, transaction
+from django.db.models.signals import post_delete
+from django.dispatch import receiver
 from django.http import HttpRequest
+from django.utils.crypto import constant_time_compare
 from django.utils.functional import SimpleLazyObject
+from django.utils.module_loading import import_string
 
+from .. import signals
+from ..conf import conf
 from ..grants import State
-from ..models import SchoolSoftAccount
+from ..models import Role, SchoolSoftAccount, all_users, lock_user
+from ..schools import School
+from ..storage import transactions
+from ..tokens.holders import AnyUser
 
-SESSION_KEY = "_schoolsoft_stamp"
-
-
-def mark(user: Any, account: SchoolSoftAccount) -> None:
-    """Note that SchoolSoft vouched for this user object, whoever goes on to call login()."""
-    if user.has_usable_password():
-        user._schoolsoft_stamp = account.session_stamp
-
-
-def stamp(request: HttpRequest, user: Any, **kwargs: object) -> None:
-    """Receives user_logged_in."""
-    if value := getattr(user, "_schoolsoft_stamp", None):
-        request.session[SESSION_KEY] = value
-    elif hasattr(request, "session"):
-        request.session.pop(SESSION_KEY, None)
+STAMP = "_schoolsoft_stamp"
+# Read in the user's own query, and left on the user under these names.
+COLUMNS = {
+    f"_schoolsoft_{name.removeprefix('session_')}": models.F(f"schoolsoft_account__{name}")
+    for name in ("state", "role", "school", "org_id", "session_stamp")
+}
 
 
-def rests_on_schoolsoft(request: HttpRequest) -> bool:
-    user: Any = request.user
-    return SESSION_KEY in request.session or not user.has_usable_password()
+# Loading the user.
+
+
+class SessionBackend(ModelBackend):
+    """The half of SchoolSoftBackend that Django asks at each request."""
+
+    def get_user(self, user_id: Any) -> Any:
+        user: Any = _load(user_id)
+        return user if user and self.user_can_authenticate(user) and _stands(user) else None
+
+    async def aget_user(self, user_id: Any) -> Any:
+        return await sync_to_async(self.get_user)(user_id)
+
+
+def _load(pk: object) -> AbstractBaseUser | None:
+    # From the primary: a replica lags behind both a sign-in and a disconnect.
+    manager = auth.get_user_model()._default_manager
+    # A site's own get_queryset() may depend on the request, so its result cannot be kept.
+    is_plain = type(manager).get_queryset is models.Manager.get_queryset
+    build = _users if is_plain else _users.__wrapped__
+    return next(iter(build(manager.model, router.db_for_write(manager.model)).filter(pk=pk)), None)
+
+
+@functools.cache
+def _users(model: type[AbstractBaseUser], alias: str) -> models.QuerySet[AbstractBaseUser]:
+    return model._default_manager.using(alias).annotate(**COLUMNS).order_by()
+
+
+def _stands(user: AbstractBaseUser) -> bool:
+    state, role, slug, org_id, _ = (getattr(user, name) for name in COLUMNS)
+    if state is None:  # No account. Such a session is ours only if no other backend can have it.
+        return _local_backend() is None
+    if state != State.ACTIVE or role not in conf.ROLES:
+        return False
+    if School(slug, org_id) in conf.SCHOOLS and (role == Role.STUDENT or org_id is not None):
+        return True
+    # A guardian's column names one child's school. Another child's may be allowed.
+    account = SchoolSoftAccount.of(user) if role == Role.GUARDIAN else None
+    return bool(account and account.allowed_schools)
+
+
+def _local_backend() -> str | None:
+    for path in settings.AUTHENTICATION_BACKENDS:
+        if isinstance(auth.load_backend(path), ModelBackend) and not _is_ours(path):
+            return path
+    return None
+
+
+def _is_ours(path: str | None) -> bool:
+    backend = import_string(path) if path in settings.AUTHENTICATION_BACKENDS and path else None
+    return isinstance(backend, type) and issubclass(backend, SessionBackend)
+
+
+# The stamp.
+
+
+def is_through_schoolsoft(session: SessionBase) -> bool:
+    return auth.SESSION_KEY in session and (
+        STAMP in session or _is_ours(session.get(auth.BACKEND_SESSION_KEY))
+    )
+
+
+@receiver(user_logged_in)
+def _stamp_at_login(request: HttpRequest | None, **kwargs: object) -> None:
+    session = getattr(request, "session", None)
+    if session is None or auth.SESSION_KEY not in session:  # Token packages send the signal too.
+        return
+    before = session.pop(STAMP, None)
+    if is_through_schoolsoft(session):
+        _stamp(session, _account_of(session))
+    # login() keeps the key of a session that names the same user, and a copy must not revive.
+    if before not in (None, session.get(STAMP)):
+        session.cycle_key()
+
+
+def _stamp(session: SessionBase, account: SchoolSoftAccount | None) -> None:
+    if account:
+        session[STAMP] = account.session_stamp
+    elif path := _local_backend():  # As after force_login(), which takes the first backend.
+        session[auth.BACKEND_SESSION_KEY] = path
+
+
+def _account_of(session: SessionBase) -> SchoolSoftAccount | None:
+    return SchoolSoftAccount.rows().filter(user=session[auth.SESSION_KEY]).first()
+
+
+def _owner(session: SessionBase) -> AbstractBaseUser | None:
+    """Return the user as Django would, if our backend asked nothing about their account."""
+    user = _load(session[auth.SESSION_KEY])
+    if user is None or not getattr(user, "is_active", True):
+        return None
+    hashes = [user.get_session_auth_hash(), *user.get_session_auth_fallback_hash()]
+    held = session.get(auth.HASH_SESSION_KEY, "")
+    return user if any(constant_time_compare(held, valid) for valid in hashes) else None
+
+
+def suspended_account(request: HttpRequest) -> SchoolSoftAccount | None:
+    """Return the account of a session that only the settings keep out."""
+    # Asking for the user flushes a session that has ended for good.
+    if request.user.is_authenticated or not is_through_schoolsoft(request.session):
+        return None
+    return _account_of(request.session) if _owner(request.session) else None
+
+
+# What the middleware does. It knows two of Django's private names, for want of public ones.
 
 
 def guard(request: Any) -> None:
-    """Have the request check its stamp when it first needs its user, and not before."""
-    request.user = SimpleLazyObject(functools.partial(_checked, request, request.user))
+    """Have the request compare its stamp when it first needs its user, and not before."""
+    request.user = SimpleLazyObject(functools.partial(_checked, request.session, request.user))
     if hasattr(request, "auser"):
         request.auser = functools.partial(_achecked, request, request.auser)
 
 
-def _checked(request: HttpRequest, user: Any) -> Any:
-    # A user who came from the session has loaded it, so looking there adds no query.
-    if user.is_authenticated and request.session.accessed and SESSION_KEY in request.session:
-        accounts = SchoolSoftAccount.rows().filter(user=user.pk, state=State.ACTIVE)
-        if not accounts.filter(session_stamp=request.session[SESSION_KEY]).exists():
-            request.session.flush()
-            return AnonymousUser()
-    return getattr(user, "_wrapped", user)  # One lazy proxy around the user, not two.
+def has_fooled_earlier_middleware(request: HttpRequest) -> bool:
+    """Whether the user has been loaded already, from the session of an earlier grant."""
+    user = vars(request).get("_cached_user") or vars(request).get("_acached_user")
+    return hasattr(user, STAMP) and request.session.get(STAMP) not in (None, getattr(user, STAMP))
+
+
+def _checked(session: SessionBase, lazy: AnyUser) -> AnyUser:
+    bool(lazy)  # Loads it, so that there can be one proxy around the user and not two.
+    user: AnyUser = getattr(lazy, "_wrapped", lazy)
+    return user if _is_settled(session, user) else _settle(session, user)
 
 
 async def _achecked(request: Any, auser: Any) -> Any:
     if not hasattr(request, "_schoolsoft_auser"):
         user = await auser()
-        if user.is_authenticated and await request.session.ahas_key(SESSION_KEY):
-            user = await sync_to_async(_checked)(request, user)
+        if not _is_settled(request.session, user):
+            user = await sync_to_async(_settle)(request.session, user)
         request._schoolsoft_auser = user
     return request._schoolsoft_auser
+
+
+def _is_settled(session: SessionBase, user: AnyUser) -> bool:
+    # A user who came from the session has loaded it, so looking there adds no query.
+    if not session.accessed or session.get(STAMP) == getattr(user, STAMP, ...):
+        return True
+    return not is_through_schoolsoft(session)
+
+
+def _settle(session: SessionBase, user: AnyUser) -> AnyUser:
+    """The backend has refused the session, or its stamp is wrong, or it has none yet."""
+    account = _account_of(session)
+    if account is None:
+        if STAMP not in session and (owner := _owner(session)):
+            _stamp(session, None)
+            return user if user.is_authenticated else owner
+    elif account.state == State.ACTIVE:
+        if session.setdefault(STAMP, account.session_stamp) == account.session_stamp:
+            # Not flushed if its school is not allowed: that may be a typo in the settings.
+            return user if account.allowed_schools else AnonymousUser()
+    session.flush()
+    return AnonymousUser()
+
+
+# The password.
+
+
+def forget_earlier(user: AbstractBaseUser) -> None:
+    """End the sessions of a user who has no password. The caller has just read and locked them."""
+    if not user.has_usable_password():
+        user.set_unusable_password()
+    user.save(update_fields=["password"])  # Either way, since query caches listen to it.
+
+
+@receiver(signals.account_disconnected)
+def _end(account: SchoolSoftAccount, **kwargs: object) -> None:
+    def end() -> None:
+        accounts = SchoolSoftAccount.rows().filter(user=account.user_id)
+        with transaction.atomic(using=accounts.db):
+            lock_user(account.user_id)
+            if not accounts.filter(state=State.ACTIVE).exists():  # Else a sign-in has come since.
+                for user in all_users().filter(pk=account.user_id):
+                    forget_earlier(user)
+                    account.sync_groups()
+
+    transactions.write(account.row.db, end)
+
+
+@receiver(post_delete, sender=SchoolSoftAccount)
+def _end_deleted(instance: SchoolSoftAccount, origin: object, **kwargs: object) -> None:
+    # Otherwise the user is being deleted too, and must not be saved.
+    if getattr(origin, "model", type(origin)) is SchoolSoftAccount:
+        _end(instance)

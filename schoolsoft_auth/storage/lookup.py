@@ -1,7 +1,8 @@
 """The one query of a view that uses SchoolSoft, planned once instead of at every request.
 
 The ORM spends longer on planning this query than the database does on running it, and raw() too
-works out each column's converters anew. docs/benchmarks.md has the figures.
+works out each column's converters anew. So this module, and no other, uses Django's undocumented
+get_db_converters(); a test holds its result to the ORM's.
 """
 
 import functools
@@ -13,7 +14,7 @@ from django.db import connections, models, router
 M = TypeVar("M", bound=models.Model)
 
 
-def by_user(model: type[M], user: Any) -> M | None:
+def by_user(model: type[M], user: models.Model) -> M | None:
     """Return what `model.objects.filter(user=user).first()` would, from the primary database."""
     connection = connections[router.db_for_write(model)]
     sql, names, converters = _plan(model, connection.alias, settings.USE_TZ)

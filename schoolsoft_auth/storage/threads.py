@@ -1,45 +1,41 @@
 """Run blocking work for async callers, without letting one wait for another.
 
 sync_to_async() alone will not do: it has one thread for a request, and the loop's default
-executor has a handful. It also shows its arguments in error reports, so pass closures.
+executor has a handful. It also shows its arguments in error reports, so it gets closures.
 """
 
 import functools
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import TypeVar
+from typing import ParamSpec, TypeVar
 
 from asgiref.sync import sync_to_async
-from django.db import connections
 from django.views.decorators.debug import sensitive_variables
 
-from . import transactions
+from .connections import Caller
 
+P = ParamSpec("P")
 T = TypeVar("T")
 MAX_THREADS = 256
 
 
-async def run(work: Callable[[], T]) -> T:
-    """Run work that only uses the network."""
-    executor = _executor(os.getpid())
-    return await sync_to_async(_hidden, thread_sensitive=False, executor=executor)(work)
+@sensitive_variables()
+async def run(work: Callable[P, T], *args: P.args, **kwargs: P.kwargs) -> T:
+    """Run work that only uses the network. Once begun, it ends even if the caller is cancelled."""
+    in_pool = sync_to_async(_hidden, thread_sensitive=False, executor=_executor(os.getpid()))
+    return await in_pool(lambda: work(*args, **kwargs))
 
 
-async def run_with_database(alias: str, work: Callable[[], T]) -> T:
+@sensitive_variables()
+async def run_with_database(
+    alias: str, work: Callable[P, T], *args: P.args, **kwargs: P.kwargs
+) -> T:
     """Run work that may use both the network and the database."""
-    if await sync_to_async(transactions.in_transaction)(alias):
-        # As in a TestCase: no other thread sees what the caller has written.
-        return await sync_to_async(_hidden)(work)
-
-    def connected() -> T:
-        try:
-            with transactions.own_connection(alias):
-                return work()
-        finally:
-            connections.close_all()
-
-    return await run(connected)
+    caller = await sync_to_async(Caller.of)(alias)
+    if caller.in_transaction:  # As in a TestCase: no other thread sees what it has written.
+        return await sync_to_async(_hidden)(lambda: work(*args, **kwargs))
+    return await run(caller.in_this_thread()(work), *args, **kwargs)
 
 
 @sensitive_variables()

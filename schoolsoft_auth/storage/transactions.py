@@ -9,19 +9,14 @@ from typing import Any
 from django.db import InterfaceError, OperationalError, connections, transaction
 from django.db.models import QuerySet
 
+from .connections import Caller, in_transaction
+
 POLL = 0.05
 LOCK_PATIENCE = 1.0
 WRITE_PATIENCE = 60.0
 
 Writes = list[tuple[str, Callable[[], object]]]
 _recorded: ContextVar[Writes | None] = ContextVar("schoolsoft_auth.writes", default=None)
-
-
-def in_transaction(alias: str) -> bool:
-    connection = connections[alias]
-    return connection.in_atomic_block or not (
-        connection.connection is None or connection.get_autocommit()
-    )
 
 
 def write(alias: str, action: Callable[[], object]) -> object:
@@ -58,32 +53,17 @@ def _insist(alias: str, action: Callable[[], object]) -> object:
 
 
 @contextmanager
-def own_connection(alias: str) -> Iterator[None]:
-    """Give this thread a second connection, in autocommit, in place of its usual one."""
-    usual, own = connections[alias], connections.create_connection(alias)
-    # Not from Django's pool: callers that each hold one and want another would drain it.
-    options = {key: value for key, value in own.settings_dict["OPTIONS"].items() if key != "pool"}
-    own.settings_dict = {**own.settings_dict, "OPTIONS": options, "AUTOCOMMIT": True}
-    connections[alias] = own
-    try:
-        yield
-    finally:
-        connections[alias] = usual
-        own.close()
-
-
-@contextmanager
 def durable(row: QuerySet[Any]) -> Iterator[None]:
     """Step out of the caller's transaction, unless only that transaction can write `row`."""
-    if in_transaction(row.db) and connections[row.db].vendor != "sqlite":
-        with own_connection(row.db):
-            visible = row.exists()
+    caller = Caller.of(row.db)
+    if caller.in_transaction and connections[row.db].vendor != "sqlite" and caller.can_reach(row):
+        with caller.second_connection():
             # Our own workers lock a row for a moment. A lock that lasts may be the caller's.
-            if visible and _can_lock(row, LOCK_PATIENCE):
+            if _can_lock(row, LOCK_PATIENCE):
                 yield
                 return
-        if visible and not _can_lock(row, 0):
-            with own_connection(row.db):
+        if not _can_lock(row, 0):
+            with caller.second_connection():
                 yield
                 return
     yield

@@ -1,87 +1,113 @@
 """A client's hold on one user's grant."""
 
-from collections.abc import Callable
-from typing import Any, Generic
+import time
+from typing import Generic
 
 from asgiref.sync import sync_to_async
-from django.views.decorators.debug import sensitive_variables
+from django.contrib.auth.base_user import AbstractBaseUser
+from django.contrib.auth.models import AnonymousUser
 
-from ..exceptions import Inactive, ProtocolError, SchoolSoftError, Unavailable
-from ..storage import threads
-from . import renewal
-from .lease import G
+from ..exceptions import Inactive, SchoolSoftError
+from ..grants import G, Grant
+
+AnyUser = AbstractBaseUser | AnonymousUser
+# Seconds for which a renewal that failed, and that could wait, is not tried again.
+PAUSE = 60
 
 
-class Keeper(Generic[G]):
-    """Loads the row when it is first needed, and keeps the newest copy that it has seen.
+class Holder(Generic[G]):
+    """Loads the row when it is first needed, and keeps the newest copy that it has seen."""
 
-    With `reread`, as in a job that may run for hours, each use reads the row again, so that a
-    disconnect takes effect at the next call.
-    """
-
-    def __init__(
-        self,
-        get_user: Callable[[], Any],
-        find: Callable[[Any], G | None],
-        missing: Callable[[], SchoolSoftError],
-        *,
-        reread: bool,
-    ) -> None:
-        self.get_user, self.find, self.missing, self.reread = get_user, find, missing, reread
+    def __init__(self) -> None:
         self.grant: G | None = None
-        self.approved: G | None = None
-        self.loaded_for: object = None
-        self.failed_revision = ""
+        self._loaded_for: object = ...
+        self._approved: G | None = None
+        self._failures: dict[str, float] = {}
+
+    # What each kind of holder decides for itself.
+
+    def get_user(self) -> AnyUser | None:
+        raise NotImplementedError
+
+    def find(self, user: AbstractBaseUser) -> G | None:
+        raise NotImplementedError
+
+    def missing(self) -> SchoolSoftError:
+        raise NotImplementedError
+
+    # The rest.
+
+    def load(self) -> G | None:
+        user = self.get_user()
+        self.grant = self.find(user) if user is not None and user.is_authenticated else None
+        self._loaded_for = user
+        return self.grant
 
     def peek(self) -> G | None:
         """Return the row as last seen, in whatever state."""
         # The user is asked for each time: login() and REST framework change it within a request.
-        user = self.get_user()
-        if user is not self.loaded_for:
-            self.grant = self.find(user) if user is not None and user.is_authenticated else None
-            self.loaded_for = user
-        return self.grant
-
-    def forget(self) -> None:
-        self.loaded_for = None
+        return self.grant if self.get_user() is self._loaded_for else self.load()
 
     def require(self) -> G:
-        if self.reread:
-            self.forget()
-        if (grant := self.peek()) is None:
+        return self.at_hand() or self.approve(self.peek())
+
+    async def arequire(self) -> G:
+        return self.at_hand() or await sync_to_async(self.require)()
+
+    def at_hand(self) -> G | None:
+        """Return the usable row, if that takes no query."""
+        is_current = self.get_user() is self._loaded_for and self.grant is self._approved
+        return self._approved if is_current else None
+
+    def approve(self, grant: G | None) -> G:
+        if grant is None:
             raise self.missing()
-        if grant is not self.approved:
-            if not self.get_user().is_active:
-                raise Inactive
-            grant.require_usable()
-            self.approved = grant
+        if not getattr(self.get_user(), "is_active", True):
+            raise Inactive
+        grant.require_usable()
+        self._approved = grant
         return grant
 
-    @sensitive_variables()
-    def use(self, step: Callable[[G], G]) -> G:
-        """Run `step` on the usable row, and keep the row that it returns."""
-        return self._apply(step, self.require())
+    def note_failure(self, part: str) -> None:
+        self._failures[part] = time.time() + PAUSE
 
-    async def ause(self, step: Callable[[G], G]) -> G:
-        grant = await sync_to_async(self.require)()
-        return await threads.run_with_database(grant.row.db, lambda: self._apply(step, grant))
+    def has_just_failed(self, part: str) -> bool:
+        return time.time() < self._failures.get(part, 0)
 
-    def _apply(self, step: Callable[[G], G], grant: G) -> G:
-        try:
-            self.grant = grant = step(grant)
-        except SchoolSoftError:
-            self.forget()
-            raise
+    def keep(self, grant: G) -> G:
+        """Take a row that a renewal has just found usable."""
+        self.grant = self._approved = grant
         return grant
 
-    def with_token(self, grant: G) -> G:
-        """The step that readies the access token. An early refresh may fail: the token is good."""
-        if grant.revision == self.failed_revision and grant.expires_in > 0:
-            return grant
-        try:
-            return renewal.when_due(grant)
-        except (Unavailable, ProtocolError):
-            if grant.expires_in <= 0:
-                raise
-        self.failed_revision = grant.revision
-        return grant
+
+class JobHolder(Holder[G]):
+    """A job may run for hours, so each use reads the row and its user again."""
+
+    def __init__(self, user: AnyUser | None, model: type[G], **where: str) -> None:
+        super().__init__()
+        self.user, self.model, self.where = user, model, where
+        self._first: G | None = None
+
+    def get_user(self) -> AnyUser | None:
+        return self.user
+
+    def find(self, user: AbstractBaseUser) -> G | None:
+        for grant in self.model.rows().filter(user=user.pk, **self.where).select_related("user"):
+            self._first = first = self._first or grant
+            # If the job has since entered another tenant's schema, that key is someone else's.
+            if grant.created_at == first.created_at or _name(grant) == _name(first):
+                return grant
+        return None
+
+    def at_hand(self) -> None:
+        return None
+
+    def require(self) -> G:
+        grant = self.load()
+        if grant and not grant.user.is_active:
+            raise Inactive
+        return self.approve(grant)
+
+
+def _name(grant: Grant) -> object:
+    return grant.user.get_username()

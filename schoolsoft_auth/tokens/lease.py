@@ -7,44 +7,66 @@ the row. The lease runs out by itself, so a killed worker delays them and no mor
 
 import logging
 import time
-from collections.abc import Callable
-from typing import TypeVar
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Generic
 
 from django.db import OperationalError, transaction
-from django.utils import timezone
+from django.db.models import Q
+from django.utils.crypto import salted_hmac
 
 from .. import exceptions
 from ..conf import conf
-from ..exceptions import ReauthenticationRequired, Unavailable
-from ..grants import Changes, Grant, State
+from ..exceptions import ReauthenticationRequired, SchoolSoftError, Unavailable
+from ..grants import Changes, G, State
 from ..storage import transactions
+from ..storage.connections import in_transaction
 
-G = TypeVar("G", bound=Grant)
 logger = logging.getLogger("schoolsoft_auth")
 
 # How much longer than its call's deadline a worker has, to store the result.
 GRACE = 5
 
 
-def renew(grant: G, needed: Callable[[G], bool], call: Callable[[G], Changes]) -> tuple[G, bool]:
-    """Store what `call` returns, unless another worker makes it no longer `needed`.
+@contextmanager
+def leased(stale: G, part: str, *, regardless: bool = False) -> Iterator["Lease[G]"]:
+    """Wait until `part` of the grant is ours to replace, or another worker has replaced it.
 
-    Return the row as it is now, and whether this worker changed it. A `call` that raises
-    ReauthenticationRequired leaves the grant dead.
+    With `regardless`, another worker's result will not do.
     """
-    give_up = time.monotonic() + 3 * (conf.TIMEOUT + GRACE)
-    with transactions.durable(grant.row):
-        grant = first = _read(grant)
-        while grant.state == State.ACTIVE and grant.is_readable and needed(grant):
-            if grant.last_error_at not in (None, first.last_error_at):
-                error = exceptions.by_name(grant.last_error)
-                raise error("The call that this one waited for failed.")
-            if grant.lease_until < time.time() and (until := _take(grant)):
-                if _hold(grant, until, call):
-                    return _read(grant), True
-            elif transactions.in_transaction(grant.row.db):
+    with transactions.durable(stale.row):
+        lease = Lease(stale, part)
+        lease.wait(regardless)
+        try:
+            yield lease
+        except BaseException as error:
+            if lease.is_ours:
+                lease.fail(error)
+            raise
+
+
+class Lease(Generic[G]):
+    def __init__(self, stale: G, part: str) -> None:
+        self.stale, self.part = stale, part
+        # A part may be named for a child, whose id is stored encrypted only.
+        self.part_digest = salted_hmac(__name__, part, algorithm="sha256").hexdigest()[:32]
+        self.grant = self._read()
+        self.is_ours = False
+
+    def wait(self, regardless: bool) -> None:
+        give_up = time.monotonic() + 3 * (conf.TIMEOUT + GRACE)
+        first = self.grant
+        while self.grant.state == State.ACTIVE and self.grant.is_readable:
+            if self._is_replaced() and not regardless:
+                return
+            if self.grant.last_error_at not in (None, first.last_error_at):
+                if self.grant.last_error_part == self.part_digest:
+                    raise self._shared_failure()
+            if self.grant.lease_until < time.time() and self._take():
+                return
+            if in_transaction(self.grant.row.db):
                 # The holder cannot store its result until our transaction ends.
-                if _read(grant).lease_until == grant.lease_until:
+                if self._read().lease_until == self.grant.lease_until:
                     raise Unavailable(
                         "Another worker is renewing a row that this transaction locks."
                     )
@@ -52,48 +74,59 @@ def renew(grant: G, needed: Callable[[G], bool], call: Callable[[G], Changes]) -
                 raise Unavailable("Gave up waiting for other workers to renew the grant.")
             else:
                 time.sleep(transactions.POLL)
-            grant = _read(grant)
-    return grant, False
+            self.grant = self._read()
 
+    def store(self, changes: Changes) -> bool:
+        """Store what the call gave. Return False if a sign-in or a disconnect came first."""
+        return self._release({"last_error": "", "last_error_at": None, **changes})
 
-def _read(grant: G) -> G:
-    if (current := grant.row.first()) is None:
-        raise grant.unusable("The grant was removed.")
-    return current
+    def fail(self, error: BaseException, changes: Changes | None = None) -> bool:
+        """Store that the call failed, and with that `changes`. Return as `store()` does."""
+        name, reason = type(error).__name__, error if isinstance(error, SchoolSoftError) else ""
+        label = self.grant._meta.label
+        logger.warning("Could not renew %s %s: %s. %s", label, self.grant.pk, name, reason)
+        failure = self.grant.failed(error) | {"last_error_part": self.part_digest}
+        return self._release(failure | (changes or {}))
 
+    def reread(self) -> G:
+        self.grant = self._read()
+        return self.grant
 
-def _take(grant: Grant) -> float | None:
-    """Return when our lease runs out, or None if we did not get it."""
-    as_read = grant.row.filter(
-        revision=grant.revision, lease_count=grant.lease_count, lease_until=grant.lease_until
-    )
-    until = time.time() + conf.TIMEOUT + GRACE
-    try:
-        with transaction.atomic(using=as_read.db):
-            taken = as_read.update(lease_count=grant.lease_count + 1, lease_until=until)
-    except OperationalError:  # SQLite is busy, or the server's lock wait ran out.
-        return None
-    # If the UPDATE waited so long for a lock that the call could outlast the lease, start over.
-    return until if taken and until - time.time() > conf.TIMEOUT else None
+    def _read(self) -> G:
+        if (current := self.stale.row.select_related("user").first()) is None:
+            raise self.stale.unusable("The grant was removed.")
+        return current
 
+    def _is_replaced(self) -> bool:
+        return self.grant.version(self.part) not in ("", self.stale.version(self.part))
 
-def _hold(grant: G, until: float, call: Callable[[G], Changes]) -> bool:
-    """Make the call and store its outcome. Return False if a sign-in or disconnect came first."""
-    row = grant.row.filter(revision=grant.revision)
-    try:
-        changes = {"last_error": "", "last_error_at": None, **call(grant)}
-    except BaseException as error:
-        name = type(error).__name__[:64]
-        reason = error if isinstance(error, exceptions.SchoolSoftError) else ""
-        logger.warning("Could not renew %s %s: %s. %s", grant._meta.label, grant.pk, name, reason)
-        changes = {"last_error": name, "last_error_at": timezone.now()}
-        if not isinstance(error, ReauthenticationRequired):
-            ours = row.filter(lease_until=until)
-            transactions.write(row.db, lambda: ours.update(**changes, lease_until=0))
-            raise
-        changes |= grant.erased(State.DEAD)
-    # New tokens count even if the lease has passed to another worker. Nothing else does, unless
-    # it is being written again after a rollback, which puts the earlier lease back.
-    if "revision" not in changes:
-        row = row.filter(state=State.ACTIVE, lease_until__in=(until, grant.lease_until))
-    return bool(transactions.write(row.db, lambda: row.update(**{**changes, "lease_until": 0})))
+    def _shared_failure(self) -> SchoolSoftError:
+        kind = exceptions.by_name(self.grant.last_error)
+        detail = "The call that this one waited for failed."
+        if issubclass(kind, ReauthenticationRequired):
+            return self.grant.unusable(detail)
+        return kind(detail)
+
+    def _take(self) -> bool:
+        grant, self.until = self.grant, time.time() + conf.TIMEOUT + GRACE
+        as_read = grant.row.filter(
+            revision=grant.revision, lease_count=grant.lease_count, lease_until=grant.lease_until
+        )
+        try:
+            with transaction.atomic(using=as_read.db):
+                taken = as_read.update(lease_count=grant.lease_count + 1, lease_until=self.until)
+        except OperationalError:  # SQLite is busy, or the server's lock wait ran out.
+            return False
+        # If the UPDATE waited so long for a lock that the call could outlast the lease, start over.
+        self.is_ours = bool(taken) and self.until - time.time() > conf.TIMEOUT
+        return self.is_ours
+
+    def _release(self, changes: Changes) -> bool:
+        self.is_ours, count = False, self.grant.lease_count
+        row = self.grant.row.filter(revision=self.grant.revision)
+        # New tokens count even if the lease has passed to another worker. Nothing else does, unless
+        # it is being written again after a rollback, which puts the earlier count back.
+        if "revision" not in changes:
+            row = row.filter(Q(lease_until=self.until) | Q(lease_count=count), state=State.ACTIVE)
+        changes = changes | {"lease_count": count + 1, "lease_until": 0}
+        return bool(transactions.write(row.db, lambda: row.update(**changes)))

@@ -1,74 +1,60 @@
-"""When tokens and cookies are renewed, and what follows from the outcome."""
+"""Replacing tokens and cookies, and what follows from the outcome.
 
-from collections.abc import Callable, Sequence
+Each function takes the grant as the caller saw it, and returns it with the new part: ours, or that
+of the worker which came first.
+"""
+
+from collections.abc import Sequence
 
 from django.views.decorators.debug import sensitive_variables
 
 from ..authv2.replies import Child
-from ..exceptions import TokenRejected
-from ..grants import Changes, State
-from ..models import SchoolSoftAccount
-from . import lease
-from .lease import G
+from ..exceptions import ReauthenticationRequired
+from ..grants import TOKENS, G, State
+from ..models import SchoolSoftAccount, jar_of
+from .lease import Lease, leased
 
 
 @sensitive_variables()
-def refresh(grant: G, needed: Callable[[G], bool], scopes: Sequence[str] | None = None) -> G:
-    """Return the grant with new tokens, ours or those of the worker that came first."""
+def tokens(stale: G, scopes: Sequence[str] = ()) -> G:
+    grant, _ = tokens_and_whose(stale, scopes)
+    return grant
 
-    def wanted(current: G) -> bool:
-        if not needed(current):
-            return False
-        if not current.refresh_token and current.expires_in > 0:
-            # Nothing has refused the grant as a whole, so it is not dead.
-            raise current.unusable("There is no refresh token.")
-        return True
 
-    def call(current: G) -> Changes:
-        if not current.refresh_token:
-            raise current.unusable("The token has expired, and there is no refresh token.")
-        return current.fetch_tokens(scopes)
-
-    grant, ours = lease.renew(grant, wanted, call)
+@sensitive_variables()
+def tokens_and_whose(stale: G, scopes: Sequence[str] = ()) -> tuple[G, bool]:
+    """Also return whether it was this worker that refreshed."""
+    # Another worker's refresh would not have our scopes.
+    with leased(stale, TOKENS, regardless=bool(scopes)) as lease:
+        ours = lease.is_ours and _refresh(lease, scopes)
+        grant = lease.reread()
     if ours and grant.state == State.DEAD:
         grant.on_death()
     grant.require_usable()
     if ours:
         grant.on_refreshed()
-    return grant
+    return grant, ours
 
 
-def when_due(grant: G) -> G:
-    return refresh(grant, lambda current: current.is_due) if grant.is_due else grant
-
-
-def now(grant: G) -> G:
-    """Refresh, unless another worker does so meanwhile."""
-    return refresh(grant, lambda current: current.revision == grant.revision or current.is_due)
-
-
-def after_rejection(rejected: G) -> G:
-    """Replace an access token that looked valid and got a 401."""
-    return refresh(rejected, lambda g: g.access_token == rejected.access_token or g.is_due)
+def _refresh(lease: Lease[G], scopes: Sequence[str]) -> bool:
+    grant = lease.grant
+    if not grant.refresh_token:
+        error = grant.unusable("There is no refresh token.")
+        if grant.expires_in > 0:  # Nothing has refused the grant as a whole.
+            raise error
+        return lease.fail(error, grant.erased(State.DEAD))
+    try:
+        return lease.store(grant.fetch_tokens(scopes))
+    except ReauthenticationRequired as error:
+        return lease.fail(error, grant.erased(State.DEAD))
 
 
 @sensitive_variables()
-def cookies(account: SchoolSoftAccount, child: Child | None) -> SchoolSoftAccount:
-    """Return the account with other cookies than it has. The caller has readied its token."""
-    stale = account.cookies_for(child)
-
-    def exchange(account: SchoolSoftAccount) -> SchoolSoftAccount:
-        account, _ = lease.renew(
-            account,
-            lambda current: current.cookies_for(child) in ({}, stale),
-            lambda current: current.fetch_cookies(child),
-        )
-        account.require_usable()
-        return account
-
-    try:
-        return exchange(account)
-    except TokenRejected:
-        if not account.refresh_token:
-            raise
-    return exchange(after_rejection(account))
+def cookies(stale: SchoolSoftAccount, child: Child | None) -> SchoolSoftAccount:
+    """The caller has seen to it that the stored access token has not expired."""
+    with leased(stale, jar_of(child)) as lease:
+        if lease.is_ours:
+            lease.store(lease.grant.fetch_cookies(child))
+        account = lease.reread()
+    account.require_usable()
+    return account

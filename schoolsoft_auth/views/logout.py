@@ -26,12 +26,17 @@ class DisconnectView(LogoutView):
     """Erases the tokens. A session that was opened with a local password goes on."""
 
     def post(self, request: HttpRequest, *args: Any, **kwargs: Any) -> HttpResponse:
-        if not request.user.is_authenticated:
+        user = request.user
+        if user.is_authenticated:
+            account = SchoolSoftAccount.of(user)
+        elif not (account := sessions.suspended_account(request)):
             # Not "disconnected": we do not know who this is, and have erased nothing.
             return HttpResponseRedirect(reverse("schoolsoft_auth:login"))
-        if account := SchoolSoftAccount.of(request.user):
+        if account:
             account.disconnect()
-            if sessions.rests_on_schoolsoft(request):
+            if sessions.is_through_schoolsoft(request.session) or not (
+                account.user.has_usable_password()
+            ):
                 auth.logout(request)
         if (target := self.get_success_url()) != request.path:
             return HttpResponseRedirect(target)

@@ -127,6 +127,8 @@ def _read(response: Response, limit: int) -> None:
             if body.tell() + len(chunk) > limit:
                 raise ProtocolError(f"The reply is larger than {limit // 2**20} MB.")
             body.write(chunk)
+    # Read, as requests leaves a reply: closing it loses nothing.
+    response._content, response._content_consumed = body.getvalue(), True  # type: ignore[attr-defined]
     body.seek(0)
     response.raw = body
 

@@ -99,13 +99,27 @@ def test_replies(body, status):
         tokens = parsing.tokens(response)
         assert re.fullmatch("[!-~]+", tokens.access_token + tokens.refresh_token)
         assert 1 <= tokens.lifetime <= parsing.MAX_LIFETIME
+    with suppress(SchoolSoftError):
+        replies.listings(response)
     for parse in (replies.student, replies.guardian):
         with suppress(SchoolSoftError):
             identity = parse(response, "slug")
             assert identity.subject.isdigit()
             assert b"\x00" not in (identity.first_name + identity.email).encode()
-    with suppress(SchoolSoftError):
-        assert all(schools.parse(str(item.school)) for item in replies.listings(response))
+
+
+addresses = pieces("https://", "host", "/", "Slug", ":", "18", "?", "[")
+ROW = {"name": "Sample", "orgId": 1, "evaUrl": "https://host.example/slug/eva"}
+rows = st.dictionaries(st.sampled_from(list(ROW)), values | addresses, max_size=2).map(
+    lambda changes: ROW | changes
+)
+
+
+@given(st.lists(rows | values, max_size=4))
+def test_a_school_list_keeps_its_good_rows_and_only_usable_ones(others):
+    found = replies.listings(reply([*others, ROW]))
+    assert (found[-1].name, str(found[-1].school)) == ("Sample", "slug:1")
+    assert all(item.name and schools.parse(str(item.school)) == item.school for item in found)
 
 
 @given(values)

@@ -14,7 +14,7 @@ from django.db import connection
 from schoolsoft_auth.client import client_for
 from schoolsoft_auth.models import SchoolSoftAccount
 
-from ..tools import LESSONS, ago, at_once, background, run, stored
+from ..tools import LESSONS, ago, at_once, background, before_statement, run, stored
 
 pytestmark = pytest.mark.django_db(transaction=True)
 FAST = ["--rate", "1000"]
@@ -40,20 +40,6 @@ def retire_old_key(settings):
     return lambda: setattr(settings, "SECRET_KEY", "another")
 
 
-def before_update(number, action):
-    """Run `action` just before that UPDATE statement of this thread."""
-    seen = []
-
-    def wrapper(execute, sql, *arguments):
-        if sql.startswith("UPDATE"):
-            seen.append(sql)
-            if len(seen) == number:
-                action()
-        return execute(sql, *arguments)
-
-    return connection.execute_wrapper(wrapper)
-
-
 def test_after_rotation_the_old_key_can_go(kind, retire_old_key):
     before, count = stored(kind.model, "access_token"), 1 + bool(kind.query)
     assert run("schoolsoft_rotate_keys", "--dry-run") == (
@@ -70,7 +56,7 @@ def test_rotation_can_be_interrupted_and_run_again(pupils, retire_old_key):
     def interrupt():
         raise KeyboardInterrupt
 
-    with before_update(11, interrupt):
+    with before_statement("UPDATE", interrupt, 11):
         ok, text = run("schoolsoft_rotate_keys", "--batch-size=4")
     assert (ok, "10 re-encrypted" in text, "Run it again" in text) == (False, True, True)
     assert run("schoolsoft_rotate_keys", "--batch-size=4")[1].startswith(
@@ -79,7 +65,7 @@ def test_rotation_can_be_interrupted_and_run_again(pupils, retire_old_key):
 
 
 def test_rotation_never_overwrites_a_refresh(schoolsoft, student, retire_old_key):
-    with before_update(1, lambda: at_once(1, lambda _: client_for(student).refresh())):
+    with before_statement("UPDATE", lambda: at_once(1, lambda _: client_for(student).refresh())):
         assert run("schoolsoft_rotate_keys")[0]
     retire_old_key()
     assert client_for(student).web.get(LESSONS).ok

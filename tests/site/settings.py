@@ -16,7 +16,11 @@ if "sqlite" in _database["ENGINE"]:
         _database["OPTIONS"]["transaction_mode"] = "IMMEDIATE"
 _database["NAME"] = env.str("TEST_DATABASE", _database["NAME"])
 _database["ATOMIC_REQUESTS"] = env.bool("ATOMIC_REQUESTS", False)
-DATABASES = {"default": {**_database, "TEST": {"NAME": _name}}}
+DATABASES = {
+    "default": {**_database, "TEST": {"NAME": _name}},
+    # For the tests that route reads to it. It lags so far behind that it is empty.
+    "replica": {"ENGINE": "django.db.backends.sqlite3", "NAME": ":memory:"},
+}
 CACHES = {"default": env.cache("CACHE_URL", "locmemcache://")}
 
 SECRET_KEY = "for tests only"

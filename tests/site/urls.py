@@ -1,4 +1,7 @@
+from contextlib import suppress
+
 from django.contrib import admin
+from django.contrib.auth import authenticate, get_user_model, login, update_session_auth_hash
 from django.contrib.auth.decorators import login_required, permission_required
 from django.contrib.auth.views import LoginView
 from django.db import transaction
@@ -7,6 +10,7 @@ from django.urls import include, path
 from django.views.generic import View
 
 from schoolsoft_auth.decorators import schoolsoft_required
+from schoolsoft_auth.exceptions import SchoolSoftError
 from schoolsoft_auth.mixins import SchoolSoftRequiredMixin
 from schoolsoft_auth.oauth2.client import connection_for
 
@@ -60,6 +64,34 @@ def crash(request):
     raise ZeroDivisionError
 
 
+def swallow(request):
+    with suppress(SchoolSoftError):
+        request.schoolsoft.token()
+    request.user.save()
+    return HttpResponse()
+
+
+@transaction.non_atomic_requests
+async def aswallow(request):
+    with suppress(SchoolSoftError):
+        await request.schoolsoft.arefresh()
+    return HttpResponse(request.schoolsoft.account.status)
+
+
+def set_password(request):
+    request.user.set_password("local-password")
+    request.user.save()
+    update_session_auth_hash(request, request.user)
+    return HttpResponse()
+
+
+def wizard(request):
+    """As a two-step login does: the user whom login() gets has been loaded again."""
+    first = authenticate(request, **request.POST.dict())
+    login(request, get_user_model().objects.get(pk=first.pk), first.backend)
+    return HttpResponse()
+
+
 class Lessons(SchoolSoftRequiredMixin, View):
     schoolsoft_cookies = True
 
@@ -91,6 +123,10 @@ without_login = [
     path("unmarked/token/", token),
     path("unmarked/atoken/", atoken),
     path("unmarked/crash/", crash),
+    path("unmarked/swallow/", swallow),
+    path("aswallow/", schoolsoft_required(aswallow)),
+    path("set-password/", set_password),
+    path("wizard/", wizard),
     path("stock/", LoginView.as_view(template_name="admin/login.html")),
     path("admin/", admin.site.urls),
 ]

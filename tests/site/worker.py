@@ -1,4 +1,4 @@
-"""A server process: eight callers ask for one page at once, and it prints what they got."""
+"""Server processes. In each, eight callers ask for one page at once, and print what they got."""
 
 import asyncio
 import json
@@ -27,7 +27,7 @@ async def over_asgi(application, url, cookie):
     path, _, query = url.partition("?")
     scope = {"type": "http", "method": "GET", "path": path, "query_string": query.encode()}
     caller = ApplicationCommunicator(
-        application, scope | {"headers": [(b"cookie", cookie.encode())]}
+        application, scope | {"headers": [(b"cookie", cookie.encode()), (b"host", b"testserver")]}
     )
     await caller.send_input({"type": "http.request"})
     start, body = await caller.receive_output(60), await caller.receive_output(60)
@@ -41,16 +41,18 @@ async def all_over_asgi(application, requests):
 
 if __name__ == "__main__":
     os.environ["DJANGO_SETTINGS_MODULE"] = "tests.site.settings"
-    protocol, url, cookie, overrides = sys.argv[1:]
+    count, protocol, url, cookie, overrides = sys.argv[1:]
     application = get_wsgi_application() if protocol == "wsgi" else get_asgi_application()
     for name, value in json.loads(overrides).items():
         setattr(settings, name, value)
     __import__(settings.ROOT_URLCONF)
-    print("ready", flush=True)
-    input()
+    for _ in range(int(count) - 1):  # As gunicorn --preload does.
+        if os.fork() == 0:
+            break
     if protocol == "wsgi":
         with ThreadPoolExecutor(CALLERS) as pool:
             got = list(pool.map(lambda _: over_wsgi(application, url, cookie), range(CALLERS)))
     else:
         got = asyncio.run(all_over_asgi(application, [(url, cookie)] * CALLERS))
-    print(json.dumps(got))
+    os.write(1, json.dumps(got).encode() + b"\n")
+    os._exit(0)

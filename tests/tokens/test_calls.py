@@ -1,4 +1,5 @@
 import io
+import json
 import time
 from datetime import UTC, datetime
 from unittest import mock
@@ -6,7 +7,7 @@ from unittest import mock
 import pytest
 import requests
 from asgiref.sync import async_to_sync
-from django.contrib.auth.models import AnonymousUser
+from django.contrib.auth.models import AnonymousUser, User
 from django.template import Context, Template
 
 from schoolsoft_auth.client import client_for
@@ -197,3 +198,18 @@ def test_the_planned_query_reads_what_the_orm_reads(schoolsoft, settings, use_tz
     ours, orms = SchoolSoftAccount.of(user), SchoolSoftAccount.objects.get()
     for field in SchoolSoftAccount._meta.fields:
         assert repr(field.value_from_object(ours)) == repr(field.value_from_object(orms))
+
+
+def test_a_job_notices_that_its_user_was_deactivated(kind):
+    client = kind.client()
+    client.token()
+    User.objects.update(is_active=False)
+    for token in (client.token, async_to_sync(client.atoken)):
+        with pytest.raises(NotAllowed):
+            token()
+
+
+def test_a_reply_can_be_read_after_its_with_block(kind):
+    with kind.line().get(kind.path) as response:
+        pass
+    assert response.json() == json.loads(b"".join(response.iter_content(7)))

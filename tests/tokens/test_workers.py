@@ -2,10 +2,11 @@
 
 import json
 import os
+import signal
 import subprocess
 import sys
 import time
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 
 import pytest
 from django.conf import settings as current
@@ -30,6 +31,7 @@ def launch(client):
             sys.executable,
             "-m",
             "tests.site.worker",
+            str(count),
             protocol,
             url,
             cookie,
@@ -39,15 +41,14 @@ def launch(client):
             "TEST_DATABASE": connection.settings_dict["NAME"],
             "ATOMIC_REQUESTS": str(atomic),
         }
-        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
-        workers = [subprocess.Popen(command, cwd=ROOT, env=env, **pipes) for _ in range(count)]
-        for worker in workers:
-            running.enter_context(worker)
-            running.callback(worker.kill)
-            assert worker.stdout.readline() == "ready\n"
-        for worker in workers:
-            print(file=worker.stdin, flush=True)
-        return workers
+        options = {"stdout": subprocess.PIPE, "text": True, "start_new_session": True}
+        server = running.enter_context(subprocess.Popen(command, cwd=ROOT, env=env, **options))
+        running.callback(end, server.pid)
+        return server
+
+    def end(group):
+        with suppress(ProcessLookupError):
+            os.killpg(group, signal.SIGKILL)
 
     with ExitStack() as running:
         yield launch
@@ -58,7 +59,7 @@ def answers(launch, server, step, *arguments):
         workers = launch(4, *arguments)
         wait_for_call()
         time.sleep(0.5)  # For the other 31 to arrive.
-    return [answer for worker in workers for answer in json.loads(worker.stdout.read())]
+    return [answer for line in workers.stdout for answer in json.loads(line)]
 
 
 @everywhere
@@ -86,7 +87,7 @@ def test_a_killed_worker_delays_the_others_until_its_lease_ends(kind, launch, se
     kind.expire()
     kind.server.fail("refresh", times=1)
     with kind.server.hold("refresh") as wait_for_call:
-        [worker] = launch(1, "wsgi", False, "/token/" + kind.query)
+        worker = launch(1, "wsgi", False, "/token/" + kind.query)
         wait_for_call()
         worker.kill()
         worker.wait()

@@ -111,3 +111,11 @@ def test_a_forked_worker_opens_its_own_connection(schoolsoft):
     get(schoolsoft)
     before, child, after = (call.connection for call in schoolsoft.calls)
     assert before == after != child
+
+
+def test_no_proxy_is_honoured(over_tls, monkeypatch):
+    monkeypatch.setenv("HTTPS_PROXY", "http://127.0.0.1:9")
+    with pytest.raises(Unavailable, match="proxy"):
+        get(over_tls)
+    monkeypatch.setenv("NO_PROXY", "127.0.0.1")
+    assert get(over_tls).status_code == 200

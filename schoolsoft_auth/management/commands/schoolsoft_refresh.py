@@ -8,20 +8,25 @@ from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, as_c
 from contextlib import ExitStack, contextmanager
 from datetime import timedelta
 from itertools import takewhile
-from typing import Any
+from typing import Any, TypeVar
 
 from django.apps import apps
 from django.contrib.auth import get_user_model
 from django.core.management.base import BaseCommand, CommandError, CommandParser
-from django.db import connections
 from django.db.models import Q, QuerySet
 from django.utils import timezone
 from django.views.decorators.debug import sensitive_variables
 
+from ...conf import conf
 from ...exceptions import NotAllowed, SchoolSoftError
-from ...grants import Grant, State
+from ...grants import G, Grant, State
+from ...models import SchoolSoftAccount
+from ...storage import groups
+from ...storage.connections import Caller
 from ...tokens import renewal
 from ..progress import Progress, batches, positive
+
+T = TypeVar("T")
 
 MAX_FAILURES_IN_A_ROW = 20
 UNITS = {"": 1, "s": 1, "m": 60, "h": 3600, "d": 86400}
@@ -72,6 +77,8 @@ class Command(BaseCommand):
             for grant in takewhile(self.may_go_on, _walk(to_forget)):
                 self.forget(grant)
             self.renew_all(takewhile(self.may_go_on, _walk(to_renew)), options["workers"])
+            if conf.GROUPS and not dry_run:
+                self.sync_groups()
         self.progress.summarise(self.renewed, self.forgotten, "skipped", "failed")
         if self.stop.is_set():
             raise CommandError("Interrupted. Run it again to do the rest.")
@@ -125,19 +132,18 @@ class Command(BaseCommand):
 
     @sensitive_variables()
     def renew(self, grant: Grant) -> tuple[Grant, str | SchoolSoftError]:
-        outcome = self.renewed
-
-        def needed(current: Grant) -> bool:
-            nonlocal outcome
-            if current.revision != grant.revision:  # A view or another host has been here since.
-                outcome = "skipped"
-            return current.revision == grant.revision
-
         try:
-            renewal.refresh(grant, needed)
+            _, ours = renewal.tokens_and_whose(grant)
         except SchoolSoftError as error:
             return grant, error
-        return grant, outcome
+        return grant, self.renewed if ours else "skipped"  # A view or another host came first.
+
+    def sync_groups(self) -> None:
+        """The settings may have changed, either way."""
+        accounts = SchoolSoftAccount.rows().prefetch_related("user__groups")
+        for account in takewhile(lambda _: not self.stop.is_set(), _walk([accounts])):
+            if account.is_readable and groups.held(account.user) != account.earned_groups:
+                account.sync_groups()
 
     def report(self, grant: Grant, error: SchoolSoftError) -> None:
         self.progress.add("failed")
@@ -164,28 +170,21 @@ def _absent_for(days: int) -> Q:
     return Q(user__last_login__lt=moment) | Q(user__last_login=None, created_at__lt=moment)
 
 
-def _walk(querysets: Iterable[QuerySet[Any]]) -> Iterator[Grant]:
+def _walk(querysets: Iterable[QuerySet[G]]) -> Iterator[G]:
     for rows in querysets:
         for batch in batches(rows):
             yield from rows.filter(pk__in=batch).select_related("user").order_by("pk")
 
 
-def _map(work: Callable[[Any], Any], items: Iterable[Any], workers: int) -> Iterator[Any]:
+def _map(work: Callable[[Grant], T], items: Iterable[Grant], workers: int) -> Iterator[T]:
     """Like Executor.map(), but takes an item only when a worker is free for it."""
-
-    def work_and_close(item: Any) -> Any:
-        try:
-            return work(item)
-        finally:
-            connections.close_all()
-
     if workers == 1:
         yield from map(work, items)
         return
     with ThreadPoolExecutor(workers) as pool:
-        running: set[Future[Any]] = set()
+        running: set[Future[T]] = set()
         for item in items:
-            running.add(pool.submit(work_and_close, item))
+            running.add(pool.submit(Caller.of(item.row.db).in_this_thread()(work), item))
             if len(running) == workers:
                 done, running = wait(running, return_when=FIRST_COMPLETED)
                 yield from (future.result() for future in done)

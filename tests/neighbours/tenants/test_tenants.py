@@ -1,0 +1,102 @@
+"""Under django-tenants. In the public schema, another pupil has the same primary keys."""
+
+import asyncio
+from types import SimpleNamespace
+
+import pytest
+from asgiref.sync import async_to_sync
+from django.contrib.auth import aauthenticate
+from django.contrib.auth.models import User
+from django.core.asgi import get_asgi_application
+from django.core.wsgi import get_wsgi_application
+from django.db import connection, transaction
+from django.test import Client
+from django_tenants.utils import schema_context
+
+from schoolsoft_auth.client import client_for
+from schoolsoft_auth.exceptions import ReauthenticationRequired
+from schoolsoft_auth.models import SchoolSoftAccount
+
+from ...site.worker import over_asgi, over_wsgi
+from ...tools import ago, at_once, log_in, run
+from .models import Customer, Domain
+
+pytestmark = pytest.mark.django_db(transaction=True, reset_sequences=True)
+
+
+@pytest.fixture(autouse=True)
+def pupil(schoolsoft):
+    """The sample student, signed in at the tenant with an expired token."""
+    other = schoolsoft.sign_in(username="sibling")
+    schoolsoft.expire_token(other)
+    SchoolSoftAccount.objects.update(refreshed_at=ago(days=2))
+    before = list(SchoolSoftAccount.objects.values())
+    Domain.objects.create(domain="testserver", tenant=Customer.objects.create(schema_name="north"))
+    log_in(browser := Client())
+    user = User.objects.get()
+    assert (connection.schema_name, user.pk, user.username[-4:]) == ("north", other.pk, "1001")
+    schoolsoft.expire_token(user)
+    schoolsoft.calls.clear()
+    yield SimpleNamespace(user=user, cookie=f"sessionid={browser.cookies['sessionid'].value}")
+    connection.set_schema_to_public()
+    connection.cursor().execute("DROP SCHEMA north CASCADE")
+    assert list(SchoolSoftAccount.objects.values()) == before
+
+
+def assert_own_and_renewed_once(schoolsoft, token):
+    account = SchoolSoftAccount.objects.get()
+    assert (account.subject, account.access_token, account.status) == ("1001", token, "valid")
+    assert schoolsoft.steps().count("refresh") == 1
+
+
+def visit(protocol, url, cookie):
+    def call(_):
+        if protocol == "wsgi":
+            return over_wsgi(get_wsgi_application(), url, cookie)
+        return asyncio.run(over_asgi(get_asgi_application(), url, cookie))
+
+    return at_once(1, call)[0]
+
+
+@pytest.mark.parametrize("protocol", ["wsgi", "asgi"])
+@pytest.mark.parametrize("url", ["/lessons/", "/alessons/"])
+def test_the_main_job(schoolsoft, pupil, protocol, url):
+    schoolsoft.expire_cookies()
+    status, text = visit(protocol, url, pupil.cookie)
+    assert (status, "Group 1001" in text) == (200, True)
+    assert schoolsoft.steps() == ["refresh", "data", "cookies", "data"]
+
+
+@pytest.mark.parametrize("protocol", ["wsgi", "asgi"])
+@pytest.mark.parametrize("url", ["/token/", "/unmarked/token/", "/unmarked/atoken/"])
+def test_with_atomic_requests(schoolsoft, pupil, atomic_requests, protocol, url):
+    assert_own_and_renewed_once(schoolsoft, visit(protocol, url, pupil.cookie)[1])
+
+
+def test_a_job_that_rolls_back(schoolsoft, pupil):
+    with transaction.atomic():
+        token = client_for(pupil.user).token()
+        transaction.set_rollback(True)
+    assert_own_and_renewed_once(schoolsoft, token)
+
+
+def test_an_async_job(schoolsoft, pupil):
+    assert_own_and_renewed_once(schoolsoft, async_to_sync(client_for(pupil.user).atoken)())
+
+
+def test_a_job_that_has_left_its_tenant_gets_nobodys_token(pupil):
+    client = client_for(pupil.user)
+    client.token()
+    with schema_context("public"), pytest.raises(ReauthenticationRequired):
+        client.token()
+
+
+def test_cron_with_workers(schoolsoft):
+    SchoolSoftAccount.objects.update(refreshed_at=ago(days=2))
+    assert run("schoolsoft_refresh", "--workers=2")[1].startswith("1 refreshed")
+    assert_own_and_renewed_once(schoolsoft, SchoolSoftAccount.objects.get().access_token)
+
+
+def test_aauthenticate(pupil):
+    user = async_to_sync(aauthenticate)(username="student", password="sandbox")
+    assert (user.pk, SchoolSoftAccount.objects.get().status) == (pupil.user.pk, "valid")
