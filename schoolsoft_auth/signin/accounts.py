@@ -94,8 +94,7 @@ def _store(
             raise Inactive
         if created or account.state != State.ACTIVE:
             account.session_stamp = nonce()
-            if link_to is None:
-                sessions.forget_earlier(account.user)
+            sessions.forget_earlier(account.user)
         _fill(account, outcome)
         account.save(using=row.db)
         policy.update_user(account.user, identity)

@@ -21,7 +21,7 @@ from django.contrib.auth.base_user import AbstractBaseUser
 from django.contrib.auth.models import AnonymousUser
 from django.contrib.auth.signals import user_logged_in
 from django.contrib.sessions.backends.base import SessionBase
-from django.db import models, router, transaction
+from django.db import transaction
 from django.db.models.signals import post_delete
 from django.dispatch import receiver
 from django.http import HttpRequest
@@ -34,15 +34,15 @@ from ..conf import conf
 from ..grants import State
 from ..models import Role, SchoolSoftAccount, all_users, lock_user
 from ..schools import School
-from ..storage import transactions
+from ..storage import lookup, transactions
 from ..tokens.holders import AnyUser
 
 STAMP = "_schoolsoft_stamp"
 # Read in the user's own query, and left on the user under these names.
-COLUMNS = {
-    f"_schoolsoft_{name.removeprefix('session_')}": models.F(f"schoolsoft_account__{name}")
+COLUMNS = tuple(
+    (f"_schoolsoft_{name.removeprefix('session_')}", f"schoolsoft_account__{name}")
     for name in ("state", "role", "school", "org_id", "session_stamp")
-}
+)
 
 
 # Loading the user.
@@ -60,21 +60,11 @@ class SessionBackend(ModelBackend):
 
 
 def _load(pk: object) -> AbstractBaseUser | None:
-    # From the primary: a replica lags behind both a sign-in and a disconnect.
-    manager = auth.get_user_model()._default_manager
-    # A site's own get_queryset() may depend on the request, so its result cannot be kept.
-    is_plain = type(manager).get_queryset is models.Manager.get_queryset
-    build = _users if is_plain else _users.__wrapped__
-    return next(iter(build(manager.model, router.db_for_write(manager.model)).filter(pk=pk)), None)
-
-
-@functools.cache
-def _users(model: type[AbstractBaseUser], alias: str) -> models.QuerySet[AbstractBaseUser]:
-    return model._default_manager.using(alias).annotate(**COLUMNS).order_by()
+    return lookup.by_pk(auth.get_user_model(), pk, COLUMNS)
 
 
 def _stands(user: AbstractBaseUser) -> bool:
-    state, role, slug, org_id, _ = (getattr(user, name) for name in COLUMNS)
+    state, role, slug, org_id, _ = (getattr(user, name) for name, _ in COLUMNS)
     if state is None:  # No account. Such a session is ours only if no other backend can have it.
         return _local_backend() is None
     if state != State.ACTIVE or role not in conf.ROLES:
@@ -206,10 +196,10 @@ def _settle(session: SessionBase, user: AnyUser) -> AnyUser:
 
 
 def forget_earlier(user: AbstractBaseUser) -> None:
-    """End the sessions of a user who has no password. The caller has just read and locked them."""
+    """End the sessions of a user who has no password. `user` must be freshly read."""
     if not user.has_usable_password():
         user.set_unusable_password()
-    user.save(update_fields=["password"])  # Either way, since query caches listen to it.
+        user.save(update_fields=["password"])
 
 
 @receiver(signals.account_disconnected)

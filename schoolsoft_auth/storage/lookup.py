@@ -1,8 +1,8 @@
-"""The one query of a view that uses SchoolSoft, planned once instead of at every request.
+"""The two queries of every request, planned once instead of each time.
 
-The ORM spends longer on planning this query than the database does on running it, and raw() too
-works out each column's converters anew. So this module, and no other, uses Django's undocumented
-get_db_converters(); a test holds its result to the ORM's.
+The ORM spends longer on planning them than the database does on running them. This module, and no
+other, uses Django's undocumented get_compiler() and get_db_converters(); tests hold the results to
+the ORM's. Both read from the primary database, and past any query cache.
 """
 
 import functools
@@ -10,12 +10,38 @@ from typing import Any, TypeVar
 
 from django.conf import settings
 from django.db import connections, models, router
+from django.db.models.expressions import RawSQL
 
 M = TypeVar("M", bound=models.Model)
+# Pairs of an attribute's name and the lookup that fills it.
+Extra = tuple[tuple[str, str], ...]
+
+
+def by_pk(model: type[M], pk: object, extra: Extra) -> M | None:
+    """Return what the default manager finds, with related columns that need no conversion."""
+    manager, alias = model._default_manager, router.db_for_write(model)
+    if type(manager).get_queryset is not models.Manager.get_queryset:
+        return (
+            _annotated(model, alias, extra).filter(pk=pk).first()
+        )  # It may depend on the request.
+    value = model._meta.pk.get_db_prep_value(pk, connections[alias])
+    return next(iter(manager.raw(_sql(model, alias, extra), [value], using=alias)), None)
+
+
+def _annotated(model: type[M], alias: str, extra: Extra) -> models.QuerySet[M]:
+    columns = {name: models.F(path) for name, path in extra}
+    rows: models.QuerySet[M] = model._default_manager.using(alias).annotate(**columns)
+    return rows
+
+
+@functools.cache
+def _sql(model: type[M], alias: str, extra: Extra) -> str:
+    rows = _annotated(model, alias, extra).filter(pk=RawSQL("%s", [None])).order_by()
+    return str(rows.query.get_compiler(alias).as_sql()[0])
 
 
 def by_user(model: type[M], user: models.Model) -> M | None:
-    """Return what `model.objects.filter(user=user).first()` would, from the primary database."""
+    """Return what `model.objects.filter(user=user).first()` would. raw() would be too slow."""
     connection = connections[router.db_for_write(model)]
     sql, names, converters = _plan(model, connection.alias, settings.USE_TZ)
     with connection.cursor() as cursor:

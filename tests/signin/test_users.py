@@ -42,6 +42,7 @@ call_command("makemigrations", "--check", verbosity=0)
 call_command("migrate", verbosity=0)
 import schoolsoft_auth.urls
 from django.db import connection
+from schoolsoft_auth.backends import SchoolSoftBackend
 from schoolsoft_auth.client import client_for
 from schoolsoft_auth.testing.helpers import running
 with running() as sandbox:
@@ -51,6 +52,7 @@ with running() as sandbox:
     for user in users:
         user.full_clean()
         assert client_for(user).refresh()
+        assert SchoolSoftBackend().get_user(user.pk) == user
 call_command("schoolsoft_refresh", "--forget-after=1", "--dry-run")
 assert not {"schoolsoft_auth.oauth2", "schoolsoft_auth.api"} & set(sys.modules)
 assert not [name for name in connection.introspection.table_names() if "oauth2" in name]

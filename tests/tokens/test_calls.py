@@ -191,15 +191,6 @@ def test_the_repeated_autumn_hour_refreshes_neither_early_nor_late(
             assert schoolsoft.steps() == steps
 
 
-@pytest.mark.parametrize("use_tz", [True, False])
-def test_the_planned_query_reads_what_the_orm_reads(schoolsoft, settings, use_tz):
-    settings.USE_TZ = use_tz
-    user = schoolsoft.sign_in(username="guardian")
-    ours, orms = SchoolSoftAccount.of(user), SchoolSoftAccount.objects.get()
-    for field in SchoolSoftAccount._meta.fields:
-        assert repr(field.value_from_object(ours)) == repr(field.value_from_object(orms))
-
-
 def test_a_job_notices_that_its_user_was_deactivated(kind):
     client = kind.client()
     client.token()

@@ -5,17 +5,21 @@ from django.contrib.auth.models import User
 
 from schoolsoft_auth.models import SchoolSoftAccount
 
-from ...tools import kill, log_in, queries, who
+from ...tools import kill, log_in, who
 
 pytestmark = pytest.mark.django_db(transaction=True)
 
 
 @pytest.mark.parametrize("kind", ["student", "linked"])
 @pytest.mark.parametrize("how", ["dies", "is disconnected"])
-def test_a_cached_user_does_not_outlive_their_account(request, client, schoolsoft, kind, how):
+def test_a_cached_user_does_not_outlive_their_account(
+    request, client, schoolsoft, django_assert_num_queries, kind, how
+):
     user = request.getfixturevalue(kind)
     assert who(client) == user.username
-    assert queries(client.get, "/plain/") == 1, "The user should have come from the cache."
+    User.objects.get(pk=user.pk)
+    with django_assert_num_queries(0):  # The cache is at work.
+        User.objects.get(pk=user.pk)
     if how == "dies":
         kill(schoolsoft, user)
     else:
