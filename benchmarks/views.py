@@ -1,5 +1,6 @@
 """What a request costs with each package, against a bare login_required view."""
 
+import asyncio
 import functools
 import io
 import statistics
@@ -7,10 +8,13 @@ import sys
 import tempfile
 import time
 from contextlib import nullcontext
+from unittest import mock
 
 import django
 import environ
+from asgiref.sync import SyncToAsync, sync_to_async
 from django.conf import settings
+from django.core.handlers.asgi import ASGIHandler
 from django.core.handlers.wsgi import WSGIHandler
 from django.core.management import call_command
 from django.db import connection
@@ -57,6 +61,10 @@ class Social(BaseOAuth2):
     name = "sample"
     AUTHORIZATION_URL = ACCESS_TOKEN_URL = NOWHERE
 
+    async def aget_user(self, user_id):
+        """Without this, which the package lacks, request.auser() fails."""
+        return await sync_to_async(self.get_user)(user_id)
+
 
 def configure(url, sandbox):
     contrib = [
@@ -102,6 +110,23 @@ def add_views(user):
             load_strategy(request)
         )
 
+    async def aidle(request):
+        return HttpResponse("idle")
+
+    async def aours(request):
+        return HttpResponse(await request.schoolsoft.atoken())
+
+    async def aallauth(request):
+        where = {"account__user": await request.auser(), "account__provider": "sample"}
+        return HttpResponse((await SocialToken.objects.aget(**where)).token)
+
+    async def asocial(request):
+        link = await (await request.auser()).social_auth.aget(provider="sample")
+        return HttpResponse(await sync_to_async(link.get_access_token)(load_strategy(request)))
+
+    async def amozilla(request):
+        return HttpResponse(await request.session.aget("oidc_access_token"))
+
     def route(name, guard, get_text):
         return path(name, guard(lambda request: HttpResponse(get_text(request))))
 
@@ -114,15 +139,20 @@ def add_views(user):
             route("allauth", login_required, allauth),
             route("social-auth", login_required, social),
             route("mozilla", login_required, lambda request: request.session["oidc_access_token"]),
+            path("async/idle", login_required(aidle)),
+            path("async/schoolsoft_auth", schoolsoft_required(aours)),
+            path("async/allauth", login_required(aallauth)),
+            path("async/social-auth", login_required(asocial)),
+            path("async/mozilla", login_required(amozilla)),
             path("oidc/", include("mozilla_django_oidc.urls")),
         ]
     )
 
 
-def caller(name, user):
+def caller(name, user, loop=None):
     backend, middleware = STACKS[name]
     with override_settings(MIDDLEWARE=[*BASE, *filter(None, [middleware])]):
-        handler = WSGIHandler()
+        handler = ASGIHandler() if loop else WSGIHandler()
     (client := Client()).force_login(user, backend)
     session = client.session
     if name == "mozilla":
@@ -137,7 +167,15 @@ def caller(name, user):
         response.close()
         assert response.status_code == 200, (name, url, response.status_code)
 
-    return call
+    async def acall(url):
+        headers = [(b"host", b"testserver"), (b"cookie", base["HTTP_COOKIE"].encode())]
+        scope = {"type": "http", "method": "GET", "path": f"/async{url}", "headers": headers}
+        received, sent = asyncio.Queue(), asyncio.Queue()
+        received.put_nowait({"type": "http.request"})
+        await handler(scope, received.get, sent.put)
+        assert sent.get_nowait()["status"] == 200, (name, url)
+
+    return (lambda url: loop.run(acall(url))) if loop else call
 
 
 def count_queries(call):
@@ -147,28 +185,53 @@ def count_queries(call):
     return len(seen)
 
 
+def count_hops(call):
+    hop = SyncToAsync.__call__
+    with mock.patch.object(SyncToAsync, "__call__", autospec=True, side_effect=hop) as hops:
+        call()
+    return hops.call_count
+
+
+def with_schools(schools, call):
+    """Alternating with one school would time the parsing of the setting, which no site repeats."""
+    with override_settings(SCHOOLSOFT_SCHOOLS=schools):
+        work = {"bare": call["bare", "idle"], "ours": call["schoolsoft_auth", "token"]}
+        times = interleave(work, rounds=150, repeats=20)
+    print(f"  with {len(schools):3} schools, token {ratio(times['ours'], times['bare']):.3f}")
+
+
+def compare(title, user, count, unit, loop=None):
+    work = {}
+    for name in STACKS:
+        call = caller(name, user, loop)
+        work[name, "idle"] = functools.partial(call, "/idle")
+        if name != "bare":
+            work[name, "token"] = functools.partial(call, f"/{name}")
+    times = interleave(work, *((60, 5) if loop else (150, 20)))
+    bare, usual = times["bare", "idle"], count(work["bare", "idle"])
+    print(f"\n{title}: bare is {statistics.median(bare) * 1e6:.0f} µs, {usual} {unit}")
+    for name in list(STACKS)[1:]:
+        cells = [
+            f"{kind} {ratio(times[name, kind], bare):.3f} "
+            f"({count(work[name, kind]) - usual:+} {unit})"
+            for kind in ("idle", "token")
+        ]
+        print(f"  {name:16}", *cells, sep="  ")
+    return work
+
+
 def main(vendor):
     place = scratch_database() if vendor == "postgresql" else nullcontext()
     with place as url, tempfile.TemporaryDirectory() as folder, SiteSandbox() as sandbox:
         configure(url or f"sqlite:///{folder}/db", sandbox)
         add_views(user := sandbox.sign_in())
-        work = {}
-        for name in STACKS:
-            call = caller(name, user)
-            work[name, "idle"] = functools.partial(call, "/idle")
-            if name != "bare":
-                work[name, "token"] = functools.partial(call, f"/{name}")
-        times = interleave(work, rounds=150, repeats=20)
-        bare, queries = times["bare", "idle"], count_queries(work["bare", "idle"])
-        micros = statistics.median(bare) * 1e6
-        print(f"\nViews on {vendor}: bare is {micros:.0f} µs, {queries} queries")
-        for name in list(STACKS)[1:]:
-            cells = [
-                f"{kind} {ratio(times[name, kind], bare):.3f} "
-                f"(+{count_queries(work[name, kind]) - queries} queries)"
-                for kind in ("idle", "token")
-            ]
-            print(f"  {name:16}", *cells, sep="  ")
+        work = compare(f"WSGI on {vendor}", user, count_queries, "queries")
+        for others in (0, 299):
+            with_schools([*(f"sample{n}:{n}" for n in range(others)), "sandbox:1"], work)
+        # Each request has a thread of its own, so no connection can be kept.
+        connection.settings_dict["CONN_MAX_AGE"] = 0
+        with asyncio.Runner() as loop:
+            compare(f"ASGI on {vendor}", user, count_hops, "thread hops", loop)
         assert not sandbox.calls
 
 
