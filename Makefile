@@ -1,8 +1,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 PORT ?= 8000
-# Test processes. Many tests wait, so one more than the cores pays.
-JOBS ?= 3
+# Test processes. Many tests wait, so it pays to have more than cores.
+JOBS ?= 4
 SITES ?= $(notdir $(patsubst %/,%,$(dir $(wildcard tests/neighbours/*/settings.py))))
 BIN = $(VENV)/bin
 
@@ -12,7 +12,7 @@ demo: $(VENV)/.has-demo
 	@PORT=$(PORT) exec $(BIN)/python -m demo_project
 
 test: $(VENV)/.has-test
-	$(BIN)/python -m pytest -q -n $(JOBS) $(ARGS)
+	$(BIN)/python -m pytest -q -n $(JOBS) --dist worksteal $(ARGS)
 
 # Needs PostgreSQL and Redis. Each folder is a site with settings, and so a process, of its own.
 test-neighbours: VENV = .venv-neighbours
