@@ -5,6 +5,8 @@ PORT ?= 8000
 JOBS ?= 4
 SITES ?= $(notdir $(patsubst %/,%,$(dir $(wildcard tests/neighbours/*/settings.py))))
 BIN = $(VENV)/bin
+# Without cached bytecode, each test process would compile everything again.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test test-neighbours lint soak bench messages
 

@@ -21,16 +21,20 @@ FLAGS = [
 
 
 class Chromium(webdriver.Chrome):
-    def __init__(self, *, javascript=True):
+    def __init__(self):
         options = webdriver.ChromeOptions()
         options.binary_location = require_program("chromium")
         is_root = hasattr(os, "geteuid") and os.geteuid() == 0
         for flag in FLAGS + ["--no-sandbox"] * is_root:
             options.add_argument(flag)
-        scripts = {"profile.managed_default_content_settings.javascript": 1 if javascript else 2}
-        options.add_experimental_option("prefs", {"intl.accept_languages": "en", **scripts})
+        options.add_experimental_option("prefs", {"intl.accept_languages": "en"})
         options.set_capability("goog:loggingPrefs", {"browser": "ALL"})
         super().__init__(options, webdriver.ChromeService(require_program("chromedriver")))
+
+    def start_afresh(self, *, javascript=True):
+        self.get("about:blank")
+        self.execute_cdp_cmd("Network.clearBrowserCookies", {})
+        self.execute_cdp_cmd("Emulation.setScriptExecutionDisabled", {"value": not javascript})
 
     def one(self, selector):
         return self.find_element(By.CSS_SELECTOR, selector)

@@ -8,14 +8,19 @@ from selenium.webdriver.support.wait import WebDriverWait
 from ..chromium import Chromium
 
 
+@pytest.fixture(scope="module")
+def chromium():
+    with Chromium() as chromium:
+        yield chromium
+
+
 @pytest.fixture
-def browser(demo, request):
-    with Chromium(javascript=getattr(request, "param", True)) as browser:
-        browser.get(demo.url)
-        yield browser
-        assert [
-            e["message"] for e in browser.get_log("browser") if "Security Policy" in e["message"]
-        ] == []
+def browser(chromium, demo, request):
+    chromium.start_afresh(javascript=getattr(request, "param", True))
+    chromium.get(demo.url)
+    yield chromium
+    log = [entry["message"] for entry in chromium.get_log("browser")]
+    assert [message for message in log if "Security Policy" in message] == []
 
 
 without_javascript = pytest.mark.parametrize("browser", [False], indirect=True)
