@@ -157,6 +157,7 @@ def test_a_guardian_who_is_refused_by_a_typo_loses_nothing(client, schoolsoft, s
     assert client.get("/cookies/").status_code == 200
 
 
+@pytest.mark.django_db(transaction=True)
 @pytest.mark.parametrize("signs_in_again", [False, True])
 def test_saving_the_user_after_a_death_revives_nothing(client, schoolsoft, student, signs_in_again):
     schoolsoft.expire_token(student)

@@ -36,18 +36,18 @@ query_wait_timeout = 20
 
 
 @pytest.fixture
-def pooler(monkeypatch):
+def pooler(monkeypatch, tmp_path):
     """New threads connect through pgbouncer. The test's own thread does not."""
     program, direct = require_program("pgbouncer"), connections.settings["default"]
     with socket.create_server(("127.0.0.1", 0)) as spare:
         port = spare.getsockname()[1]
     password = direct["PASSWORD"] and f"password={direct['PASSWORD']}"
     values = direct | {"PORT": direct["PORT"] or 5432, "password": password}
-    with tempfile.NamedTemporaryFile("w") as file:
+    with tempfile.NamedTemporaryFile("w") as file, (tmp_path / "log").open("w") as log:
         Path(file.name).write_text(CONFIGURATION.format(port=port, pool=POOL, **values))
         os.chmod(file.name, 0o644)
         as_user = ["-u", "nobody"] if os.geteuid() == 0 else []
-        with subprocess.Popen([program, "-q", *as_user, file.name]) as process:
+        with subprocess.Popen([program, *as_user, file.name], stderr=log) as process:
             try:
                 wait_for(port)
                 pooled = {"HOST": "127.0.0.1", "PORT": port, "DISABLE_SERVER_SIDE_CURSORS": True}
@@ -55,6 +55,7 @@ def pooler(monkeypatch):
                 yield
             finally:
                 process.kill()
+    assert "query_wait_timeout" not in (tmp_path / "log").read_text(), "There was a deadlock."
 
 
 def wait_for(port):
