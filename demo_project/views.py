@@ -1,4 +1,3 @@
-from datetime import date
 from typing import Any
 
 from django.conf import settings
@@ -26,15 +25,19 @@ def week(request: SchoolSoftRequest) -> HttpResponse:
         client = client.for_child(wanted)
         child = next(child for child in children if str(child.student_id) == wanted)
     number = timezone.localdate().isocalendar().week
-    role, org_id = ("parent", child.org_id) if child else ("student", client.account.org_id)  # type: ignore[union-attr]
+    role = "parent" if child else "student"
 
     lessons = _items(client.web.get(f"rest-api/{role}/calendar/lessons/week/{number}"))
-    lunches = _items(client.api.get(f"eva/api/v1/schools/{org_id}/lunchmenu/{number}"))
+    if child:
+        lunches = _items(client.api.get(f"eva/api/v1/schools/{child.org_id}/lunchmenu/{number}"))
+    else:
+        lunches = _items(client.web.get(f"rest-api/lunchmenu/week/{number}"))
 
     days = [
         {
             "name": WEEKDAYS[day],
-            "lessons": [lesson for lesson in lessons if _weekday(lesson) == day],
+            # Monday is 0 among lessons, and 1 on the menu.
+            "lessons": [lesson for lesson in lessons if lesson.get("dayId") == day],
             "lunches": [lunch for lunch in lunches if lunch.get("dayId") == day + 1],
         }
         for day in range(5)
@@ -65,11 +68,3 @@ def _items(response: Any) -> list[dict[str, Any]]:
     """A school may have no menu, or have closed its timetable to apps."""
     body = response.json() if response.status_code == 200 else []
     return [item for item in body if isinstance(item, dict)] if isinstance(body, list) else []
-
-
-def _weekday(lesson: dict[str, Any]) -> int | None:
-    """By the date, since nobody has recorded which day a lesson's `dayId` starts from."""
-    try:
-        return date.fromisoformat(str(lesson.get("startDate"))[:10]).weekday()
-    except ValueError:
-        return None

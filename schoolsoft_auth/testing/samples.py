@@ -1,9 +1,10 @@
-"""The sandbox's made-up people, schools, lessons and lunches."""
+"""The sandbox's made-up people, schools and data."""
 
 from dataclasses import dataclass, field
 from datetime import date
 from typing import Any
 
+IN_PATH = {"student": "student", "staff": "student", "guardian": "parent"}
 SCHOOLS = [
     ("Sandbox School", "sandbox", 1),
     ("Sandlådeskolan Göteborg", "sandbox", 2),
@@ -11,6 +12,31 @@ SCHOOLS = [
 ]
 SUBJECTS = ["Matematik", "Svenska", "Engelska", "Biologi", "Historia", "Idrott och hälsa", "Musik"]
 DISHES = ["Köttbullar med potatis", "Fiskgratäng", "Linsgryta med ris", "Ärtsoppa", "Pasta"]
+DOWNLOAD = b"A sample attachment.\n"
+NEWS = [
+    {
+        "id": 1,
+        "title": "Sample news",
+        "description": "The sandbox is closed on Friday.",
+        "category": "Sample",
+        "author": "Sample Teacher",
+        "read": False,
+        "hasAttachment": True,
+        "creDate": "2026-01-12T08:00:00",
+        "toDate": "2026-01-16T23:59:00",
+    }
+]
+MESSAGES = [
+    {
+        "id": 1,
+        "subject": "Sample message",
+        "message": "Bring a packed lunch.",
+        "isRead": False,
+        "sender": {"id": 1, "firstName": "Sample", "lastName": "Teacher"},
+        "date": "2026-01-12T08:00:00",
+        "hasFiles": False,
+    }
+]
 
 
 @dataclass(eq=False)
@@ -71,8 +97,9 @@ def lessons(student: Person, week: int) -> list[dict[str, Any]]:
             "room": f"A{100 + hour}",
             "teachingGroup": f"Group {student.id}",
             "teacher": "Sample Teacher",
-            "dayId": day + 1,
+            "dayId": day,
             "category": "lesson",
+            "status": -1,
         }
         for day in range(5)
         for hour in (9, 13)
@@ -83,4 +110,26 @@ def lunches(week: int) -> list[dict[str, Any]]:
     return [
         {"week": week, "dayId": day, "dishes": [{"mealType": "Lunch", "description": dish}]}
         for day, dish in enumerate(DISHES, 1)
+    ]
+
+
+def student_lunches() -> list[dict[str, Any]]:
+    return [
+        {"dayId": day, "dishes": [{"dishType": "Lunch", "dish": dish}]}
+        for day, dish in enumerate(DISHES, 1)
+    ]
+
+
+def assignments(student: Person) -> list[dict[str, Any]]:
+    return [
+        {
+            "id": student.id,
+            "activityId": 1,
+            "title": "Sample essay",
+            "subTitle": SUBJECTS[student.id % len(SUBJECTS)],
+            "read": False,
+            "submissionStatus": "NOT_SUBMITTED",
+            "resultReportStatus": "NOT_REPORTED",
+            "sortDate": "2026-01-16 09:00",
+        }
     ]

@@ -10,13 +10,12 @@ from importlib.resources import files
 from typing import Any
 from urllib.parse import parse_qsl, urlencode
 
-from . import samples
+from . import data, samples
 from .http import Call, Reply, redirect
-from .samples import Person
+from .samples import IN_PATH, Person
 from .server import Handler, Server
 
 CLIENTS = ("eApp", "vApp")
-IN_PATH = {"student": "student", "staff": "student", "guardian": "parent"}
 NO_CLIENT = "Ingen klient"
 NO_USER = "Vi kunde inte hitta användaren"
 NO_CODE = "Ingen aktiv inloggnings-session"
@@ -82,6 +81,8 @@ class Sandbox(Server):
         slug, _, path = call.path.lstrip("/").partition("/")
         if call.path == "/internal/rest-api/login/schoollist":
             return "schools", self._school_list
+        if slug == "files":
+            return "data", functools.partial(self._download, path.partition("/")[0])
         routes = {
             "rest-api/login/student/password": ("password", self._password),
             "rest-api/login/token": ("token", self._token),
@@ -96,8 +97,7 @@ class Sandbox(Server):
         step, handler = routes.get(path, ("data", self._data))
         if (call.query or call.json).get("grantType") == "refresh_token":
             step = "refresh"
-        known = {school[1] for school in self.schools} | {person.school for person in self.people}
-        return step, functools.partial(handler, slug) if slug in known else self._not_found
+        return step, functools.partial(handler, slug) if slug in self._slugs() else self._not_found
 
     def _school_list(self, call: Call) -> Reply:
         return Reply(
@@ -116,7 +116,7 @@ class Sandbox(Server):
         )
         if not _is_authorization(fields) or not expected.items() <= fields.items():
             return self._malformed()
-        if fields.get("client_id") != "eApp" or fields["redirect_uri"] != "eapp://login":
+        if fields.get("client_id") != "eApp" or not _is_address(fields["redirect_uri"]):
             return refusal(NO_CLIENT, 400)
         person = self._find(slug, fields.get("username", ""))
         if person is None or person.password != fields.get("password"):
@@ -124,7 +124,9 @@ class Sandbox(Server):
         if person.role == "guardian" or fields.get("orgid") not in (None, slug, str(person.org_id)):
             return refusal(NO_USER, 404)
         code = self._issue_code((person, "eApp"), fields["code_challenge"])
-        return Reply({"code": code, "state": fields["state"], "redirect_uri": "eapp://login"})
+        return Reply(
+            {"code": code, "state": fields["state"], "redirect_uri": fields["redirect_uri"]}
+        )
 
     def _page(self, slug: str, call: Call) -> Reply:
         if call.method == "GET":
@@ -133,7 +135,7 @@ class Sandbox(Server):
         fields = dict(parse_qsl(form.get("fragment", "").partition("?")[2]))
         if not _is_authorization(fields) or fields.get("client_id") not in CLIENTS:
             return self._malformed()
-        if not re.fullmatch(r"https?://[!-~]+", fields["redirect_uri"]):
+        if not _is_address(fields["redirect_uri"]):
             return refusal(NO_CLIENT, 400)
         if "cancel" in form:
             denied = urlencode({"error": "access_denied", "state": fields["state"]})
@@ -162,7 +164,9 @@ class Sandbox(Server):
             return self._malformed()
         if grant is None or grant[0].school != slug:
             return refused
-        if fields.get("clientId") != grant[1]:
+        if fields["grantType"] == "code":  # Here the real service has been seen to take any.
+            grant = (*grant, fields.get("clientId"))
+        if not fields.get("clientId") or fields["clientId"] not in grant[1:]:
             return refusal(NO_CLIENT, 400)
         claims = {"sub": str(uuid.uuid4()), "exp": int(time.time()) + self.lifetime}
         access, refresh = self._issue_tokens(
@@ -179,7 +183,7 @@ class Sandbox(Server):
             return self._not_found(call)
         person, landing = (
             self._person(slug, call.headers["token"]),
-            call.headers["redirecturl"] or "",
+            call.headers["redirecturl"] or f"{self.url}/{slug}/react/",
         )
         if (
             person
@@ -217,17 +221,21 @@ class Sandbox(Server):
             return redirect(f"/{slug}/jsp/Login.jsp", 302) if is_page else Reply(b"", 401)
         if path in self._answers:
             return self._answers[path]
-        if match := re.fullmatch(r"rest-api/(\w+)/calendar/lessons/week/(\d{1,2})", path):
-            if not session or match[1] != IN_PATH[session[0].role]:
-                return Reply(b"", 401)
-            return Reply(samples.lessons(session[1], int(match[2])))
-        if match := re.fullmatch(r"eva/api/v1/schools/\d+/lunchmenu/(\d{1,2})", path):
-            return Reply(samples.lunches(int(match[1]))) if person else Reply(b"", 401)
-        if person and path == f"rest-api/schedule/student/{person.id}":
-            return Reply(samples.lessons(person, 1))
-        return self._not_found(call)
+        return data.sample(slug, path, person, session) or self._not_found(call)
+
+    def _download(self, slug: str, call: Call) -> Reply:
+        if not self._session_of(slug, call):
+            return Reply(b"", 401)
+        answer = self._answers.get(call.path.strip("/"))
+        return answer or Reply(samples.DOWNLOAD, headers=[("Content-Type", "text/plain")])
 
     # State.
+
+    def _slugs(self) -> set[str]:
+        return {school[1] for school in self.schools} | {person.school for person in self.people}
+
+    def _roots(self) -> list[str]:
+        return [f"{self.url}/{slug}/" for slug in (*self._slugs(), "internal")]
 
     def _malformed(self) -> Reply:
         return Reply("<h1>The sandbox found a parameter missing or wrong.</h1>", 400)
@@ -271,6 +279,11 @@ class Sandbox(Server):
 def _is_authorization(fields: dict[str, Any]) -> bool:
     present = all(fields.get(name) for name in ("state", "code_challenge", "redirect_uri"))
     return present and fields.get("code_challenge_method") == "S256"
+
+
+def _is_address(value: object) -> bool:
+    """Apps use schemes of their own, such as `com.example.app://`."""
+    return bool(re.fullmatch(r"[A-Za-z][A-Za-z0-9+.-]*://[!-~]*", str(value)))
 
 
 def _base64(value: object) -> str:

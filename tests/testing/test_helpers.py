@@ -1,9 +1,12 @@
 """The helpers as a site would use them, and the sandbox's own strictness."""
 
+from datetime import datetime
+
 import pytest
 import requests
 from django.test import TestCase
 
+from schoolsoft_auth.client import client_for
 from schoolsoft_auth.exceptions import ReauthenticationRequired, SignInExpired
 from schoolsoft_auth.models import steps_at
 from schoolsoft_auth.schools import School
@@ -71,3 +74,45 @@ def test_a_mistake_in_a_test_is_named(schoolsoft):
         schoolsoft.fail(how="explode")
     with pytest.raises(ValueError, match="no 'nobody'"):
         schoolsoft.sign_in(username="nobody")
+
+
+def test_the_sandbox_takes_what_real_clients_send(schoolsoft):
+    root, proof, back = f"{schoolsoft.url}/sandbox/", Proof(), "com.example.app://"
+    steps = steps_at(School("sandbox"))
+    code = steps.authorize("query", "student", "sandbox", proof, back)
+    fields = {"clientId": "any", "grantType": "code", "code": code, "codeVerifier": proof.verifier}
+    token = requests.post(f"{root}rest-api/login/token", params=fields).json()["access_token"]
+    headers = {"token": token, "orgId": "1", "userOS": "android", "language": "sw"}
+    reply = requests.get(
+        f"{root}eva-apps/auth/login/student", headers=headers, allow_redirects=False
+    )
+    assert "JSESSIONID" in reply.cookies
+    form = {"fragment": steps.page_url(proof, back), "username": "student", "password": "sandbox"}
+    page = requests.post(f"{root}react/", form, allow_redirects=False)
+    assert page.headers["Location"].startswith(f"{back}?code=")
+
+
+@pytest.mark.parametrize(
+    ("username", "kind", "path", "field"),
+    [
+        ("student", "web", LESSONS, "teachingGroup"),
+        ("student", "web", "rest-api/student/ps/assignments/start-page", "submissionStatus"),
+        ("student", "web", "rest-api/lunchmenu/week/12", "dishes"),
+        ("student", "api", "rest-api/schedule/student/1001", "eventId"),
+        ("guardian", "web", "rest-api/parent/ps/assignments/start-page", "sortDate"),
+        ("guardian", "api", "eva/api/v1/schools/1/lunchmenu/12", "week"),
+        ("guardian", "api", "eva/api/v2/parent/1003/schools/1/news", "hasAttachment"),
+        ("guardian", "api", "eva/api/v1/parent/1003/schools/1/messages/inbox", "sender"),
+    ],
+)
+def test_each_route_has_a_sample_and_takes_its_own_credentials(
+    schoolsoft, username, kind, path, field
+):
+    client = client_for(schoolsoft.sign_in(username=username))
+    assert field in getattr(client, kind).get(path).json()[0]
+    assert getattr(client, {"web": "api", "api": "web"}[kind]).get(path).status_code == 401
+
+
+def test_monday_is_day_0_among_lessons(student):
+    for lesson in client_for(student).web.get(LESSONS).json():
+        assert datetime.fromisoformat(lesson["startDate"]).weekday() == lesson["dayId"]
