@@ -12,7 +12,7 @@ from django.utils.translation import gettext, ngettext
 from django.utils.translation import gettext_lazy as _
 
 from . import exceptions
-from .grants import Grant, Status
+from .grants import IN_DOUBT, Grant, Status
 from .models import SchoolSoftAccount
 from .schools import School
 from .tokens import renewal
@@ -31,10 +31,11 @@ class StatusFilter(admin.SimpleListFilter):
     parameter_name = "status"
 
     def lookups(self, request: HttpRequest, model_admin: Any) -> list[tuple[str, Any]]:
-        return [(status, Status(status).label) for status in Grant.status_conditions()]
+        statuses = [(status, Status(status).label) for status in Grant.status_conditions()]
+        return [*statuses, ("in_doubt", _("In doubt"))]
 
     def queryset(self, request: HttpRequest, queryset: QuerySet[Any]) -> QuerySet[Any]:
-        condition = Grant.status_conditions().get(self.value() or "")
+        condition = (Grant.status_conditions() | {"in_doubt": IN_DOUBT}).get(self.value() or "")
         return queryset if condition is None else queryset.filter(condition)
 
 
@@ -72,6 +73,10 @@ class GrantAdmin(ModelAdmin):
 
     @admin.display(description=_("status"))
     def state_badge(self, grant: Grant) -> str:
+        if since := grant.in_doubt_since:
+            day = formats.date_format(timezone.template_localtime(since), "SHORT_DATE_FORMAT")  # type: ignore[attr-defined]
+            label = gettext("In doubt since %(day)s") % {"day": day}
+            return format_html('<span class="schoolsoft-in_doubt">{}</span>', label)
         status = grant.status
         return format_html('<span class="schoolsoft-{}">{}</span>', status.value, status.label)
 
@@ -79,6 +84,8 @@ class GrantAdmin(ModelAdmin):
     def expiry(self, grant: Grant) -> str:
         if (moment := grant.expires_at) is None:
             return self.get_empty_value_display()
+        if grant.lifetime is None and grant.expires_in > 365 * 86400:
+            return gettext("when it is refused")
         if abs(grant.expires_in) < 60:
             relative = gettext("in under a minute") if grant.expires_in > 0 else gettext("just now")
         elif grant.expires_in > 0:

@@ -8,7 +8,7 @@ from .exceptions import ReauthenticationRequired, SchoolSoftError
 from .models import SchoolSoftAccount
 from .signin import sessions
 from .tokens.calls import Calls
-from .tokens.credentials import Cookies, Token
+from .tokens.credentials import MAX_COOKIE_AGE, Cookies, Token
 from .tokens.holders import AnyUser, Holder, JobHolder
 
 __all__ = ["Child", "Identity", "SchoolSoftClient", "SchoolSoftRequest", "client_for"]
@@ -21,7 +21,7 @@ class SchoolSoftClient:
 
     def __init__(self, holder: Holder[SchoolSoftAccount], student_id: str | None = None) -> None:
         self._holder, self._token = holder, Token(holder)
-        self._cookies = Cookies(holder, student_id)
+        self._cookies = Cookies(holder, student_id, MAX_COOKIE_AGE)
 
     def __bool__(self) -> bool:
         return self.account is not None
@@ -36,7 +36,8 @@ class SchoolSoftClient:
 
     @property
     def web(self) -> Calls[SchoolSoftAccount]:
-        return Calls(self._cookies)
+        # Whatever their age: a call finds out for itself whether they work.
+        return Calls(Cookies(self._holder, self._cookies.student_id))
 
     @property
     def children(self) -> list[Child]:

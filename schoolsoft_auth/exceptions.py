@@ -17,6 +17,8 @@ class SchoolSoftError(Exception):
     status = 500
     message = gettext_noop("Something went wrong. Try again.")
     template_name = "schoolsoft_auth/error.html"
+    # Seconds, for a 503 or a 429.
+    retry_after = 60
 
 
 class InvalidCredentials(SchoolSoftError):
@@ -84,6 +86,10 @@ class Unavailable(SchoolSoftError):
     message = gettext_noop("The school's system is not answering. Try again in a minute.")
 
 
+class TimedOut(Unavailable):
+    """The one failure that costs a worker its time."""
+
+
 class ProtocolError(SchoolSoftError):
     """A reply that makes no sense. It says nothing about a password or a token."""
 
@@ -133,6 +139,21 @@ class ReauthenticationRequired(SchoolSoftError):
     status = 401
     message = gettext_noop("Sign in with SchoolSoft to continue.")
     template_name = ""  # No page of its own: the person is sent to sign in.
+
+
+class Doubt(SchoolSoftError):
+    """A refresh failed in a way that may, or may not, mean that the token is dead."""
+
+
+class UnclearRefusal(Doubt, ReauthenticationRequired):
+    """It looks like a refusal, but a gateway could have sent it."""
+
+
+class UnclearReply(Doubt, ProtocolError):
+    message = gettext_noop(
+        "SchoolSoft did not renew your sign-in. Sign in again, or try again in a minute."
+    )
+    signing_in_may_help = True
 
 
 def by_name(name: str) -> type[SchoolSoftError]:

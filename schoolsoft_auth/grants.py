@@ -8,7 +8,7 @@ from typing import Any, Self, TypeVar
 
 from django.conf import settings
 from django.db import models, router
-from django.db.models import Q
+from django.db.models import F, Q
 from django.utils import timezone
 from django.utils.translation import gettext_lazy as _
 
@@ -34,6 +34,9 @@ class State(models.TextChoices):
     DISCONNECTED = "disconnected"
 
 
+IN_DOUBT = Q(state=State.ACTIVE, doubted_at__gt=F("refreshed_at"))
+
+
 class Status(models.TextChoices):
     VALID = "valid", _("Valid")
     EXPIRING = "expiring", _("Expiring")
@@ -57,6 +60,8 @@ class Grant(SecretsModel):
     last_error_at = models.DateTimeField(null=True, editable=False)
     # A digest of the part that the failed call was for.
     last_error_part = models.CharField(max_length=32, default="", db_default="", editable=False)
+    # The first unclear answer to a refresh. Read `in_doubt_since`: old code never clears this.
+    doubted_at = models.DateTimeField(null=True, editable=False)
     # New at each refresh, sign-in and disconnect, so that a slower writer finds out that it lost.
     revision = models.CharField(max_length=32, default=nonce, editable=False)
     # See tokens/lease.py.
@@ -77,6 +82,11 @@ class Grant(SecretsModel):
         """The only place that the token may be sent to."""
         raise NotImplementedError
 
+    @property
+    def tenant(self) -> str:
+        """The name of that place."""
+        raise NotImplementedError
+
     def require_allowed(self) -> None:
         """Raise NotAllowed if the settings no longer admit this grant."""
         raise NotImplementedError
@@ -91,6 +101,13 @@ class Grant(SecretsModel):
     def unusable(self, detail: str) -> SchoolSoftError:
         """Return the exception that asks the person for a new grant."""
         return ReauthenticationRequired(detail)
+
+    def label(self, error: SchoolSoftError) -> SchoolSoftError:
+        """Add to `error` what its page needs to know of this grant."""
+        return error
+
+    def on_overtaken(self, changes: Changes) -> None:
+        """Called with new tokens that were not stored, since a sign-in or disconnect came first."""
 
     def on_refreshed(self) -> None:
         """Called once, when new tokens have been stored."""
@@ -129,6 +146,11 @@ class Grant(SecretsModel):
         if self.lifetime and left > self.lifetime / 2:
             return False
         return left <= (conf.REFRESH_MARGIN if self.refresh_token else 0)
+
+    @property
+    def in_doubt_since(self) -> datetime | None:
+        since = self.doubted_at if self.state == State.ACTIVE else None
+        return since if since and since > self.refreshed_at else None
 
     @property
     def is_readable(self) -> bool:
@@ -182,6 +204,7 @@ class Grant(SecretsModel):
             "refreshed_at": timezone.now(),
             "last_error": "",
             "last_error_at": None,
+            "doubted_at": None,
             "revision": nonce(),
             "lease_until": 0,
         }

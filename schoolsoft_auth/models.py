@@ -1,5 +1,7 @@
 import dataclasses
 import json
+import math
+import time
 from collections.abc import Iterable, Sequence
 from typing import Any, Self
 
@@ -8,6 +10,7 @@ from django.contrib.auth import get_user_model
 from django.contrib.auth.base_user import AbstractBaseUser
 from django.db import models, transaction
 from django.dispatch import Signal
+from django.utils import timezone
 from django.utils.translation import gettext_lazy as _
 
 from . import signals
@@ -19,6 +22,9 @@ from .fields import EncryptedTextField, ExactCharField
 from .grants import TOKENS, Changes, Grant, State, nonce
 from .schools import School
 from .storage import groups, lookup, transactions
+
+# Begins the subject of someone whom SchoolSoft gave no id.
+BY_NAME = "name:"
 
 
 class Role(models.TextChoices):
@@ -56,6 +62,10 @@ def jar_of(child: Child | None) -> str:
     return str(child.student_id) if child else ""
 
 
+def new_jar(child: Child | None, cookies: dict[str, str]) -> dict[str, object]:
+    return {jar_of(child): cookies, f"at:{jar_of(child)}": time.time()}
+
+
 class SchoolSoftAccount(Grant):
     """A Django user's SchoolSoft identity, and the tokens that it was granted."""
 
@@ -73,7 +83,8 @@ class SchoolSoftAccount(Grant):
     is_link = models.BooleanField(_("attached to a local account"), default=False)
     # Ties Django sessions to this stretch of the account's life. See signin/sessions.py.
     session_stamp = models.CharField(max_length=32, default=nonce, editable=False)
-    # From a child's id, or "" for a student, to the cookies.
+    # When SchoolSoft last told the org id, or the children.
+    facts_at = models.DateTimeField(null=True, editable=False)
     cookies_json = EncryptedTextField(blank=True, editable=False)
     children_json = EncryptedTextField(blank=True, editable=False)
 
@@ -102,6 +113,10 @@ class SchoolSoftAccount(Grant):
         return f"{conf.BASE_URL}/{self.school}/"
 
     @property
+    def tenant(self) -> str:
+        return self.school
+
+    @property
     def children(self) -> list[Child]:
         return allowed_children(self.school, self._stored_children())
 
@@ -111,12 +126,13 @@ class SchoolSoftAccount(Grant):
     def learnt(self, identity: Identity) -> Changes:
         """Return the columns that hold what SchoolSoft now says of the school and the children."""
         if self.role == Role.STUDENT:
-            return {"org_id": identity.org_id, "children_json": ""}
+            return {"org_id": identity.org_id, "children_json": "", "facts_at": timezone.now()}
         allowed = allowed_children(self.school, identity.children)
         # Other children are none of this site's business, unless a typo in the settings hides them.
         known = {(child.student_id, child.org_id) for child in self._stored_children()}
         kept = [c for c in identity.children if c in allowed or (c.student_id, c.org_id) in known]
         return {
+            "facts_at": timezone.now(),
             "org_id": allowed[0].org_id if allowed else None,
             "children_json": json.dumps([dataclasses.asdict(c) for c in kept]) if kept else "",
         }
@@ -129,21 +145,25 @@ class SchoolSoftAccount(Grant):
         transactions.write(row.db, self.sync_groups)
 
     # Cookies. A student has one set, under "", and a guardian one under each child's id.
+    # When each was fetched is beside it, under "at:" and the same name.
 
     def cookies_for(self, child: Child | None) -> dict[str, str]:
-        return self._cookie_jars().get(jar_of(child), {})
+        return dict(self._cookie_jars().get(jar_of(child), {}))
+
+    def cookies_age(self, child: Child | None) -> float:
+        """In seconds, and infinite if unknown."""
+        return time.time() - float(self._cookie_jars().get(f"at:{jar_of(child)}", -math.inf))
 
     def version(self, part: str) -> str:
         if part == TOKENS:
             return super().version(part)
-        return self._cookie_jars().get(part, {}).get("JSESSIONID", "")
+        return str(self._cookie_jars().get(part, {}).get("JSESSIONID", ""))
 
     def fetch_cookies(self, child: Child | None) -> Changes:
         cookies = self.steps.open_session(self.dialect, self.access_token, self.subject, child)
-        jars = self._cookie_jars() | {jar_of(child): cookies}
-        return {"cookies_json": json.dumps(jars)}
+        return {"cookies_json": json.dumps(self._cookie_jars() | new_jar(child, cookies))}
 
-    def _cookie_jars(self) -> dict[str, dict[str, str]]:
+    def _cookie_jars(self) -> dict[str, Any]:
         return dict(json.loads(self.cookies_json or "{}"))
 
     def fetch_tokens(self, scopes: Sequence[str]) -> Changes:

@@ -11,9 +11,7 @@ from django.utils.cache import add_never_cache_headers
 from django.utils.http import escape_leading_slashes
 from django.utils.translation import gettext
 
-from .exceptions import ReauthenticationRequired, SchoolSoftError, Throttled
-
-RETRY_AFTER = 60
+from .exceptions import ReauthenticationRequired, SchoolSoftError
 
 
 def for_error(request: HttpRequest, error: SchoolSoftError) -> HttpResponse:
@@ -48,10 +46,8 @@ def as_page(
 
 def _with_headers(response: HttpResponse, error: SchoolSoftError | None) -> HttpResponse:
     add_never_cache_headers(response)
-    if isinstance(error, Throttled):
+    if error and error.status in (429, 503):
         response["Retry-After"] = error.retry_after
-    elif response.status_code == 503:
-        response["Retry-After"] = RETRY_AFTER
     return response
 
 

@@ -2,6 +2,7 @@ import os
 import shutil
 import subprocess
 import sys
+import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from datetime import timedelta
@@ -166,6 +167,12 @@ def kill(schoolsoft, user):
     schoolsoft.revoke_tokens()
     with pytest.raises(ReauthenticationRequired):
         client_for(user).refresh()
+
+
+def travel(monkeypatch, seconds):
+    """Move the clock that expiry, cookies and outages go by."""
+    clock = time.time
+    monkeypatch.setattr(time, "time", lambda: clock() + seconds)
 
 
 def groups_of(user):

@@ -1,6 +1,7 @@
 """From a reply to a verdict or a value. Any input gives one of those or one of our exceptions."""
 
 import re
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,14 +11,32 @@ from .. import schools
 from ..exceptions import (
     ClientRefused,
     ProtocolError,
+    ReauthenticationRequired,
     RouteMissing,
     RouteNotImplemented,
     SchoolSoftError,
     Unavailable,
+    UnclearRefusal,
+    UnclearReply,
     WrongRole,
 )
-from ..wire.parsing import credential, decode, get, integer, required, success_body, text
+from ..wire.parsing import (
+    Tokens,
+    credential,
+    decode,
+    get,
+    integer,
+    required,
+    success_body,
+    text,
+    tokens,
+)
 from ..wire.transport import is_outage
+
+# What others have seen in `userMessage`.
+NO_CLIENT = "ingen klient"
+NO_USER = "kunde inte hitta användaren"
+NO_SESSION = "ingen aktiv inloggnings-session"
 
 
 @dataclass(frozen=True)
@@ -65,16 +84,35 @@ def judge(
         raise RouteNotImplemented(detail) if status == 501 else RouteMissing(detail)
     if is_outage(response):
         raise Unavailable(detail)
-    if "ingen klient" in message:
+    if NO_CLIENT in message:
         raise ClientRefused(f"{detail} It refuses this client id or return address.")
-    if "kunde inte hitta användaren" in message:
+    if NO_USER in message:
         raise WrongRole() if unknown_user is WrongRole else unknown_user(detail)
-    empty = not response.content.strip()
     granted = get(body, "code") or get(body, "access_token")
-    if (status in (400, 401) and (empty or body is not None)) or (message and not granted):
+    if _looks_refused(response, body) or (message and not granted):
         raise refused(detail)
     if status >= 400:
         raise ProtocolError(detail)
+
+
+def refreshed(response: requests.Response) -> Tokens:
+    """Only SchoolSoft's own word is a refusal here, because a refusal erases the tokens."""
+    status, body = response.status_code, decode(response.content)
+    message = text(get(body, "userMessage")).casefold()
+    detail = f"SchoolSoft answered {status} at the refresh step."
+    if is_outage(response):
+        raise Unavailable(detail)
+    with suppress(ProtocolError):
+        return tokens(response)
+    if NO_CLIENT in message:
+        raise ClientRefused(f"{detail} It refuses this client id.")
+    if (message and status in (400, 401, 404)) or NO_USER in message or NO_SESSION in message:
+        raise ReauthenticationRequired(detail)
+    raise UnclearRefusal(detail) if _looks_refused(response, body) else UnclearReply(detail)
+
+
+def _looks_refused(response: requests.Response, body: object) -> bool:
+    return response.status_code in (400, 401) and (body is not None or not response.content.strip())
 
 
 def code(response: requests.Response) -> tuple[str, object]:
@@ -109,6 +147,8 @@ def student(response: requests.Response, slug: str) -> Identity:
 def guardian(response: requests.Response, slug: str) -> Identity:
     """A child who attends two schools is listed once for each."""
     body = success_body(response)
+    if not isinstance(get(body, "children"), list):  # Taken for none, it would lock a family out.
+        raise ProtocolError("The reply has no list of children.")
     return Identity(
         slug,
         "guardian",

@@ -11,10 +11,10 @@ import requests
 from ..exceptions import (
     InvalidCredentials,
     ProtocolError,
-    ReauthenticationRequired,
     RouteMissing,
     SignInExpired,
     TokenRejected,
+    UnclearReply,
     UnknownUser,
     WrongRole,
 )
@@ -103,9 +103,11 @@ class Steps:
 
     def refresh(self, dialect: str, refresh_token: str) -> Tokens:
         fields = {"grantType": "refresh_token", "refreshToken": refresh_token}
-        response = self._token("refresh", dialect, fields)
-        replies.judge(response, "refresh", ReauthenticationRequired, ReauthenticationRequired)
-        return parsing.tokens(response)
+        try:
+            response = self._token("refresh", dialect, fields)
+        except ProtocolError as error:
+            raise UnclearReply(str(error)) from None
+        return replies.refreshed(response)
 
     def open_session(
         self, dialect: str, token: str, subject: str = "", child: Child | None = None

@@ -9,7 +9,9 @@ from ..grants import State
 from ..tokens.calls import Calls
 from ..tokens.credentials import Token
 from ..tokens.holders import AnyUser, JobHolder
+from ..tokens.outages import Outage
 from . import providers, wire
+from .exceptions import NotSupported
 from .models import Connection, connection_required
 
 
@@ -38,7 +40,11 @@ class ConnectionClient(Calls[Connection]):
     @sensitive_variables()
     def introspect(self) -> dict[str, Any]:
         connection = self._source.get().grant
-        return wire.introspect(providers.get(connection.provider), connection.access_token)
+        provider = providers.get(connection.provider)
+        if not provider.introspect_url:
+            raise NotSupported(f"{provider.name} has no introspection endpoint.")
+        with Outage(provider.root_url).watch(connection.user_id):
+            return wire.introspect(provider, connection.access_token)
 
     def revoke(self) -> None:
         """Erase the tokens and revoke them. They are erased even if RevocationFailed is raised."""

@@ -6,6 +6,7 @@ from ..exceptions import (
     ReauthenticationRequired,
     SchoolSoftError,
     Unavailable,
+    UnclearReply,
     gettext_noop,
 )
 
@@ -16,6 +17,16 @@ class ConnectionRequired(ReauthenticationRequired):
     code = "connection_required"
     message = gettext_noop("Connect this site to your school's system to continue.")
     template_name = "schoolsoft_oauth2/connect.html"
+    provider = ""
+
+
+class UnclearConnection(UnclearReply):
+    """A refresh got an answer that is in no standard."""
+
+    message = gettext_noop(
+        "The school's system did not renew the connection. Connect again, or try again later."
+    )
+    template_name = ConnectionRequired.template_name
     provider = ""
 
 
@@ -35,6 +46,10 @@ class Misconfigured(ProtocolError):
 
 class InvalidClient(Misconfigured):
     """Check `client_id`, `client_secret` and `client_auth`."""
+
+
+class UnsupportedTokenType(Misconfigured):
+    """The provider cannot revoke that kind of token."""
 
 
 class InvalidScope(Misconfigured):
@@ -65,7 +80,7 @@ BY_CODE: dict[str, type[SchoolSoftError]] = {
     "unauthorized_client": InvalidClient,
     "unsupported_grant_type": Misconfigured,
     "unsupported_response_type": Misconfigured,
-    "unsupported_token_type": Misconfigured,
+    "unsupported_token_type": UnsupportedTokenType,
 }
 
 

@@ -1,5 +1,7 @@
+import dataclasses
 import logging
 from collections.abc import Sequence
+from contextlib import suppress
 
 from django.conf import settings
 from django.db import models, transaction
@@ -10,8 +12,10 @@ from django.views.decorators.debug import sensitive_variables
 from ..exceptions import NotAllowed, SchoolSoftError, gettext_noop
 from ..grants import Changes, Grant, State
 from ..storage import transactions
+from ..tokens.outages import Outage
+from ..wire.parsing import MAX_LIFETIME, Tokens
 from . import providers, wire
-from .exceptions import ConnectionRequired, RevocationFailed
+from .exceptions import ConnectionRequired, RevocationFailed, UnclearConnection
 
 logger = logging.getLogger("schoolsoft_auth")
 
@@ -47,7 +51,11 @@ class Connection(Grant):
 
     @property
     def root_url(self) -> str:
-        return f"{providers.get(self.provider).base_url}/"
+        return providers.get(self.provider).root_url
+
+    @property
+    def tenant(self) -> str:
+        return self.provider
 
     def require_allowed(self) -> None:
         if self.provider not in providers.configured():
@@ -56,6 +64,19 @@ class Connection(Grant):
     def unusable(self, detail: str) -> SchoolSoftError:
         return connection_required(self.provider, detail)
 
+    def label(self, error: SchoolSoftError) -> SchoolSoftError:
+        if isinstance(error, ConnectionRequired | UnclearConnection):
+            error.provider = self.provider
+        return error
+
+    @staticmethod
+    def granted(tokens: Tokens, previous_refresh_token: str = "") -> Changes:
+        if tokens.stated_lifetime or tokens.refresh_token or previous_refresh_token:
+            return Grant.granted(tokens, previous_refresh_token)
+        # Nothing says when it ends and nothing can renew it, so it is used until it is refused.
+        endless = dataclasses.replace(tokens, stated_lifetime=MAX_LIFETIME)
+        return Grant.granted(endless) | {"lifetime": None}
+
     def fetch_tokens(self, scopes: Sequence[str]) -> Changes:
         granted = wire.refresh(providers.get(self.provider), self.refresh_token, scopes)
         return self.granted(granted.tokens, self.refresh_token) | {
@@ -63,6 +84,12 @@ class Connection(Grant):
             "scope": granted.scope or " ".join(scopes) or self.scope,
             "extras": self.extras | granted.extras,
         }
+
+    def on_overtaken(self, changes: Changes) -> None:
+        # After a new connection, revoking could take its tokens too.
+        if not self.row.filter(state=State.ACTIVE).exists():
+            with suppress(RevocationFailed):
+                self._revoke(str(changes["refresh_token"]), str(changes["access_token"]))
 
     @sensitive_variables()
     def disconnect(self) -> None:
@@ -77,19 +104,20 @@ class Connection(Grant):
             transactions.write(row.db, lambda: row.update(**erased))
         self.refresh_from_db(using=self.row.db)
         if last.access_token or not last.is_readable:
-            last._revoke()
+            last._revoke(last.refresh_token, last.access_token)
 
     disconnect.alters_data = True  # type: ignore[attr-defined]
 
-    def _revoke(self) -> None:
+    def _revoke(self, refresh_token: str, access_token: str) -> None:
         try:
             self.require_allowed()
             provider = providers.get(self.provider)
             if provider.revoke_url and not self.is_readable:
                 raise self.unusable("No key opens the tokens.")
-            for kind in ("refresh_token", "access_token"):
-                if provider.revoke_url and (token := getattr(self, kind)):
-                    wire.revoke(provider, token, kind)
+            for kind, token in ("refresh_token", refresh_token), ("access_token", access_token):
+                if provider.revoke_url and token:
+                    with Outage(provider.root_url).watch(self.user_id):
+                        wire.revoke(provider, token, kind)
         except SchoolSoftError as error:
             logger.warning("Could not revoke connection %s: %s", self.pk, error)
             self.row.update(last_error=RevocationFailed.__name__, last_error_at=timezone.now())

@@ -48,6 +48,11 @@ class Provider:
     # Fields of the token reply to keep. They are stored as plain text.
     extras: Sequence[str] = ()
     revoke_client_field: str = "client_id"
+    preset: str = ""
+
+    @property
+    def root_url(self) -> str:
+        return f"{self.base_url}/"
 
 
 def configured() -> Mapping[str, Any]:
@@ -91,4 +96,4 @@ def get(name: str) -> Provider:
         if url := values.get(key):
             absolute = url if "://" in url else f"{base_url}/{url.lstrip('/')}"
             values[key] = secure_url(f"{where}[{key!r}]", absolute)
-    return Provider(name, **values)
+    return Provider(name, preset=preset, **values)

@@ -17,6 +17,7 @@ from django.views.generic import View
 
 from ..exceptions import SchoolSoftError, SignInExpired
 from ..signin import callbacks
+from ..tokens.outages import Outage
 from ..views import NonAtomicMixin
 from ..wire.parsing import credential
 from ..wire.pkce import Proof
@@ -76,7 +77,8 @@ class CallbackView(ProviderView):
                 raise for_code(request.GET["error"])
             if not (code := credential(request.GET.get("code"))):
                 raise SignInExpired("The callback has no usable code.")
-            granted = wire.exchange(self.provider, code, proof, context["callback"])
+            with Outage(self.provider.root_url).watch(request.user.pk):
+                granted = wire.exchange(self.provider, code, proof, context["callback"])
         except ConnectionRequired:  # Here, invalid_grant is about the code.
             return self.tell(SignInExpired(), context["next"])
         except SchoolSoftError as error:

@@ -12,7 +12,12 @@ from ..conf import conf
 from ..exceptions import ProtocolError, Unavailable
 from ..wire import parsing, transport
 from ..wire.pkce import Proof
-from .exceptions import NotSupported, for_code
+from .exceptions import (
+    Misconfigured,
+    UnclearConnection,
+    UnsupportedTokenType,
+    for_code,
+)
 from .providers import Provider
 
 
@@ -40,17 +45,24 @@ def exchange(provider: Provider, code: str, proof: Proof, redirect_uri: str) -> 
 
 def refresh(provider: Provider, refresh_token: str, scopes: Sequence[str]) -> Granted:
     fields = {"grant_type": "refresh_token", "refresh_token": refresh_token}
-    return _token(provider, fields | _scope(scopes))
+    try:
+        return _token(provider, fields | _scope(scopes))
+    except Misconfigured:
+        raise
+    except ProtocolError as error:
+        raise UnclearConnection(str(error)) from None
 
 
 def revoke(provider: Provider, token: str, kind: str) -> None:
     fields = {"token": token, "token_type_hint": kind}
-    _post(provider, provider.revoke_url, fields, provider.revoke_client_field)
+    try:
+        _post(provider, provider.revoke_url, fields, provider.revoke_client_field)
+    except UnsupportedTokenType:
+        if kind != "access_token":  # RFC 7009 only requires refresh tokens to be revocable.
+            raise
 
 
 def introspect(provider: Provider, token: str) -> dict[str, Any]:
-    if not provider.introspect_url:
-        raise NotSupported(f"{provider.name} has no introspection endpoint.")
     body = parsing.decode(_post(provider, provider.introspect_url, {"token": token}).content)
     if not isinstance(parsing.get(body, "active"), bool):
         raise ProtocolError("The introspection reply does not say whether the token is active.")
@@ -64,6 +76,8 @@ def _scope(scopes: Sequence[str]) -> dict[str, str]:
 def _token(provider: Provider, fields: dict[str, str]) -> Granted:
     response = _post(provider, provider.token_url, fields)
     body = parsing.decode(response.content)
+    if parsing.text(parsing.get(body, "token_type")).lower() not in ("", "bearer"):
+        raise ProtocolError(f"{provider.name} gave a token that is not a Bearer token.")
     found = {name: parsing.get(body, name) for name in provider.extras}
     extras = {
         n: v if isinstance(v, int) else parsing.text(v) for n, v in found.items() if v is not None
@@ -78,7 +92,9 @@ def _post(
     if provider.client_secret and provider.client_auth == "body":
         fields["client_secret"] = provider.client_secret
     elif provider.client_secret and provider.client_auth == "basic":
-        pair = f"{quote_plus(provider.client_id)}:{quote_plus(provider.client_secret)}"
+        # RFC 6749 has both percent-encoded first. ScholarPack's document does not.
+        encode = str if provider.preset == "scholarpack" else quote_plus
+        pair = f"{encode(provider.client_id)}:{encode(provider.client_secret)}"
         credentials["Authorization"] = f"Basic {base64.b64encode(pair.encode()).decode()}"
     request = transport.prepare("POST", url, data=fields, headers={"Accept": "application/json"})
     response = transport.send(request, timeout=conf.TIMEOUT, credentials=credentials)

@@ -14,7 +14,7 @@ from ..authv2.replies import Identity
 from ..conf import conf
 from ..exceptions import Inactive, NotAllowed, SchoolNotAllowed
 from ..grants import State, nonce
-from ..models import Role, SchoolSoftAccount, allowed_children, lock_user
+from ..models import Role, SchoolSoftAccount, allowed_children, lock_user, new_jar
 from ..schools import School
 from . import sessions
 from .flow import Outcome
@@ -106,4 +106,4 @@ def _fill(account: SchoolSoftAccount, outcome: Outcome) -> None:
     for name, value in (account.granted(outcome.tokens) | account.learnt(outcome.identity)).items():
         setattr(account, name, value)
     account.dialect = outcome.dialect
-    account.cookies_json = json.dumps({"": outcome.cookies}) if outcome.cookies else ""
+    account.cookies_json = json.dumps(new_jar(None, outcome.cookies)) if outcome.cookies else ""

@@ -14,6 +14,7 @@ from ..exceptions import ProtocolError, RouteMissing, SchoolNotAllowed, SchoolSo
 from ..models import steps_at
 from ..schools import School
 from ..storage import caching
+from ..tokens.outages import Outage
 
 LIST_SECONDS = 86400
 RETRY_SECONDS = 60
@@ -75,7 +76,8 @@ def _exists(school: School) -> bool:
     listings = _listings()
     if listings and not any(listing.school.slug == school.slug for listing in listings):
         try:
-            steps_at(school).login_methods()
+            with Outage(steps_at(school).root).watch():
+                steps_at(school).login_methods()
         except SchoolSoftError as error:
             return not isinstance(error, RouteMissing)
     return True
@@ -92,7 +94,8 @@ def _cached() -> list[Listing] | None:
 def _listings() -> list[Listing]:
     if (listings := _cached()) is None:
         try:
-            listings = Service(conf.BASE_URL, conf.TIMEOUT).list_schools()
+            with Outage(f"{conf.BASE_URL}/internal/").watch():
+                listings = Service(conf.BASE_URL, conf.TIMEOUT).list_schools()
         except (Unavailable, ProtocolError):
             listings = []
         with caching.optional():

@@ -27,16 +27,16 @@ from ..exceptions import (
     Unavailable,
     WrongRole,
 )
-from ..models import Role, SchoolSoftAccount, steps_at
+from ..models import BY_NAME, Role, SchoolSoftAccount, steps_at
 from ..schools import School
 from ..storage import caching
+from ..tokens.outages import Outage
 from ..wire.parsing import Tokens, credential
 from ..wire.pkce import Proof
 from . import throttle
 
 MAX_USERNAME = 254
 MAX_PASSWORD = 1024
-BY_NAME = "name:"
 logger = logging.getLogger("schoolsoft_auth")
 
 
@@ -91,12 +91,13 @@ def authorize(
         raise InvalidCredentials("The username or password is empty, too long or not text.")
     username = unicodedata.normalize("NFC", username.strip())
     steps, proof = attempt.steps, attempt.proof
-    with _logged(attempt), throttle.attempt(request, steps.root, username):
+    attempt = dataclasses.replace(attempt, username=username)
+    with throttle.attempt(request, steps.root, username), _step(attempt):
         dialect, code = negotiate(
             dialects_for(attempt.school),
             lambda dialect: steps.authorize(dialect, username, password, proof, conf.REDIRECT_URI),
         )
-    return dataclasses.replace(attempt, dialect=dialect, username=username), code
+    return dataclasses.replace(attempt, dialect=dialect), code
 
 
 def complete(attempt: Attempt, code: str) -> Outcome:
@@ -105,15 +106,18 @@ def complete(attempt: Attempt, code: str) -> Outcome:
     if not credential(code):
         raise SignInExpired("The callback has no usable code.")
     steps = attempt.steps
-    with _logged(attempt):
+    with _step(attempt):
         dialect, tokens = negotiate(
             [attempt.dialect] if attempt.dialect else dialects_for(attempt.school),
             lambda dialect: steps.exchange(dialect, code, attempt.proof),
         )
-        if attempt.role == Role.GUARDIAN:
+    if attempt.role == Role.GUARDIAN:
+        with _step(attempt):
             cookies, identity = {}, steps.identify_guardian(tokens.access_token)
-        else:
+    else:
+        with _step(attempt):
             cookies = _open_session(attempt, dialect, tokens)
+        with _step(attempt):
             identity = _identify_student(attempt, cookies)
     with caching.optional():
         cache.set(_dialect_key(attempt.school), dialect, 86400)
@@ -140,11 +144,12 @@ def dialects_for(school: School) -> list[str]:
 
 
 @contextmanager
-def _logged(attempt: Attempt) -> Iterator[None]:
-    """The person is only told to try again, so the site's owner needs the cause."""
+def _step(attempt: Attempt) -> Iterator[None]:
     try:
-        yield
+        with Outage(attempt.steps.root).watch(attempt.username.casefold()):
+            yield
     except (ProtocolError, Unavailable) as error:
+        # The person is only told to try again, so the site's owner needs the cause.
         logger.warning("A sign-in at %s failed: %s", attempt.school, error)
         raise
 

@@ -28,6 +28,16 @@ def decrypt(ciphertext: str, *, newest_only: bool = False) -> str | None:
         return None
 
 
+@sensitive_variables()
+def reencrypt(ciphertext: str) -> str:
+    """Return it under the newest key: unchanged, if it is so already."""
+    if decrypt(ciphertext, newest_only=True) is not None:
+        return ciphertext
+    if (text := decrypt(ciphertext)) is None:
+        raise ValueError("No key opens it.")
+    return encrypt(text)
+
+
 def _keys() -> list[Fernet]:
     return _build(conf.ENCRYPTION_KEYS, (settings.SECRET_KEY, *settings.SECRET_KEY_FALLBACKS))
 

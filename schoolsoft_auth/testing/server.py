@@ -6,6 +6,7 @@ import hashlib
 import random
 import secrets
 import ssl
+import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -64,6 +65,7 @@ class Server:
 
     def stop(self) -> None:
         self._listener.close()
+        self._end_outages()  # The next sandbox may get the same port.
 
     def __enter__(self) -> Self:
         return self.start()
@@ -109,6 +111,7 @@ class Server:
 
     def recover(self) -> None:
         self._faults.clear()
+        self._end_outages()
 
     @contextmanager
     def hold(self, step: str) -> Iterator[Callable[[], None]]:
@@ -138,6 +141,15 @@ class Server:
 
     def _route(self, call: Call) -> tuple[str, Handler]:
         raise NotImplementedError
+
+    def _roots(self) -> list[str]:
+        return [f"{self.url}/"]
+
+    def _end_outages(self) -> None:
+        """If a site runs in this process, keep it from failing fast for half a minute more."""
+        if outages := sys.modules.get("schoolsoft_auth.tokens.outages"):
+            for root in self._roots():
+                outages.Outage(root).end()
 
     def _respond(self, call: Call) -> Reply:
         with self._lock:

@@ -8,10 +8,11 @@ from requests.utils import rewind_body
 
 from ..conf import conf
 from ..exceptions import Unavailable
-from ..grants import G
+from ..grants import G, Grant
 from ..storage import threads
 from ..wire import transport
 from .credentials import Credentials, Source
+from .outages import Outage
 
 
 class Calls(Generic[G]):
@@ -22,7 +23,7 @@ class Calls(Generic[G]):
 
     @sensitive_variables()
     def request(self, method: str, path: str, **arguments: Any) -> requests.Response:
-        call = Call(method, path, arguments)
+        call = Call(method, path, arguments, self._source.download(path))
         credentials = self._source.get()
         response = call.send(credentials)
         if self._source.is_rejection(response, credentials.grant):
@@ -32,7 +33,7 @@ class Calls(Generic[G]):
 
     @sensitive_variables()
     async def arequest(self, method: str, path: str, **arguments: Any) -> requests.Response:
-        call = Call(method, path, arguments)
+        call = Call(method, path, arguments, self._source.download(path))
         credentials = await self._source.aget()
         response = await threads.run(call.send, credentials)
         if self._source.is_rejection(response, credentials.grant):
@@ -69,8 +70,11 @@ class Calls(Generic[G]):
 class Call:
     """One request, built from the arguments of `requests.request()`, that can be sent again."""
 
-    def __init__(self, method: str, path: str, arguments: dict[str, Any]) -> None:
-        self.method, self.path, self.arguments = method, transport.confine(path), arguments
+    def __init__(
+        self, method: str, path: str, arguments: dict[str, Any], download: str | None
+    ) -> None:
+        self.method, self.arguments, self.is_download = method, arguments, download is not None
+        self.path = transport.confine(download or path)
         arguments.pop("allow_redirects", None)
         names = ("stream", "verify", "cert", "proxies")
         self.options = {name: arguments.pop(name) for name in names if name in arguments}
@@ -79,10 +83,17 @@ class Call:
         self.timeout = sum(part or conf.TIMEOUT for part in parts)
         self.request: requests.PreparedRequest | None = None
 
+    def url(self, grant: Grant) -> str:
+        if not self.is_download:
+            return grant.root_url + self.path
+        if not self.path.startswith(f"{grant.tenant}/"):
+            raise ValueError("A download must stay under its own school: /files/<slug>/.")
+        return f"{conf.BASE_URL}/files/{self.path}"
+
     def send(self, credentials: Credentials[G]) -> requests.Response:
-        root_url, headers = credentials.grant.root_url, credentials.headers
+        grant, headers = credentials.grant, credentials.headers
         if self.request is None:
-            self.request = transport.prepare(self.method, root_url + self.path, **self.arguments)
+            self.request = transport.prepare(self.method, self.url(grant), **self.arguments)
         elif not isinstance(self.request.body, str | bytes | None):
             try:
                 rewind_body(self.request)
@@ -90,13 +101,14 @@ class Call:
                 raise Unavailable("The body cannot be sent again with new credentials.") from None
         if "Cookie" in headers and (own := self.request.headers.get("Cookie")):
             headers = {"Cookie": f"{headers['Cookie']}; {own!s}"}
-        response = transport.send(
-            self.request,
-            credentials=headers,
-            timeout=self.timeout,
-            limit=transport.DATA_LIMIT,
-            **self.options,
-        )
+        with Outage(grant.root_url).watch(grant.user_id, self.timeout):
+            response = transport.send(
+                self.request,
+                credentials=headers,
+                timeout=self.timeout,
+                limit=transport.DATA_LIMIT,
+                **self.options,
+            )
         if transport.is_outage(response):
             response.close()
             raise Unavailable(f"The server answered {response.status_code}.")

@@ -1,8 +1,12 @@
 """The two kinds of credentials: when each needs replacing, and how it is sent and turned down."""
 
+import math
+import re
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Generic
+from urllib.parse import urlsplit
 
 import requests
 from django.utils.translation import gettext as _
@@ -10,12 +14,26 @@ from django.views.decorators.debug import sensitive_variables
 
 from ..authv2.dialects import bearer, cookie_header
 from ..authv2.replies import Child
-from ..exceptions import NotAllowed, ProtocolError, SchoolSoftError, TokenRejected, Unavailable
+from ..conf import conf
+from ..exceptions import (
+    Doubt,
+    NotAllowed,
+    ProtocolError,
+    SchoolSoftError,
+    TokenRejected,
+    Unavailable,
+)
 from ..grants import TOKENS, G
-from ..models import SchoolSoftAccount, jar_of
+from ..models import Role, SchoolSoftAccount, jar_of
 from ..storage import threads
-from . import renewal
+from . import facts, renewal
 from .holders import Holder
+
+# Seconds. SchoolSoft has been seen to end cookie sessions after 30 minutes.
+MAX_COOKIE_AGE = 25 * 60
+# A 403 for cookies that are younger than this is about the page, not about them.
+NEW_COOKIE_AGE = 60
+LOGIN_PAGE = re.compile(r"Login\.jsp|(?:#/?|/)login(?:/student|/parent)?/?$|#/login/")
 
 
 @dataclass(frozen=True)
@@ -59,7 +77,7 @@ class Source(Generic[G]):
             return self.holder.keep(self.replace(stale))
         except SchoolSoftError as error:
             self.holder.grant = stale.row.first()  # Now, since an async view cannot later.
-            if not (can_wait and isinstance(error, Unavailable | ProtocolError)):
+            if not (can_wait and isinstance(error, Unavailable | ProtocolError | Doubt)):
                 raise
             if not self.may_work(stale):
                 raise
@@ -86,6 +104,10 @@ class Source(Generic[G]):
     def is_rejection(self, response: requests.Response, grant: G) -> bool:
         return response.status_code == 401
 
+    def download(self, path: str) -> str | None:
+        """Return the rest of `path`, from the slug on, if it is a download's address."""
+        return None
+
 
 class Token(Source[G]):
     def __init__(self, holder: Holder[G], scopes: Sequence[str] = ()) -> None:
@@ -111,9 +133,11 @@ class Token(Source[G]):
 class Cookies(Source[SchoolSoftAccount]):
     """The session cookies of a student, or of one of a guardian's children."""
 
-    def __init__(self, holder: Holder[SchoolSoftAccount], student_id: str | None) -> None:
+    def __init__(
+        self, holder: Holder[SchoolSoftAccount], student_id: str | None, max_age: float = math.inf
+    ) -> None:
         super().__init__(holder)
-        self.student_id = student_id
+        self.student_id, self.max_age = student_id, max_age
 
     def child(self, account: SchoolSoftAccount) -> Child | None:
         """Return the child with our id. With no id, return the first, or None for a student."""
@@ -131,7 +155,8 @@ class Cookies(Source[SchoolSoftAccount]):
         return jar_of(self.child(grant))
 
     def is_due(self, grant: SchoolSoftAccount) -> bool:
-        return not self.of(grant)
+        child = self.child(grant)
+        return not grant.cookies_for(child) or grant.cookies_age(child) > self.max_age
 
     def may_work(self, grant: SchoolSoftAccount) -> bool:
         return bool(self.of(grant))
@@ -140,16 +165,38 @@ class Cookies(Source[SchoolSoftAccount]):
         token, account = Token(self.holder), stale
         if token.needs_renewal(account):
             account = token.renew(account, can_wait=True)
+        child = self.child(account)
         try:
-            return renewal.cookies(stale, self.child(account))
+            return renewal.cookies(stale, child)
         except TokenRejected:
-            if not account.refresh_token:
-                raise
-        return renewal.cookies(stale, self.child(renewal.tokens(account)))
+            # SchoolSoft does not say why. The child may have moved, or else the token is stale.
+            account = self._with_children_read_again(account)
+            if self.child(account) == child:
+                if not account.refresh_token:
+                    raise
+                account = renewal.tokens(account)
+        return renewal.cookies(stale, self.child(account))
+
+    def _with_children_read_again(self, account: SchoolSoftAccount) -> SchoolSoftAccount:
+        if account.role == Role.GUARDIAN:
+            with suppress(SchoolSoftError):
+                account = facts.read(account)
+            account.require_usable()
+        return account
 
     def headers(self, grant: SchoolSoftAccount) -> dict[str, str]:
         return cookie_header(self.of(grant))
 
     def is_rejection(self, response: requests.Response, grant: SchoolSoftAccount) -> bool:
-        target = response.headers["Location"].partition("?")[0] if response.is_redirect else ""
-        return response.status_code == 401 or "Login.jsp" in target
+        if response.is_redirect:
+            return bool(LOGIN_PAGE.search(re.sub(r"\?[^#]*", "", response.headers["Location"])))
+        if response.status_code == 403 and response.request.method == "GET":
+            return grant.cookies_age(self.child(grant)) >= NEW_COOKIE_AGE
+        return response.status_code == 401
+
+    def download(self, path: str) -> str | None:
+        folder = f"{conf.BASE_URL}/files/"
+        for start in (folder, urlsplit(folder).path):
+            if path.startswith(start) and "/" in (rest := path.removeprefix(start)):
+                return rest
+        return None

@@ -17,10 +17,11 @@ from django.utils.crypto import salted_hmac
 
 from .. import exceptions
 from ..conf import conf
-from ..exceptions import ReauthenticationRequired, SchoolSoftError, Unavailable
+from ..exceptions import SchoolSoftError, Unavailable
 from ..grants import Changes, G, State
 from ..storage import transactions
 from ..storage.connections import in_transaction
+from .outages import Outage
 
 logger = logging.getLogger("schoolsoft_auth")
 
@@ -34,6 +35,7 @@ def leased(stale: G, part: str, *, regardless: bool = False) -> Iterator["Lease[
 
     With `regardless`, another worker's result will not do.
     """
+    Outage(stale.root_url).check()
     with transactions.durable(stale.row):
         lease = Lease(stale, part)
         lease.wait(regardless)
@@ -102,10 +104,7 @@ class Lease(Generic[G]):
 
     def _shared_failure(self) -> SchoolSoftError:
         kind = exceptions.by_name(self.grant.last_error)
-        detail = "The call that this one waited for failed."
-        if issubclass(kind, ReauthenticationRequired):
-            return self.grant.unusable(detail)
-        return kind(detail)
+        return self.grant.label(kind("The call that this one waited for failed."))
 
     def _take(self) -> bool:
         grant, self.until = self.grant, time.time() + conf.TIMEOUT + GRACE

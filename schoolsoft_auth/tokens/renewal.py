@@ -5,14 +5,20 @@ of the worker which came first.
 """
 
 from collections.abc import Sequence
+from datetime import timedelta
 
+from django.utils import timezone
 from django.views.decorators.debug import sensitive_variables
 
 from ..authv2.replies import Child
-from ..exceptions import ReauthenticationRequired
+from ..exceptions import Doubt, ReauthenticationRequired
 from ..grants import TOKENS, G, State
 from ..models import SchoolSoftAccount, jar_of
 from .lease import Lease, leased
+from .outages import Outage
+
+# A grant dies at an unclear answer that comes this long after the first, with no success between.
+MAX_DOUBT = timedelta(days=7)
 
 
 @sensitive_variables()
@@ -37,16 +43,27 @@ def tokens_and_whose(stale: G, scopes: Sequence[str] = ()) -> tuple[G, bool]:
 
 
 def _refresh(lease: Lease[G], scopes: Sequence[str]) -> bool:
+    """Return whether new tokens, or the grant's death, were stored."""
     grant = lease.grant
     if not grant.refresh_token:
-        error = grant.unusable("There is no refresh token.")
         if grant.expires_in > 0:  # Nothing has refused the grant as a whole.
-            raise error
-        return lease.fail(error, grant.erased(State.DEAD))
+            raise grant.unusable("There is no refresh token.")
+        return lease.fail(grant.unusable("The token has expired."), grant.erased(State.DEAD))
     try:
-        return lease.store(grant.fetch_tokens(scopes))
+        with Outage(grant.root_url).watch(grant.user_id):
+            changes = grant.fetch_tokens(scopes)
+    except Doubt as error:
+        since = grant.in_doubt_since or timezone.now()
+        if timezone.now() - since >= MAX_DOUBT:
+            return lease.fail(error, grant.erased(State.DEAD))
+        lease.fail(error, {"doubted_at": since})
+        grant.label(error)
+        raise
     except ReauthenticationRequired as error:
         return lease.fail(error, grant.erased(State.DEAD))
+    if not (stored := lease.store(changes)):
+        grant.on_overtaken(changes)
+    return stored
 
 
 @sensitive_variables()
@@ -54,7 +71,9 @@ def cookies(stale: SchoolSoftAccount, child: Child | None) -> SchoolSoftAccount:
     """The caller has seen to it that the stored access token has not expired."""
     with leased(stale, jar_of(child)) as lease:
         if lease.is_ours:
-            lease.store(lease.grant.fetch_cookies(child))
+            with Outage(stale.root_url).watch(stale.user_id):
+                changes = lease.grant.fetch_cookies(child)
+            lease.store(changes)
         account = lease.reread()
     account.require_usable()
     return account

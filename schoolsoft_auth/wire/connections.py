@@ -1,24 +1,35 @@
-"""One deadline for a whole HTTP call.
+"""urllib3's connections, with a deadline, an idle limit and certificates that are loaded once.
 
 The time-out of requests applies to each read, so a server that sends a byte a second never meets
-it. These connections give each read only the time that is left.
+it. These connections give each read only the time that is left of the whole call.
 """
 
 import functools
 import http.client
 import io
+import os
 import socket
+import ssl
 import time
 from contextvars import ContextVar
 from typing import Any
 
 from requests.adapters import HTTPAdapter
+from urllib3.connection import HTTPConnection, HTTPSConnection
+from urllib3.util import create_urllib3_context
+
+# Seconds. A balancer forgets idle connections without a word, and no call is ever sent twice.
+MAX_IDLE = 15
 
 
 class Deadline:
     def __init__(self, seconds: float) -> None:
         self.seconds = seconds
         self.end: float | None = time.monotonic() + seconds
+
+    @property
+    def has_run_out(self) -> bool:
+        return self.end is not None and time.monotonic() >= self.end
 
     def lift(self) -> None:
         """From now on, limit each read only: a streamed body takes as long as its reader likes."""
@@ -57,25 +68,56 @@ class _Response(http.client.HTTPResponse):
         self.fp = io.BufferedReader(_Reader(sock, self.fp.detach()))
 
 
-class _Connection(http.client.HTTPConnection):
+class _Connection(HTTPConnection):
     response_class = _Response
+    used_at = 0.0
+
+    @property
+    def is_connected(self) -> bool:
+        """The pool asks before it reuses a connection, and closes one that says no."""
+        return time.monotonic() - self.used_at < MAX_IDLE and super().is_connected
 
     def send(self, data: Any) -> None:
         if self.sock is None:
             self.connect()
         # After a slow look-up or handshake, send nothing whose answer we would not wait for.
         current.get().apply(self.sock)
+        self.used_at = time.monotonic()
         super().send(data)
 
 
+class _TLSConnection(_Connection, HTTPSConnection):
+    def connect(self) -> None:
+        usual = self.ssl_context, self.ca_certs, self.ca_cert_dir
+        bundle = self.ca_certs or self.ca_cert_dir
+        # urllib3 writes a client certificate into the context that it is given, and checks an https
+        # proxy against `ca_certs`. With verify=False there is no bundle.
+        if bundle and not self.cert_file and not (self.proxy and self.proxy.scheme == "https"):
+            self.ssl_context = _trusting(bundle, os.stat(bundle).st_mtime_ns)
+            self.ca_certs = self.ca_cert_dir = None
+        try:
+            super().connect()
+        finally:
+            self.ssl_context, self.ca_certs, self.ca_cert_dir = usual
+
+
+@functools.lru_cache(maxsize=8)
+def _trusting(bundle: str, modified: int) -> ssl.SSLContext:
+    """Loading a bundle takes several times as long as the rest of a call."""
+    context = create_urllib3_context()
+    context.load_verify_locations(*((None, bundle) if os.path.isdir(bundle) else (bundle,)))
+    return context
+
+
 @functools.cache
-def _with_deadline(connection_class: type) -> type:
-    return type(connection_class.__name__, (connection_class, _Connection), {})
+def _ours(usual: type) -> type:
+    mixin = _TLSConnection if issubclass(usual, HTTPSConnection) else _Connection
+    return type(usual.__name__, (mixin, usual), {})
 
 
-class DeadlineAdapter(HTTPAdapter):
+class Adapter(HTTPAdapter):
     def get_connection_with_tls_context(self, *args: Any, **kwargs: Any) -> Any:
         # The pool's own class of connection depends on the scheme and on any proxy.
         pool: Any = super().get_connection_with_tls_context(*args, **kwargs)
-        pool.ConnectionCls = _with_deadline(type(pool).ConnectionCls)
+        pool.ConnectionCls = _ours(type(pool).ConnectionCls)
         return pool

@@ -21,7 +21,12 @@ _JWT = re.compile(r"[\w-]+\.([\w-]+)\.[\w-]*", re.ASCII)
 class Tokens:
     access_token: str = field(repr=False)
     refresh_token: str = field(repr=False)
-    lifetime: int
+    # In seconds; None if the server has not said.
+    stated_lifetime: int | None
+
+    @property
+    def lifetime(self) -> int:
+        return self.stated_lifetime or DEFAULT_LIFETIME
 
 
 def decode(content: bytes) -> Any:
@@ -43,8 +48,10 @@ def tokens(response: requests.Response) -> Tokens:
     access = required(credential(get(body, "access_token")), "access token")
     expiry = _number(get(_claims(access), "exp")) or 0
     offers = (_number(get(body, "expires")), _number(get(body, "expires_in")), expiry - time.time())
-    lifetime = next((n for n in offers if n and 1 <= n <= MAX_LIFETIME), DEFAULT_LIFETIME)
-    return Tokens(access, credential(get(body, "refresh_token")), int(lifetime))
+    lifetime = next((n for n in offers if n and 1 <= n <= MAX_LIFETIME), None)
+    return Tokens(
+        access, credential(get(body, "refresh_token")), int(lifetime) if lifetime else None
+    )
 
 
 def get(value: Any, *keys: str) -> Any:

@@ -18,7 +18,7 @@ import requests
 import urllib3
 from requests.utils import get_environ_proxies
 
-from ..exceptions import NotJSON, ProtocolError, SchoolSoftError, Unavailable
+from ..exceptions import NotJSON, ProtocolError, SchoolSoftError, TimedOut, Unavailable
 from . import connections
 
 STEP_LIMIT = 2**20
@@ -89,7 +89,7 @@ def send(
     except urllib3.exceptions.DecodeError:
         error = ProtocolError("The reply could not be decompressed.")
     except (OSError, ValueError, http.client.HTTPException, urllib3.exceptions.HTTPError) as cause:
-        error = Unavailable(f"No answer: {_describe(cause)}.")
+        error = _no_answer(cause, clock.has_run_out)
     else:
         for hook in request.hooks["response"]:
             hook(response)
@@ -105,9 +105,9 @@ def is_outage(response: requests.Response) -> bool:
 
 
 @functools.cache
-def _pool(pid: int) -> connections.DeadlineAdapter:
+def _pool(pid: int) -> connections.Adapter:
     """One for each process, so that a forked worker never talks on its parent's sockets."""
-    return connections.DeadlineAdapter(pool_maxsize=64)
+    return connections.Adapter(pool_maxsize=64)
 
 
 def _with_environment(
@@ -133,11 +133,12 @@ def _read(response: Response, limit: int) -> None:
     response.raw = body
 
 
-def _describe(cause: Exception) -> str:
-    if isinstance(cause, requests.Timeout | urllib3.exceptions.TimeoutError | TimeoutError):
-        return "timed out"
+def _no_answer(cause: Exception, has_run_out: bool) -> Unavailable:
+    # By the clock, since a time-out comes wrapped in many things, a proxy's error among them.
+    if has_run_out or isinstance(cause, requests.Timeout):
+        return TimedOut("No answer: timed out.")
     if isinstance(cause, requests.exceptions.SSLError):
-        return "the TLS certificate or handshake failed"
+        return Unavailable("No answer: the TLS certificate or handshake failed.")
     if isinstance(cause, requests.exceptions.ProxyError):
-        return "the proxy failed"
-    return f"the connection failed ({type(cause).__name__})"
+        return Unavailable("No answer: the proxy failed.")
+    return Unavailable(f"No answer: the connection failed ({type(cause).__name__}).")

@@ -3,13 +3,14 @@
 import os
 import signal
 import time
+from concurrent.futures import wait
 from contextlib import ExitStack
 from io import StringIO
 
 import pytest
 from cryptography.fernet import Fernet
 from django.contrib.auth.models import User
-from django.db import connection
+from django.db import connection, transaction
 
 from schoolsoft_auth.client import client_for
 from schoolsoft_auth.models import SchoolSoftAccount
@@ -56,11 +57,11 @@ def test_rotation_can_be_interrupted_and_run_again(pupils, retire_old_key):
     def interrupt():
         raise KeyboardInterrupt
 
-    with before_statement("UPDATE", interrupt, 11):
+    with before_statement("UPDATE", interrupt, 3):
         ok, text = run("schoolsoft_rotate_keys", "--batch-size=4")
-    assert (ok, "10 re-encrypted" in text, "Run it again" in text) == (False, True, True)
+    assert (ok, "8 re-encrypted" in text, "Run it again" in text) == (False, True, True)
     assert run("schoolsoft_rotate_keys", "--batch-size=4")[1].startswith(
-        "15 re-encrypted, 10 already"
+        "17 re-encrypted, 8 already"
     )
 
 
@@ -181,3 +182,41 @@ def test_an_absurd_number_of_days_forgets_nobody(pupils):
     assert (
         "0 to disconnect" in run("schoolsoft_refresh", f"--forget-after={10**12}", "--dry-run")[1]
     )
+
+
+@pytest.mark.skipif(connection.vendor == "sqlite", reason="SQLite has one writer")
+def test_rotation_holds_no_lock_while_it_waits_for_one(pupils, retire_old_key):
+    with background() as begin:
+        with transaction.atomic():
+            pupils[-1].schoolsoft_account.row.update(last_error="")
+            rotation = begin(lambda: run("schoolsoft_rotate_keys"))
+            time.sleep(0.7)
+            refresh = begin(client_for(pupils[0]).refresh)
+            finished, _ = wait([refresh], 5)
+        assert rotation.result()[0]
+    assert finished
+    retire_old_key()
+    assert all(client_for(pupil).cookies() for pupil in pupils)
+
+
+def test_a_closed_tenant_does_not_starve_the_others(schoolsoft, pupils, settings):
+    settings.SCHOOLSOFT_SCHOOLS = ["sandbox", "closed"]
+    SchoolSoftAccount.objects.filter(user__in=pupils[:22]).update(school="closed")
+    ok, text = run("schoolsoft_refresh", *FAST)
+    assert (ok, "3 refreshed, 0 disconnected, 0 skipped, 20 failed." in text) == (False, True)
+    assert "in a row at closed:" in text
+
+
+def test_grants_in_doubt_come_last_and_once(schoolsoft, pupils):
+    SchoolSoftAccount.objects.filter(user__in=pupils[:21]).update(doubted_at=ago(days=1))
+    schoolsoft.fail("refresh", "html", times=1)
+    tokens = [client_for(pupil).account.refresh_token for pupil in pupils]
+    assert "24 refreshed" in run("schoolsoft_refresh", *FAST)[1]
+    assert [call.query["refreshToken"] for call in schoolsoft.calls] == tokens[21:] + tokens[:21]
+
+
+def test_a_gateways_401_erases_nothing(schoolsoft, pupils):
+    schoolsoft.fail("refresh", 401, body={"message": "Unauthorized"})
+    assert not any(run("schoolsoft_refresh", *FAST)[0] for _ in range(3))
+    schoolsoft.recover()
+    assert run("schoolsoft_refresh", *FAST)[1].startswith("25 refreshed")

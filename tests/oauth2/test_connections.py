@@ -9,7 +9,7 @@ from schoolsoft_auth.oauth2 import exceptions, providers
 from schoolsoft_auth.oauth2.client import connection_for
 from schoolsoft_auth.oauth2.models import Connection
 
-from ..tools import connect, log_in, who
+from ..tools import background, connect, log_in, travel, who
 
 both_presets = pytest.mark.parametrize("provider", ["loopwise", "scholarpack"], indirect=True)
 
@@ -137,3 +137,55 @@ def test_the_routes_refuse_get_strangers_and_unknown_names(client, provider, lin
         assert client.get(f"/connections/sample/{action}/").status_code == 405
         assert strict.post(f"/connections/sample/{action}/").status_code == 403
         assert client.post(f"/connections/nosuch/{action}/").status_code == 404
+
+
+def test_a_token_with_no_lifetime_and_no_refresh_token_is_used_until_refused(
+    client, provider, line, monkeypatch, admin_client
+):
+    provider.fail("token", 200, body={"access_token": "lasting"})
+    provider.fail("data", 200, body={}, times=1)
+    connect(client, provider)
+    assert "when it is refused" in admin_client.get("/admin/schoolsoft_oauth2/connection/").text
+    travel(monkeypatch, 365 * 86400)
+    assert line.get("any").ok
+    with pytest.raises(exceptions.ConnectionRequired):
+        line.get("any")
+
+
+@pytest.mark.django_db(transaction=True)
+@pytest.mark.parametrize("meanwhile", ["disconnects", "connects again"])
+def test_a_refresh_that_a_disconnect_overtakes_is_revoked(client, provider, line, meanwhile):
+    connect(client, provider)
+    provider.fail("refresh", 200, body={"access_token": "late-a", "refresh_token": "late-r"})
+    with background() as begin, provider.hold("refresh") as wait_for_call:
+        begin(line.refresh)
+        wait_for_call()
+        line.revoke() if meanwhile == "disconnects" else connect(client, provider)
+    revoked = [call.form["token"] for call in provider.calls if call.step == "revoke"]
+    assert revoked[2:] == (["late-r", "late-a"] if meanwhile == "disconnects" else [])
+
+
+def test_only_the_refresh_token_must_be_revocable(client, provider, line):
+    unsupported = {"error": "unsupported_token_type"}
+    connect(client, provider)
+    provider.fail("revoke", 200, body=b"", times=1)
+    provider.fail("revoke", 400, body=unsupported)
+    line.revoke()
+    connect(client, provider)
+    with pytest.raises(exceptions.RevocationFailed):
+        line.revoke()
+
+
+@pytest.mark.parametrize(("kind", "connected"), [("mac", False), ("bearer", True), (None, True)])
+def test_only_a_bearer_token_is_taken(client, provider, line, kind, connected):
+    provider.fail("token", 200, body={"access_token": "a", "token_type": kind})
+    connect(client, provider)
+    assert bool(line) == connected
+
+
+@pytest.mark.parametrize("provider", ["scholarpack"], indirect=True)
+def test_scholarpacks_secret_is_not_percent_encoded(client, provider, line, settings):
+    provider.client_secret = "a+b/c="
+    settings.SCHOOLSOFT_OAUTH2_PROVIDERS = {"sample": provider.settings}
+    connect(client, provider)
+    assert line.refresh()

@@ -56,6 +56,7 @@ def assert_whole():
     for label, rows in FACTS["values"].items():
         for row in rows:
             grant = apps.get_model(label).objects.get(pk=row["id"])
+            assert grant.in_doubt_since is None
             for name, value in row.items():
                 if name.endswith("_at") and value:  # A JSON dump keeps milliseconds.
                     assert abs(getattr(grant, name) - parse_datetime(value)).total_seconds() < 0.001

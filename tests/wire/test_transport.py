@@ -1,8 +1,10 @@
+import gzip
 import os
 import socket
 import ssl
 import threading
 import time
+import tracemalloc
 
 import pytest
 import trustme
@@ -10,7 +12,7 @@ import trustme
 from schoolsoft_auth.client import client_for
 from schoolsoft_auth.exceptions import ProtocolError, Unavailable
 from schoolsoft_auth.testing import Sandbox
-from schoolsoft_auth.wire import transport
+from schoolsoft_auth.wire import connections, transport
 
 from ..tools import LUNCH
 
@@ -119,3 +121,68 @@ def test_no_proxy_is_honoured(over_tls, monkeypatch):
         get(over_tls)
     monkeypatch.setenv("NO_PROXY", "127.0.0.1")
     assert get(over_tls).status_code == 200
+
+
+def test_a_connection_that_has_been_idle_is_not_used_again(schoolsoft, over_tls, monkeypatch):
+    clock = time.monotonic
+    for sandbox in (schoolsoft, over_tls):
+        for seconds in (0, 14, 28, 44):
+            monkeypatch.setattr(time, "monotonic", lambda seconds=seconds: clock() + seconds)
+            get(sandbox)
+        first, second, third, last = (call.connection for call in sandbox.calls)
+        assert first == second == third != last
+
+
+def test_the_bundle_is_loaded_once_and_again_when_it_changes(over_tls, tmp_path, monkeypatch):
+    loads, load = [], ssl.SSLContext.load_verify_locations
+    monkeypatch.setattr(
+        ssl.SSLContext, "load_verify_locations", lambda *a: loads.append(1) or load(*a)
+    )
+    monkeypatch.setattr(connections, "MAX_IDLE", 0)
+    assert (get(over_tls).ok, get(over_tls).ok, len(loads)) == (True, True, 1)
+    trustme.CA().cert_pem.write_to_path(tmp_path / "ca.pem")
+    with pytest.raises(Unavailable, match="TLS"):
+        get(over_tls)
+
+
+@pytest.mark.filterwarnings("ignore:Unverified HTTPS")
+def test_one_callers_tls_options_are_not_anothers(tmp_path, monkeypatch):
+    authority, context = trustme.CA(), ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    authority.issue_cert("127.0.0.1").configure_cert(context)
+    authority.configure_trust(context)
+    context.verify_mode = ssl.CERT_REQUIRED
+    authority.cert_pem.write_to_path(ca := str(tmp_path / "ca.pem"))
+    own = authority.issue_cert("client").private_key_and_cert_chain_pem
+    own.write_to_path(cert := str(tmp_path / "own.pem"))
+    with Sandbox(tls=context) as sandbox:
+        assert get(sandbox, verify=ca, cert=cert).ok
+        assert get(sandbox, verify=False, cert=cert).ok
+        for options in ({"verify": ca}, {"cert": cert}):
+            with pytest.raises(Unavailable):
+                get(sandbox, **options)
+
+
+def test_a_certificate_for_another_name_is_refused(over_tls):
+    over_tls.url = over_tls.url.replace("127.0.0.1", "localhost")
+    with pytest.raises(Unavailable, match="TLS"):
+        get(over_tls)
+
+
+def test_a_small_reply_cannot_take_much_memory(schoolsoft, student):
+    bomb = gzip.compress(gzip.compress(bytes(100 * 2**20), 1))
+    schoolsoft.answer("bomb", bomb, headers={"Content-Encoding": "gzip, gzip"})
+    request = transport.prepare("GET", f"{schoolsoft.url}/sandbox/bomb")
+    token = {"Authorization": f"Bearer {client_for(student).token()}"}
+    tracemalloc.start()
+    try:
+        with pytest.raises(ProtocolError, match="larger than 1 MB"):
+            transport.send(request, timeout=10, credentials=token)
+        assert tracemalloc.get_traced_memory()[1] < 10 * 2**20
+    finally:
+        tracemalloc.stop()
+
+
+def test_a_cut_body_is_no_success(schoolsoft):
+    schoolsoft.fail(how="cut_body")
+    with pytest.raises(Unavailable):
+        get(schoolsoft)

@@ -1,32 +1,26 @@
 import argparse
 import re
-import signal
-import threading
-import time
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, as_completed, wait
-from contextlib import ExitStack, contextmanager
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
 from datetime import timedelta
-from itertools import takewhile
-from typing import Any, TypeVar
+from typing import Any
 
 from django.apps import apps
 from django.contrib.auth import get_user_model
 from django.core.management.base import BaseCommand, CommandError, CommandParser
-from django.db.models import Q, QuerySet
+from django.db.models import Case, Q, QuerySet, When
 from django.utils import timezone
 from django.views.decorators.debug import sensitive_variables
 
 from ...conf import conf
 from ...exceptions import NotAllowed, SchoolSoftError
-from ...grants import G, Grant, State
-from ...models import SchoolSoftAccount
+from ...grants import IN_DOUBT, G, Grant, State
+from ...models import Role, SchoolSoftAccount
 from ...storage import groups
-from ...storage.connections import Caller
-from ...tokens import renewal
+from ...tokens import facts, renewal
 from ..progress import Progress, batches, positive
-
-T = TypeVar("T")
+from ..workers import Pace, in_parallel, stop_requests
 
 MAX_FAILURES_IN_A_ROW = 20
 UNITS = {"": 1, "s": 1, "m": 60, "h": 3600, "d": 86400}
@@ -37,6 +31,27 @@ def duration(text: str) -> timedelta:
     if not (match := re.fullmatch(r"([0-9]{1,9})([smhd]?)", text)):
         raise argparse.ArgumentTypeError(f"{text!r} is not a time such as 90s, 30m, 12h or 7d")
     return timedelta(seconds=min(int(match[1]) * UNITS[match[2]], CENTURY))
+
+
+@dataclass
+class Visit:
+    """How each errand went for one grant: an outcome to count, an error, or None if not done."""
+
+    grant: Grant
+    refresh: str | SchoolSoftError | None = None
+    facts: str | SchoolSoftError | None = None
+
+
+class Streaks(Counter[tuple[type, str]]):
+    """Failures in a row, for each tenant. A tenant that reaches the limit is left alone."""
+
+    def is_over(self, grant: Grant) -> bool:
+        return self[type(grant), grant.tenant] >= MAX_FAILURES_IN_A_ROW
+
+    def note(self, grant: Grant, outcome: str | SchoolSoftError) -> None:
+        if not self.is_over(grant):
+            key = type(grant), grant.tenant
+            self[key] = 0 if isinstance(outcome, str) else self[key] + 1
 
 
 class Command(BaseCommand):
@@ -61,106 +76,144 @@ class Command(BaseCommand):
     ) -> None:
         if not isinstance(older_than, timedelta):  # call_command() does not parse its keywords.
             older_than = duration(str(older_than))
-        cutoff = timezone.now() - older_than
-        self.dry_run, self.interval, self.next_call = dry_run, 1 / options["rate"], 0.0
+        self.dry_run, self.pace = dry_run, Pace(options["rate"])
         self.forgotten, self.renewed = (
             ("to disconnect", "to refresh") if dry_run else ("disconnected", "refreshed")
         )
-        self.in_a_row = 0
+        self.streaks, self.facts_streaks, self.facts_read = Streaks(), Streaks(), 0
         everyone = [model.rows() for model in apps.get_models() if issubclass(model, Grant)]
         absent = _absent_for(forget_after) if forget_after else Q(pk=None)
         to_forget = [rows.filter(absent).exclude(state=State.DISCONNECTED) for rows in everyone]
-        stale = Q(state=State.ACTIVE, refreshed_at__lt=cutoff) & ~Q(refresh_token="")
-        to_renew = [rows.filter(stale).exclude(absent) for rows in everyone]
-        self.progress = Progress(self, sum(rows.count() for rows in (*to_forget, *to_renew)))
-        with _stop_requests() as self.stop:
-            for grant in takewhile(self.may_go_on, _walk(to_forget)):
+        present = [rows.filter(state=State.ACTIVE).exclude(absent) for rows in everyone]
+        stale = Q(refreshed_at__lt=timezone.now() - older_than) & ~Q(refresh_token="")
+        counted = [*to_forget, *(rows.filter(stale) for rows in present)]
+        self.progress = Progress(self, sum(rows.count() for rows in counted))
+        with stop_requests() as self.stop:
+            for grant in self.walk(to_forget):
                 self.forget(grant)
-            self.renew_all(takewhile(self.may_go_on, _walk(to_renew)), options["workers"])
+            grants = filter(self.is_next, self.walk(_queue(present, stale)))
+            for visit in in_parallel(self.visit, grants, options["workers"]):
+                self.record(visit)
             if conf.GROUPS and not dry_run:
                 self.sync_groups()
-        self.progress.summarise(self.renewed, self.forgotten, "skipped", "failed")
-        if self.stop.is_set():
-            raise CommandError("Interrupted. Run it again to do the rest.")
-        if self.in_a_row >= MAX_FAILURES_IN_A_ROW:
-            raise CommandError(
-                f"Stopped after {MAX_FAILURES_IN_A_ROW} failures in a row: the service is down, "
-                "or has changed. Run schoolsoft_doctor."
-            )
-        if self.progress["failed"]:
-            raise CommandError("Some grants failed; see above.")
+        self.finish()
 
-    def may_go_on(self, grant: Grant) -> bool:
-        return self.in_a_row < MAX_FAILURES_IN_A_ROW and not self.stop.is_set()
+    def walk(self, querysets: Iterable[QuerySet[G]]) -> Iterator[G]:
+        for rows in querysets:
+            for batch in batches(rows):
+                for grant in rows.filter(pk__in=batch).select_related("user").order_by("pk"):
+                    if self.stop.is_set():
+                        return
+                    yield grant
 
     def forget(self, grant: Grant) -> None:
         try:
             if not self.dry_run:
                 grant.disconnect()
         except SchoolSoftError as error:
-            self.report(grant, error)
+            self.count(grant, error)
         else:
             self.progress.add(self.forgotten)
 
-    def renew_all(self, grants: Iterable[Grant], workers: int) -> None:
-        for grant, outcome in _map(self.renew, filter(self.is_next, grants), workers):
-            if isinstance(outcome, SchoolSoftError):
-                self.report(grant, outcome)
-                self.in_a_row += 1
-            else:
-                self.progress.add(outcome)
-                if self.in_a_row < MAX_FAILURES_IN_A_ROW:
-                    self.in_a_row = 0
-
-    def is_next(self, grant: Grant) -> bool:
-        """Count a grant that needs no call, or wait until its call may be made."""
+    def is_next(self, grant: Any) -> bool:
+        """Count a grant that gets no call, or say that it does."""
+        if self.streaks.is_over(grant):
+            return False
+        outcome: str | SchoolSoftError = self.renewed
         try:
             grant.require_usable()
             if not grant.user.is_active:
                 raise NotAllowed
-        except NotAllowed:
-            self.progress.add("skipped")
-        except SchoolSoftError as error:
-            self.report(grant, error)
-        else:
             if not self.dry_run:
-                time.sleep(max(0, self.next_call - time.monotonic()))
-                self.next_call = time.monotonic() + self.interval
                 return True
-            self.progress.add(self.renewed)
+        except SchoolSoftError as error:
+            outcome = "skipped" if isinstance(error, NotAllowed) else error
+        if grant.needs_refresh:
+            self.count(grant, outcome)
         return False
 
     @sensitive_variables()
-    def renew(self, grant: Grant) -> tuple[Grant, str | SchoolSoftError]:
-        try:
-            _, ours = renewal.tokens_and_whose(grant)
-        except SchoolSoftError as error:
-            return grant, error
-        return grant, self.renewed if ours else "skipped"  # A view or another host came first.
+    def visit(self, grant: Any) -> Visit:
+        visit, needs_facts = Visit(grant), grant.needs_facts
+        if grant.needs_refresh:
+            self.pace.wait()
+            try:
+                grant, ours = renewal.tokens_and_whose(grant)
+            except SchoolSoftError as error:
+                return Visit(grant, error)
+            visit.refresh = self.renewed if ours else "skipped"  # A view or another host was first.
+        if needs_facts and not (self.facts_streaks.is_over(grant) or self.stop.is_set()):
+            try:
+                self.read_facts(grant)
+                visit.facts = "read"
+            except SchoolSoftError as error:
+                visit.facts = error
+        return visit
+
+    def read_facts(self, account: SchoolSoftAccount) -> None:
+        if account.is_due:
+            self.pace.wait()
+            account = renewal.tokens(account)
+        if account.role == Role.STUDENT:
+            self.pace.wait()
+            account = renewal.cookies(account, None)
+        self.pace.wait()
+        facts.read(account)
+
+    def record(self, visit: Visit) -> None:
+        if visit.refresh:
+            self.count(visit.grant, visit.refresh)
+            self.streaks.note(visit.grant, visit.refresh)
+        if visit.facts:
+            self.facts_streaks.note(visit.grant, visit.facts)
+            if isinstance(visit.facts, str):
+                self.facts_read += 1
+            else:
+                self.tell(visit.grant, visit.facts, "school or children not read again: ")
+
+    def count(self, grant: Grant, outcome: str | SchoolSoftError) -> None:
+        self.progress.add(outcome if isinstance(outcome, str) else "failed")
+        if not isinstance(outcome, str):
+            self.tell(grant, outcome)
+
+    def tell(self, grant: Grant, error: SchoolSoftError, what: str = "") -> None:
+        self.stderr.write(f"{grant._meta.label} {grant.pk}: {what}{type(error).__name__}: {error}")
 
     def sync_groups(self) -> None:
         """The settings may have changed, either way."""
-        accounts = SchoolSoftAccount.rows().prefetch_related("user__groups")
-        for account in takewhile(lambda _: not self.stop.is_set(), _walk([accounts])):
+        for account in self.walk([SchoolSoftAccount.rows().prefetch_related("user__groups")]):
             if account.is_readable and groups.held(account.user) != account.earned_groups:
                 account.sync_groups()
 
-    def report(self, grant: Grant, error: SchoolSoftError) -> None:
-        self.progress.add("failed")
-        self.stderr.write(f"{grant._meta.label} {grant.pk}: {type(error).__name__}: {error}")
+    def finish(self) -> None:
+        self.progress.summarise(self.renewed, self.forgotten, "skipped", "failed")
+        if self.facts_read:
+            self.stdout.write(f"Read the school or children again for {self.facts_read}.")
+        if self.stop.is_set():
+            raise CommandError("Interrupted. Run it again to do the rest.")
+        if over := [name for (_, name), n in self.streaks.items() if n >= MAX_FAILURES_IN_A_ROW]:
+            raise CommandError(
+                f"Stopped after {MAX_FAILURES_IN_A_ROW} failures in a row at {', '.join(over)}: "
+                "the service is down there, or has changed. Run schoolsoft_doctor."
+            )
+        if self.progress["failed"]:
+            raise CommandError("Some grants failed; see above.")
 
 
-@contextmanager
-def _stop_requests() -> Iterator[threading.Event]:
-    """Have Ctrl-C and SIGTERM set a flag. Dying between a reply and its write loses a token."""
-    stop = threading.Event()
-    with ExitStack() as restore:
-        if threading.current_thread() is threading.main_thread():
-            for number in (signal.SIGINT, signal.SIGTERM):
-                restore.callback(
-                    signal.signal, number, signal.signal(number, lambda *_: stop.set())
-                )
-        yield stop
+def _queue(present: list[QuerySet[Any]], stale: Q) -> list[QuerySet[Any]]:
+    """Return the grants to visit, marked with why. Those in doubt come last: most have left."""
+    marked = []
+    for rows in present:
+        is_account = rows.model is SchoolSoftAccount
+        has_token = ~Q(refresh_token="") | Q(expires_at__gt=timezone.now())
+        reasons = {
+            "needs_refresh": stale,
+            "needs_facts": facts.stale() & has_token if is_account else Q(pk=None),
+        }
+        flags = {name: Case(When(q, then=True), default=False) for name, q in reasons.items()}
+        marked.append(rows.filter(stale | reasons["needs_facts"]).annotate(**flags))
+    doubted = IN_DOUBT & Q(doubted_at__lt=timezone.now())  # Not those that this run puts in doubt.
+    return [rows.exclude(doubted) for rows in marked] + [rows.filter(doubted) for rows in marked]
 
 
 def _absent_for(days: int) -> Q:
@@ -168,24 +221,3 @@ def _absent_for(days: int) -> Q:
     if not any(field.name == "last_login" for field in get_user_model()._meta.fields):
         raise CommandError("--forget-after needs a user model with last_login.")
     return Q(user__last_login__lt=moment) | Q(user__last_login=None, created_at__lt=moment)
-
-
-def _walk(querysets: Iterable[QuerySet[G]]) -> Iterator[G]:
-    for rows in querysets:
-        for batch in batches(rows):
-            yield from rows.filter(pk__in=batch).select_related("user").order_by("pk")
-
-
-def _map(work: Callable[[Grant], T], items: Iterable[Grant], workers: int) -> Iterator[T]:
-    """Like Executor.map(), but takes an item only when a worker is free for it."""
-    if workers == 1:
-        yield from map(work, items)
-        return
-    with ThreadPoolExecutor(workers) as pool:
-        running: set[Future[T]] = set()
-        for item in items:
-            running.add(pool.submit(Caller.of(item.row.db).in_this_thread()(work), item))
-            if len(running) == workers:
-                done, running = wait(running, return_when=FIRST_COMPLETED)
-                yield from (future.result() for future in done)
-        yield from (future.result() for future in as_completed(running))

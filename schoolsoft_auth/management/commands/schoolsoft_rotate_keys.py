@@ -1,14 +1,19 @@
+from collections.abc import Iterable
+from itertools import chain
 from typing import Any
 
 from django.apps import apps
 from django.core.management.base import BaseCommand, CommandError, CommandParser
-from django.db import models, router
+from django.db import connections, models, router, transaction
 from django.db.models import ExpressionWrapper, F, QuerySet
 from django.views.decorators.debug import sensitive_variables
 
 from ...fields import EncryptedTextField
 from ...storage import keys
 from ..progress import Progress, batches, positive
+
+# For each encrypted column of a row: its ciphertext, and what to replace that with.
+Swaps = list[tuple[str | None, str | None]]
 
 
 class Command(BaseCommand):
@@ -20,14 +25,13 @@ class Command(BaseCommand):
 
     @sensitive_variables()
     def handle(self, *, batch_size: int, dry_run: bool, **options: Any) -> None:
-        tables = [table for table in map(Table, apps.get_models()) if table.names]
+        tables = [table for table in map(Table, apps.get_models()) if table.fields]
         progress = Progress(self, sum(table.rows.count() for table in tables))
         rotated = "to re-encrypt" if dry_run else "re-encrypted"
         try:
             for table in tables:
                 for batch in batches(table.rows, batch_size):
-                    for pk, *ciphertexts in table.read(batch):
-                        outcome = table.rotate(pk, ciphertexts, dry_run)
+                    for pk, outcome in table.rotate(batch, dry_run).items():
                         progress.add(rotated if outcome == "rotated" else outcome)
                         if outcome == "unreadable":
                             self.stderr.write(
@@ -45,29 +49,55 @@ class Table:
     """A model's encrypted columns, read as the ciphertext that they are."""
 
     def __init__(self, model: type[models.Model]) -> None:
-        fields = model._meta.local_fields
-        self.label = model._meta.label
-        self.names = [field.name for field in fields if isinstance(field, EncryptedTextField)]
-        self.raw = {f"raw_{n}": ExpressionWrapper(F(n), models.TextField()) for n in self.names}
+        self.meta, self.label = model._meta, model._meta.label
+        self.fields = [f for f in self.meta.local_fields if isinstance(f, EncryptedTextField)]
         self.rows: QuerySet[Any] = model._base_manager.using(router.db_for_write(model))
 
-    def read(self, pks: list[Any]) -> list[tuple[Any, ...]]:
-        return list(self.rows.filter(pk__in=pks).values_list("pk", *self.raw.values()))
+    def read(self, pks: Iterable[object]) -> dict[object, list[str | None]]:
+        raw = (ExpressionWrapper(F(field.name), models.TextField()) for field in self.fields)
+        return {pk: row for pk, *row in self.rows.filter(pk__in=pks).values_list("pk", *raw)}
 
-    def rotate(self, pk: Any, ciphertexts: list[str | None], dry_run: bool) -> str:
-        texts = {
-            name: keys.decrypt(ciphertext)
-            for name, ciphertext in zip(self.names, ciphertexts, strict=True)
-            if ciphertext and keys.decrypt(ciphertext, newest_only=True) is None
-        }
-        if None in texts.values():
-            return "unreadable"
-        if not texts:
-            return "already current"
-        as_read = dict(zip(self.raw, ciphertexts, strict=True))
-        if dry_run or self.rows.alias(**self.raw).filter(pk=pk, **as_read).update(**texts):
-            return "rotated"
-        # A refresh came in between. It wrote only some of the columns, so look again.
-        for _, *newer in self.read([pk]):
-            return self.rotate(pk, newer, dry_run)
-        return "already current"
+    def rotate(self, pks: list[object], dry_run: bool) -> dict[object, str]:
+        """Return each row's outcome. All encrypting is done before any lock is taken."""
+        outcomes: dict[object, str] = {}
+        work: dict[object, Swaps] = {}
+        for pk, old in self.read(pks).items():
+            try:
+                new = [
+                    keys.reencrypt(ciphertext) if ciphertext else ciphertext for ciphertext in old
+                ]
+            except ValueError:
+                outcomes[pk] = "unreadable"
+                continue
+            outcomes[pk] = "already current" if new == old else "rotated"
+            if new != old:
+                work[pk] = list(zip(old, new, strict=True))
+        if work and not dry_run:
+            self.write(work)
+            for pk, stored in self.read(work).items():
+                # It was locked, or a refresh came in between. Alone, it can wait its turn.
+                if stored != [new for _, new in work[pk]]:
+                    self.rotate([pk], dry_run)
+        return outcomes
+
+    def write(self, work: dict[object, Swaps]) -> None:
+        """Replace each value that is still as it was read. Through the ORM it is slow."""
+        connection = connections[self.rows.db]
+        table, key, *columns = map(
+            connection.ops.quote_name,
+            [self.meta.db_table, *(str(f.column) for f in (self.meta.pk, *self.fields))],
+        )
+        swaps = ", ".join(f"{c} = CASE WHEN {c} = %s THEN %s ELSE {c} END" for c in columns)
+        with transaction.atomic(using=self.rows.db), connection.cursor() as cursor:
+            free = list(work)
+            # Waiting for one row, with the others locked, would hold up their refreshes.
+            if len(work) > 1 and connection.features.has_select_for_update_skip_locked:
+                rows = self.rows.filter(pk__in=free).select_for_update(skip_locked=True)
+                free = list(rows.values_list("pk", flat=True))
+            cursor.executemany(
+                f"UPDATE {table} SET {swaps} WHERE {key} = %s",  # noqa: S608
+                [
+                    [*chain(*work[pk]), self.meta.pk.get_db_prep_value(pk, connection)]
+                    for pk in free
+                ],
+            )

@@ -1,0 +1,106 @@
+"""When cookies are replaced, and what they can fetch."""
+
+import json
+
+import pytest
+
+from schoolsoft_auth.client import client_for
+from schoolsoft_auth.exceptions import ReauthenticationRequired
+from schoolsoft_auth.models import SchoolSoftAccount
+
+from ..tools import LESSONS, travel
+
+DOWNLOAD = "jsp/student/right_student_file_download.jsp"
+
+
+def age(seconds):
+    """Make the student's cookies that old, or with None, as the first release stored them."""
+    jars = json.loads(SchoolSoftAccount.objects.get().cookies_json)
+    fetched = jars.pop("at:")
+    jars |= {"at:": fetched - seconds} if seconds else {}
+    SchoolSoftAccount.objects.update(cookies_json=json.dumps(jars))
+    return jars[""]["JSESSIONID"]
+
+
+@pytest.mark.parametrize(("seconds", "replaced"), [(1490, False), (1510, True), (None, True)])
+def test_a_view_gets_young_cookies(get, schoolsoft, student, seconds, replaced):
+    old = age(seconds)
+    first, second = (get("/cookies/").text for _ in range(2))
+    assert (first != old, first, schoolsoft.steps()) == (replaced, second, ["cookies"] * replaced)
+
+
+@pytest.mark.parametrize("url", ["/cookies/", "/alessons/"])
+def test_a_failed_exchange_leaves_the_old_ones_and_is_tried_once(get, schoolsoft, student, url):
+    age(3600)
+    schoolsoft.fail("cookies")
+    assert (get(url).status_code, schoolsoft.steps().count("cookies")) == (200, 1)
+
+
+def test_a_long_job_tries_again_later(schoolsoft, student, monkeypatch):
+    old, client = age(3600), client_for(student)
+    schoolsoft.fail("cookies", times=1)
+    assert [client.cookies()["JSESSIONID"] for _ in range(2)] == [old, old]
+    travel(monkeypatch, 61)
+    assert client.cookies()["JSESSIONID"] != old
+
+
+def test_old_cookies_do_not_outlive_a_dead_grant(schoolsoft, student):
+    age(3600)
+    schoolsoft.revoke_tokens()
+    with pytest.raises(ReauthenticationRequired):
+        client_for(student).cookies()
+
+
+@pytest.mark.parametrize(
+    ("method", "status", "location", "seconds", "renewed"),
+    [
+        ("GET", 403, "", 61, True),
+        ("GET", 403, "", None, True),
+        ("GET", 403, "", 50, False),
+        ("POST", 403, "", 61, False),
+        ("POST", 302, "/sandbox/react/#/login", 1, True),
+        ("GET", 303, "https://host.example/sandbox/react/?a=1#/login/student?b=2", 1, True),
+        ("GET", 302, "/sandbox/jsp/x.jsp?back=Login.jsp", 61, False),
+        ("GET", 302, "/sandbox/react/#/logins-report", 61, False),
+    ],
+)
+def test_what_counts_as_dead_cookies(
+    schoolsoft, student, method, status, location, seconds, renewed
+):
+    age(seconds)
+    schoolsoft.answer("x", b"", status=status, headers={"Location": location} if location else {})
+    assert client_for(student).web.request(method, "x").status_code == status
+    assert schoolsoft.steps() == (["data", "cookies", "data"] if renewed else ["data"])
+
+
+@pytest.mark.parametrize("whole", [False, True])
+def test_a_download_can_be_followed(schoolsoft, student, whole):
+    web = client_for(student).web
+    location = schoolsoft.url * whole + web.get(DOWNLOAD).headers["Location"] + "?md5=a"
+    schoolsoft.expire_cookies()
+    assert web.get(location).text == "A sample attachment.\n"
+    assert schoolsoft.calls[-1].target == "/files/sandbox/tmp_file_1.tmp?md5=a"
+
+
+@pytest.mark.parametrize(
+    "path",
+    [
+        "/files/example/a.tmp",
+        "/files/sandbox2/a.tmp",
+        "{url}/files/example/a.tmp",
+        "/files/sandbox/../example/a.tmp",
+        "/files/sandbox/%2e%2e/example/a.tmp",
+        "/files//sandbox/../../a.tmp",
+        "{url}/sandbox/" + LESSONS,
+        "{url}0/files/sandbox/a.tmp",
+    ],
+)
+def test_a_download_cannot_leave_the_school(schoolsoft, student, path):
+    with pytest.raises(ValueError, match="must stay under"):
+        client_for(student).web.get(path.format(url=schoolsoft.url))
+    assert not schoolsoft.calls
+
+
+def test_the_token_is_not_sent_to_downloads(schoolsoft, student):
+    with pytest.raises(ValueError, match="must stay under"):
+        client_for(student).api.get(f"{schoolsoft.url}/files/sandbox/a.tmp")

@@ -1,0 +1,106 @@
+"""Children and schools are read again."""
+
+import time
+
+import pytest
+
+from schoolsoft_auth.client import client_for
+from schoolsoft_auth.exceptions import NotAllowed, ProtocolError
+from schoolsoft_auth.models import SchoolSoftAccount
+
+from ..tools import ago, groups_of, run, who
+
+LESSONS = "rest-api/parent/calendar/lessons/week/12"
+CRON = ["schoolsoft_refresh", "--rate=1000"]
+
+
+@pytest.fixture
+def guardian(schoolsoft, client, settings):
+    settings.SCHOOLSOFT_GROUPS = {"sandbox:1": ["One"], "sandbox:2": ["Two"]}
+    return schoolsoft.sign_in(client, "guardian")
+
+
+def a_day_later():
+    SchoolSoftAccount.objects.update(facts_at=ago(hours=25))
+
+
+def test_a_child_who_has_moved_is_served_with_no_refresh(schoolsoft, guardian):
+    schoolsoft.student.org_id = 2
+    client = client_for(guardian)
+    assert all(client.for_child(child).web.get(LESSONS).ok for child in (1001, 1002))
+    assert schoolsoft.steps() == ["cookies", "identity", "cookies", "data", "cookies", "data"]
+    assert ([child.org_id for child in client.children], groups_of(guardian)) == ([2, 2], {"Two"})
+
+
+def test_a_child_who_has_left_is_refused_and_the_sibling_served(client, schoolsoft, guardian):
+    schoolsoft.guardian.children.remove(schoolsoft.student)
+    with pytest.raises(NotAllowed, match="not one of your children"):
+        client_for(guardian).for_child(1001).cookies()
+    assert client_for(guardian).web.get(LESSONS).json()[0]["teachingGroup"] == "Group 1002"
+
+
+def test_with_no_child_left_the_session_ends(client, schoolsoft, guardian):
+    schoolsoft.guardian.children.clear()
+    assert (client.get("/cookies/").status_code, who(client)) == (403, "AnonymousUser")
+
+
+@pytest.mark.parametrize("body", [None, {"userId": 1003}, {"userId": 7, "children": []}])
+def test_children_that_cannot_be_read_are_kept(schoolsoft, guardian, body):
+    schoolsoft.fail("cookies", "redirect")
+    schoolsoft.fail("identity", 200, body=body)
+    with pytest.raises(ProtocolError, match="no session cookie"):
+        client_for(guardian).cookies()
+    assert len(client_for(guardian).children) == 2
+
+
+def test_cron_reads_children_once_a_day(schoolsoft, guardian):
+    schoolsoft.guardian.children = [schoolsoft.sibling]
+    assert run(*CRON)[0]
+    a_day_later()
+    assert run(*CRON, "--dry-run")[0]
+    assert not schoolsoft.calls
+    assert run(*CRON)[1].endswith("0 failed.\nRead the school or children again for 1.\n")
+    run(*CRON)
+    assert (schoolsoft.steps(), groups_of(guardian)) == (["identity"], {"Two"})
+
+
+@pytest.mark.parametrize(
+    ("name", "value", "read"),
+    [
+        ("SCHOOLS", ["sandbox:1"], True),
+        ("GROUPS", {"sandbox:2": ["Two"]}, True),
+        ("SCHOOLS", ["sandbox", "example:1"], False),
+    ],
+)
+def test_cron_reads_a_pupils_school_where_it_matters(
+    client, schoolsoft, student, settings, name, value, read
+):
+    setattr(settings, f"SCHOOLSOFT_{name}", value)
+    schoolsoft.student.org_id = 2
+    SchoolSoftAccount.objects.update(facts_at=None)  # As after an upgrade.
+    assert run(*CRON)[0]
+    assert schoolsoft.steps() == ["cookies", "identity"] * read
+    assert groups_of(student) == ({"Two"} if name == "GROUPS" else set())
+    assert (who(client) == "AnonymousUser") == (value == ["sandbox:1"])
+
+
+@pytest.mark.parametrize(
+    "fault", [{}, {"how": 200, "body": {"user": {"id": 1001}, "userType": {"id": 1}}}]
+)
+def test_a_failure_to_read_them_fails_nothing_else(client, schoolsoft, student, settings, fault):
+    settings.SCHOOLSOFT_SCHOOLS = ["sandbox:1"]
+    SchoolSoftAccount.objects.update(refreshed_at=ago(days=2), facts_at=ago(days=2))
+    schoolsoft.fail("identity", **fault)
+    ok, text = run(*CRON)
+    assert (ok, "1 refreshed" in text, "not read again" in text) == (True, True, True)
+    assert who(client) == student.username
+
+
+def test_those_calls_count_toward_the_rate(schoolsoft, student, settings):
+    settings.SCHOOLSOFT_SCHOOLS = ["sandbox:1"]
+    a_day_later()
+    schoolsoft.expire_token(student)
+    start = time.monotonic()
+    run("schoolsoft_refresh", "--rate=5")
+    assert schoolsoft.steps() == ["refresh", "cookies", "identity"]
+    assert time.monotonic() - start >= 2 / 5
