@@ -1,6 +1,7 @@
-"""`make soak`: the demo under gunicorn and Celery, with short tokens and a failing SchoolSoft."""
+"""`make soak`: the demo under gunicorn and Celery, while SchoolSoft fails, hangs and refuses."""
 
 import argparse
+import logging
 import os
 import random
 import socket
@@ -9,16 +10,27 @@ import sys
 import time
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
+from functools import partial
+from io import StringIO
 
 import redis
 import requests
+from django.core.management import CommandError, call_command
 
 from schoolsoft_auth.testing import Sandbox
 
 from .tools import demo_site, scratch_database
 
 ACCOUNTS, LIFETIME, CALLERS, BURST = 200, 4, 4, 3
+RELOADING = 20
+MUST_BE_NONE = [
+    "refresh tokens spent twice",
+    "accounts signed out",
+    "500s",
+    "grants erased",
+    "not working afterwards",
+]
 
 
 def spawn(running, *arguments, **options):
@@ -35,23 +47,111 @@ def sign_in(url, username):
         return {"sessionid": browser.cookies["sessionid"]}
 
 
+def load(url, cookies):
+    return requests.get(url, cookies=cookies, allow_redirects=False, timeout=120).status_code
+
+
 def visit(url, people, end, seed):
     """Until `end`, send a job and several page loads for one account at the same moment."""
     from .jobs import fetch_lunch
-
-    def load(cookies):
-        return requests.get(url, cookies=cookies, allow_redirects=False, timeout=60).status_code
 
     chance, seen, jobs = random.Random(seed), [], []
     with ThreadPoolExecutor(BURST) as pool:
         while time.monotonic() < end:
             pk, cookies = chance.choice(people)
             jobs.append((pk, fetch_lunch.delay(pk)))
-            seen += [("page", pk, status) for status in pool.map(load, [cookies] * BURST)]
+            seen += [
+                ("page", pk, status) for status in pool.map(partial(load, url), [cookies] * BURST)
+            ]
     for pk, job in jobs:
         status = job.get(timeout=60, propagate=False)
         seen.append(("job", pk, status if isinstance(status, int) else 500))
     return seen
+
+
+def failing(sandbox, url, people, seconds):
+    from schoolsoft_auth.models import SchoolSoftAccount
+
+    sandbox.fail(chance=0.1)
+    end = time.monotonic() + seconds
+    with ThreadPoolExecutor(CALLERS) as pool:
+        seen = [
+            row
+            for rows in pool.map(lambda n: visit(url, people, end, n), range(CALLERS))
+            for row in rows
+        ]
+
+    sandbox.recover()
+    dead = SchoolSoftAccount.objects.exclude(state="active").values_list("user", flat=True)
+    statuses = Counter(status for *_, status in seen)
+    return {
+        "requests": sum(kind == "page" for kind, *_ in seen),
+        "jobs": sum(kind == "job" for kind, *_ in seen),
+        "answered 200": statuses[200],
+        "answered 503": statuses[503],
+        "refreshes": sandbox.steps().count("refresh"),
+        "refresh tokens spent twice": sandbox.spent_twice,
+        "accounts signed out": len({*dead, *(pk for _, pk, s in seen if s in (302, 401, 403))}),
+        "500s": statuses[500],
+    }
+
+
+def hanging(sandbox, url, people, seconds):
+    from schoolsoft_auth.conf import conf
+
+    def reload(cookies):
+        while time.monotonic() < end:
+            statuses.append(load(url, cookies))
+            time.sleep(1)
+
+    settle = conf.TIMEOUT + 2  # Until the first time-outs have passed.
+    end, statuses, times = time.monotonic() + settle + seconds, [], []
+    sandbox.fail(how="drip_headers")
+    with ThreadPoolExecutor(RELOADING) as pool:
+        pupils = [pool.submit(reload, cookies) for _, cookies in people[:RELOADING]]
+        time.sleep(settle)
+        while (start := time.monotonic()) < end:
+            assert load(f"{url}/accounts/login/", people[-1][1]) == 200
+            times.append(time.monotonic() - start)
+            time.sleep(0.1)
+    for pupil in pupils:
+        pupil.result()
+    sandbox._faults.clear()  # Not recover(), which would tell the site.
+    start = time.monotonic()
+    while load(url, people[0][1]) != 200 and time.monotonic() - start < 120:
+        time.sleep(0.5)
+    return {
+        "requests": len(statuses),
+        "slowest other page, ms": round(max(times) * 1000),
+        "its target, ms": round(conf.TIMEOUT * 100),
+        "seconds to notice the end": round(time.monotonic() - start),
+        "500s": statuses.count(500),
+    }
+
+
+def refusing(sandbox, url, people):
+    from schoolsoft_auth.grants import IN_DOUBT
+    from schoolsoft_auth.models import SchoolSoftAccount
+
+    def everyone():
+        with ThreadPoolExecutor(CALLERS) as pool:
+            return list(pool.map(partial(load, url), [cookies for _, cookies in people]))
+
+    sandbox.fail("refresh", 401, body={"message": "Unauthorized"})
+    time.sleep(LIFETIME)
+    statuses = everyone()
+    for _ in range(3):
+        with suppress(CommandError):
+            call_command("schoolsoft_refresh", older_than=0, stdout=StringIO(), stderr=StringIO())
+    doubted = SchoolSoftAccount.objects.filter(IN_DOUBT).count()
+    sandbox.recover()
+    return {
+        "grants in doubt": doubted,
+        "grants erased": SchoolSoftAccount.objects.filter(refresh_token="").count(),
+        "500s": statuses.count(500),
+        "not working afterwards": sum(status != 200 for status in everyone()),
+        "refresh tokens spent twice": sandbox.spent_twice,
+    }
 
 
 def soak(running, seconds):
@@ -76,34 +176,19 @@ def soak(running, seconds):
     added = [sandbox.add(f"sample{number}") for number in range(ACCOUNTS)]
     sessions = {str(person.id): sign_in(url, person.username) for person in added}
     people = [(a.user_id, sessions[a.subject]) for a in SchoolSoftAccount.objects.all()]
-    sandbox.fail(chance=0.1)
-    end = time.monotonic() + seconds
-    with ThreadPoolExecutor(CALLERS) as pool:
-        seen = [
-            row
-            for rows in pool.map(lambda n: visit(url, people, end, n), range(CALLERS))
-            for row in rows
-        ]
-
-    dead = SchoolSoftAccount.objects.exclude(state="active").values_list("user", flat=True)
-    statuses = Counter(status for *_, status in seen)
-    return {
-        "requests": sum(kind == "page" for kind, *_ in seen),
-        "jobs": sum(kind == "job" for kind, *_ in seen),
-        "answered 200": statuses[200],
-        "answered 503": statuses[503],
-        "refreshes": sandbox.steps().count("refresh"),
-        "refresh tokens spent twice": sandbox.spent_twice,
-        "accounts signed out": len({*dead, *(pk for _, pk, s in seen if s in (302, 401, 403))}),
-        "500s": statuses[500],
-    }
+    logging.getLogger("schoolsoft_auth").setLevel(logging.ERROR)
+    yield "One call in ten fails", failing(sandbox, url, people, seconds)
+    yield "SchoolSoft hangs", hanging(sandbox, url, people, seconds)
+    yield "A gateway answers each refresh with 401", refusing(sandbox, url, people)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seconds", type=int, default=60)
+    parser.add_argument("--seconds", type=int, default=60, help="of each of the first two phases")
+    failed = False
     with ExitStack() as running:
-        counts = soak(running, parser.parse_args().seconds)
-    for name, count in counts.items():
-        print(f"{name:28}{count:6}")
-    sys.exit(any(list(counts.values())[-3:]) or not counts["refreshes"])
+        for phase, counts in soak(running, parser.parse_args().seconds):
+            print(phase, *(f"  {name:28}{n:6}" for name, n in counts.items()), sep="\n", flush=True)
+            failed |= any(counts.get(name) for name in MUST_BE_NONE)
+            failed |= 0 in (counts.get("refreshes"), counts.get("grants in doubt"))
+    sys.exit(failed)

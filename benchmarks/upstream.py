@@ -13,6 +13,7 @@ from django.conf import settings
 from django.test import Client, RequestFactory
 
 from schoolsoft_auth.testing import Sandbox
+from schoolsoft_auth.wire import connections
 
 from .tools import demo_site, interleave, ratio
 
@@ -40,17 +41,23 @@ def calls(sandbox, user):
     (request := RequestFactory().get("/")).user = user
     in_view, in_job, session = client_for_request(request), client_for(user), requests.Session()
     url, headers = f"{sandbox.url}/sandbox/{LUNCH}", {"Authorization": f"Bearer {in_view.token()}"}
+
+    def cold():
+        with mock.patch.object(connections, "MAX_IDLE", 0):
+            return in_view.api.get(LUNCH).json()
+
     work = {
         "requests.get": lambda: requests.get(url, headers=headers).json(),
         "shared Session": lambda: session.get(url, headers=headers).json(),
         "request.schoolsoft": lambda: in_view.api.get(LUNCH).json(),
         "client_for": lambda: in_job.api.get(LUNCH).json(),
+        "after a quiet spell": cold,
     }
     times = interleave(work, rounds=40, repeats=10)
     print("A call over TLS:")
     for name, samples in times.items():
         print(
-            f"  {name:20}{statistics.median(samples) * 1e3:6.2f} ms"
+            f"  {name:21}{statistics.median(samples) * 1e3:6.2f} ms"
             f"  {ratio(times['requests.get'], samples):5.1f} times as fast as requests.get"
             f"  {ratio(samples, times['shared Session']):5.2f} of a shared Session"
         )
