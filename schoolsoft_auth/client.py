@@ -101,7 +101,8 @@ class _RequestAccount(Holder[SchoolSoftAccount]):
         return self.request.user
 
     def find(self, user: AbstractBaseUser) -> SchoolSoftAccount | None:
-        return SchoolSoftAccount.of(user)
+        account = SchoolSoftAccount.of(user)
+        return account if account and sessions.may_belong(account, user) else None
 
     def missing(self) -> SchoolSoftError:
         if account := sessions.suspended_account(self.request):

@@ -76,8 +76,8 @@ def _store(
     user_id = row.values_list("user", flat=True).first()
     with transaction.atomic(using=row.db):
         lock_user(user_id)
-        # Write before reading: that locks the row, and SQLite cannot upgrade a read to a write.
-        created = not row.update(revision=nonce())
+        # Locks the row, unless it has appeared since and its user is not ours yet.
+        created = not row.filter(user=user_id).update(revision=nonce())
         if created:
             user: Any = link_to or policy.get_or_create_user(identity)
             if user is None:
@@ -92,7 +92,8 @@ def _store(
             account = row.select_related("user").get()
         if not policy.user_can_authenticate(account.user):
             raise Inactive
-        if created or account.state != State.ACTIVE:
+        # Someone who is back from a school that is not allowed begins anew too.
+        if created or account.state != State.ACTIVE or _has_been_away(account):
             account.session_stamp = nonce()
             sessions.forget_earlier(account.user)
         _fill(account, outcome)
@@ -100,6 +101,10 @@ def _store(
         policy.update_user(account.user, identity)
         account.sync_groups()
     return account, created
+
+
+def _has_been_away(account: SchoolSoftAccount) -> bool:
+    return account.is_readable and not account.allowed_schools
 
 
 def _fill(account: SchoolSoftAccount, outcome: Outcome) -> None:

@@ -98,9 +98,10 @@ def is_through_schoolsoft(session: SessionBase) -> bool:
 
 
 @receiver(user_logged_in)
-def _stamp_at_login(request: HttpRequest | None, **kwargs: object) -> None:
+def _stamp_at_login(request: HttpRequest | None, user: AbstractBaseUser, **kwargs: object) -> None:
     session = getattr(request, "session", None)
-    if session is None or auth.SESSION_KEY not in session:  # Token packages send the signal too.
+    # Token packages send the signal too, and the session may then be nobody's or another's.
+    if session is None or session.get(auth.SESSION_KEY) != user._meta.pk.value_to_string(user):
         return
     before = session.pop(STAMP, None)
     if is_through_schoolsoft(session):
@@ -129,6 +130,11 @@ def _owner(session: SessionBase) -> AbstractBaseUser | None:
     hashes = [user.get_session_auth_hash(), *user.get_session_auth_fallback_hash()]
     held = session.get(auth.HASH_SESSION_KEY, "")
     return user if any(constant_time_compare(held, valid) for valid in hashes) else None
+
+
+def may_belong(account: SchoolSoftAccount, user: AbstractBaseUser) -> bool:
+    """False if the user was loaded with another account, as in another tenant's schema."""
+    return getattr(user, STAMP, None) in (None, account.session_stamp)
 
 
 def suspended_account(request: HttpRequest) -> SchoolSoftAccount | None:

@@ -48,14 +48,26 @@ class Caller:
         # Not from Django's pool: callers that each hold one and want another would drain it.
         options = {key: v for key, v in own.settings_dict["OPTIONS"].items() if key != "pool"}
         own.settings_dict = {**own.settings_dict, "OPTIONS": options, "AUTOCOMMIT": True}
-        if self.tenant:
-            own.set_tenant(*self.tenant)
         connections[self.alias] = own
         try:
-            yield
+            with self.in_its_tenant():
+                yield
         finally:
             connections[self.alias] = usual
             own.close()
+
+    @contextmanager
+    def in_its_tenant(self) -> Iterator[None]:
+        """Put this thread's connection in the caller's tenant, for the block."""
+        own: Any = connections[self.alias]
+        now = self.of(self.alias).tenant
+        if self.tenant:
+            own.set_tenant(*self.tenant)
+        try:
+            yield
+        finally:
+            if now:
+                own.set_tenant(*now)
 
     @contextmanager
     def in_this_thread(self) -> Iterator[None]:

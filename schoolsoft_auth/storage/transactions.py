@@ -15,14 +15,14 @@ POLL = 0.05
 LOCK_PATIENCE = 1.0
 WRITE_PATIENCE = 60.0
 
-Writes = list[tuple[str, Callable[[], object]]]
+Writes = list[tuple[Caller, Callable[[], object]]]
 _recorded: ContextVar[Writes | None] = ContextVar("schoolsoft_auth.writes", default=None)
 
 
 def write(alias: str, action: Callable[[], object]) -> object:
     """Run `action`, which must be safe to repeat, and see to it that its effect stays."""
     if (writes := _recorded.get()) is not None and in_transaction(alias):
-        writes.append((alias, action))
+        writes.append((Caller.of(alias), action))
     return _insist(alias, action)
 
 
@@ -35,8 +35,9 @@ def record() -> Writes:
 
 def redo(writes: Writes) -> None:
     _recorded.set(None)
-    for alias, action in writes:
-        _insist(alias, action)
+    for caller, action in writes:
+        with caller.in_its_tenant():
+            _insist(caller.alias, action)
 
 
 def _insist(alias: str, action: Callable[[], object]) -> object:

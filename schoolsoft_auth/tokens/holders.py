@@ -1,14 +1,15 @@
 """A client's hold on one user's grant."""
 
 import time
-from typing import Generic
+from typing import Any, Generic
 
 from asgiref.sync import sync_to_async
 from django.contrib.auth.base_user import AbstractBaseUser
 from django.contrib.auth.models import AnonymousUser
+from django.db.models import Model
 
 from ..exceptions import Inactive, SchoolSoftError
-from ..grants import G, Grant
+from ..grants import G
 
 AnyUser = AbstractBaseUser | AnonymousUser
 # Seconds for which a renewal that failed, and that could wait, is not tried again.
@@ -86,16 +87,13 @@ class JobHolder(Holder[G]):
     def __init__(self, user: AnyUser | None, model: type[G], **where: str) -> None:
         super().__init__()
         self.user, self.model, self.where = user, model, where
-        self._first: G | None = None
 
     def get_user(self) -> AnyUser | None:
         return self.user
 
     def find(self, user: AbstractBaseUser) -> G | None:
         for grant in self.model.rows().filter(user=user.pk, **self.where).select_related("user"):
-            self._first = first = self._first or grant
-            # If the job has since entered another tenant's schema, that key is someone else's.
-            if grant.created_at == first.created_at or _name(grant) == _name(first):
+            if _is_same(grant.user, user):
                 return grant
         return None
 
@@ -109,5 +107,12 @@ class JobHolder(Holder[G]):
         return self.approve(grant)
 
 
-def _name(grant: Grant) -> object:
-    return grant.user.get_username()
+def _is_same(found: Any, given: AbstractBaseUser) -> bool:
+    """In another tenant's schema, the same primary key is someone else."""
+    if not isinstance(given, Model) or given._state.adding:  # A key is all that the caller has.
+        return True
+    # Either may have changed since the job began, but hardly both.
+    names = "date_joined" if hasattr(found, "date_joined") else found.USERNAME_FIELD, "password"
+    return any(
+        getattr(found, name) and getattr(found, name) == getattr(given, name) for name in names
+    )

@@ -139,6 +139,8 @@ def test_a_pupil_who_has_moved_away_loses_the_old_session(client, schoolsoft, st
     assert errors(log_in(Client(), school="sandbox")) == ["school_not_allowed"]
     assert (who(client), client.get("/lessons/").status_code) == (NOBODY, 403)
     assert groups_of(student) == set()
+    schoolsoft.student.org_id = 1
+    assert (schoolsoft.sign_in(), who(client)) == (student, NOBODY)
 
 
 def test_a_guardian_whose_children_have_left_loses_the_old_session(client, schoolsoft):
@@ -245,6 +247,13 @@ def test_a_manager_that_depends_on_the_request_is_asked_each_time(client, studen
 def test_a_login_signal_with_no_session_is_passed_over(rf, student):
     for request in (None, rf.get("/")):
         assert user_logged_in.send(User, request=request, user=student)
+
+
+def test_another_users_login_signal_revives_nothing(rf, client, linked, admin_user, end):
+    end(linked)
+    (request := rf.get("/")).session = client.session
+    user_logged_in.send(User, request=request, user=admin_user)
+    assert not request.session.modified
 
 
 def test_a_user_who_is_being_deleted_is_not_saved(student):

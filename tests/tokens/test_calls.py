@@ -204,3 +204,9 @@ def test_a_reply_can_be_read_after_its_with_block(kind):
     with kind.line().get(kind.path) as response:
         pass
     assert response.json() == json.loads(b"".join(response.iter_content(7)))
+
+
+def test_a_job_goes_on_for_a_user_who_has_changed_or_is_only_a_key(student):
+    token = client_for(student).token()
+    User.objects.update(username="renamed", password="!another")
+    assert client_for(student).token() == client_for(User(pk=student.pk)).token() == token

@@ -4,17 +4,20 @@ import asyncio
 from types import SimpleNamespace
 
 import pytest
-from asgiref.sync import async_to_sync
+from asgiref.sync import async_to_sync, sync_to_async
 from django.contrib.auth import aauthenticate
-from django.contrib.auth.models import User
+from django.contrib.auth.models import AnonymousUser, User
+from django.contrib.sessions.backends.db import SessionStore
 from django.core.asgi import get_asgi_application
 from django.core.wsgi import get_wsgi_application
-from django.db import connection, transaction
+from django.db import connection, connections, transaction
 from django.test import Client
 from django_tenants.utils import schema_context
 
+from schoolsoft_auth.backends import SchoolSoftBackend
 from schoolsoft_auth.client import client_for
 from schoolsoft_auth.exceptions import ReauthenticationRequired
+from schoolsoft_auth.middleware import SchoolSoftMiddleware
 from schoolsoft_auth.models import SchoolSoftAccount
 
 from ...site.worker import over_asgi, over_wsgi
@@ -84,11 +87,37 @@ def test_an_async_job(schoolsoft, pupil):
     assert_own_and_renewed_once(schoolsoft, async_to_sync(client_for(pupil.user).atoken)())
 
 
-def test_a_job_that_has_left_its_tenant_gets_nobodys_token(pupil):
-    client = client_for(pupil.user)
-    client.token()
+def test_a_job_in_another_schema_gets_nobodys_token(pupil):
     with schema_context("public"), pytest.raises(ReauthenticationRequired):
-        client.token()
+        client_for(pupil.user).token()
+    with pytest.raises(ReauthenticationRequired):  # Its ORM calls run in a thread with no tenant.
+        asyncio.run(client_for(pupil.user).atoken())
+    asyncio.run(sync_to_async(connections.close_all)())
+
+
+def test_a_view_in_another_schema_gets_nobodys_token(rf, pupil):
+    def view(request):
+        with schema_context("public"):
+            return bool(request.schoolsoft)
+
+    request = rf.get("/")
+    request.user, request.session = SchoolSoftBackend().get_user(pupil.user.pk), SessionStore()
+    assert SchoolSoftMiddleware(view)(request) is False
+
+
+def test_a_write_is_repeated_in_the_schema_that_it_was_made_in(rf, schoolsoft, pupil):
+    def view(request):
+        with schema_context("north"), transaction.atomic():
+            SchoolSoftAccount.objects.update(last_error="")  # Locks the row.
+            token = client_for(pupil.user).token()
+            transaction.set_rollback(True)
+        return token
+
+    request = rf.get("/")
+    request.user, request.session = AnonymousUser(), SessionStore()
+    with schema_context("public"):
+        token = SchoolSoftMiddleware(view)(request)
+    assert_own_and_renewed_once(schoolsoft, token)
 
 
 def test_cron_with_workers(schoolsoft):
