@@ -54,6 +54,7 @@ if USES_SANDBOX:
 _READERS: dict[str, Any] = {
     **dict.fromkeys(["SCHOOLS", "ROLES", "LOGIN_METHODS", "ENCRYPTION_KEYS"], dotenv.split),
     **dict.fromkeys(["TIMEOUT", "REFRESH_MARGIN"], float),
+    "OTHER_FORMS": lambda text: json.loads(text.lower()),
     **dict.fromkeys(["GROUPS", "THROTTLE", "OAUTH2_PROVIDERS"], json.loads),
 }
 for _name, _text in os.environ.items():

@@ -15,6 +15,7 @@ from . import exceptions
 from .grants import IN_DOUBT, Grant, Status
 from .models import SchoolSoftAccount
 from .schools import School
+from .signin import users
 from .tokens import renewal
 
 if TYPE_CHECKING:
@@ -63,13 +64,18 @@ class GrantAdmin(ModelAdmin):
 
     def get_search_fields(self, request: HttpRequest) -> list[str]:
         model = get_user_model()
-        wanted = (model.USERNAME_FIELD, "first_name", "last_name", model.get_email_field_name())
+        wanted = (
+            model.USERNAME_FIELD,
+            "first_name",
+            "last_name",
+            "name",
+            model.get_email_field_name(),
+        )
         return [f"user__{f.name}" for f in model._meta.concrete_fields if f.name in wanted]
 
     @admin.display(description=_("user"))
     def person(self, grant: Grant) -> str:
-        name = getattr(grant.user, "get_full_name", str)()
-        return name or str(grant.user)
+        return users.full_name(grant.user) or str(grant.user)
 
     @admin.display(description=_("status"))
     def state_badge(self, grant: Grant) -> str:

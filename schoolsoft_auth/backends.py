@@ -2,16 +2,16 @@ from typing import Any
 
 from django.conf import settings
 from django.contrib.auth import load_backend
-from django.contrib.auth.base_user import AbstractBaseUser
 from django.core.exceptions import ImproperlyConfigured
 from django.http import HttpRequest
-from django.views.decorators.debug import sensitive_variables
 
 from .authv2.replies import Identity
 from .conf import conf
 from .exceptions import InvalidCredentials, NotAllowed, ProtocolError, SignInExpired
 from .models import SchoolSoftAccount
-from .signin import accounts, directory, flow, users
+from .secrecy import Secret, confidential
+from .signin import accounts, callbacks, directory, flow, neighbours, users
+from .signin.accounts import STRANGER, Visitor
 from .signin.flow import Attempt
 from .signin.sessions import SessionBackend
 from .storage import threads
@@ -20,7 +20,7 @@ from .storage import threads
 class SchoolSoftBackend(SessionBackend):
     """Signs people in with SchoolSoft, never with a local password. Permissions work as usual."""
 
-    @sensitive_variables()
+    @confidential
     def authenticate(
         self,
         request: HttpRequest | None,
@@ -31,17 +31,20 @@ class SchoolSoftBackend(SessionBackend):
     ) -> Any:
         if not (isinstance(username, str) and isinstance(password, str)):
             return None
+        password = Secret(password)
         if not flow.could_be_right(username, password) or "password" not in conf.LOGIN_METHODS:
             return None
         # A mistyped local password must not travel to SchoolSoft.
-        if _is_admin_page(request) or (not school and users.is_local(username)):
+        if not school and (not conf.OTHER_FORMS or users.is_local(username)):
+            return None
+        if neighbours.is_for_administrators(request):
             return None
         try:
             return self.sign_in(request, Attempt(directory.choose(school)), username, password)
         except (InvalidCredentials, NotAllowed):
             return None
 
-    @sensitive_variables()
+    @confidential
     async def aauthenticate(
         self,
         request: HttpRequest | None,
@@ -53,36 +56,39 @@ class SchoolSoftBackend(SessionBackend):
         # The inherited method would accept a local password.
         alias = SchoolSoftAccount.rows().db
         return await threads.run_with_database(
-            alias, lambda: self.authenticate(request, username, password, school, **kwargs)
+            alias, self.authenticate, request, username, password, school, **kwargs
         )
 
-    @sensitive_variables()
+    @confidential
     def sign_in(
         self,
         request: HttpRequest | None,
         attempt: Attempt,
         username: str,
         password: str,
-        link_to: AbstractBaseUser | None = None,
+        visitor: Visitor = STRANGER,
     ) -> Any:
         """Prove the password at SchoolSoft, and return the user of the identity that it names."""
         attempt, code = flow.authorize(request, attempt, username, password)
         try:
-            return self.finish(request, attempt, code, link_to)
+            return self.finish(request, attempt, code, visitor)
         except SignInExpired as error:
             raise ProtocolError("SchoolSoft refused the code that it had just given.") from error
 
-    @sensitive_variables()
+    @confidential
     def finish(
-        self,
-        request: HttpRequest | None,
-        attempt: Attempt,
-        code: str,
-        link_to: AbstractBaseUser | None = None,
+        self, request: HttpRequest | None, attempt: Attempt, code: str, visitor: Visitor = STRANGER
     ) -> Any:
         """The half of a sign-in that every method shares."""
         outcome = flow.complete(attempt, code)
-        return accounts.store(request, outcome, self, link_to).user
+        return accounts.store(request, outcome, self, visitor).user
+
+    def is_way_in(self, account: SchoolSoftAccount) -> bool:
+        """False where SchoolSoft would be a way around the user's second factor."""
+        makes_users = type(self).get_or_create_user is SchoolSoftBackend.get_or_create_user
+        if makes_users and not account.is_link and not account.user.has_usable_password():
+            return True  # We made them, and they have no other way in.
+        return not self.user_has_second_factor(account.user)
 
     # Override these.
 
@@ -100,6 +106,10 @@ class SchoolSoftBackend(SessionBackend):
         """Whether this local user may add SchoolSoft as a way into their account."""
         return not (getattr(user, "is_staff", False) or getattr(user, "is_superuser", False))
 
+    def user_has_second_factor(self, user: Any) -> bool:
+        """Whether SchoolSoft must not sign this user in. Knows allauth's and django-otp's."""
+        return neighbours.has_second_factor(user)
+
 
 def get_backend() -> tuple[SchoolSoftBackend, str]:
     """Return the site's backend, which may be a subclass, and the path that login() wants."""
@@ -109,6 +119,11 @@ def get_backend() -> tuple[SchoolSoftBackend, str]:
     raise ImproperlyConfigured("AUTHENTICATION_BACKENDS has no SchoolSoftBackend.")
 
 
-def _is_admin_page(request: HttpRequest | None) -> bool:
-    match = getattr(request, "resolver_match", None)
-    return match is not None and "admin" in match.app_names
+def login(request: HttpRequest, user: Any) -> None:
+    """Open the session, unless a user with a second factor has only renewed their link."""
+    backend, path = get_backend()
+    account = SchoolSoftAccount.of(user) if request.user == user else None
+    if account:
+        account.user = user
+    if account is None or backend.is_way_in(account):
+        callbacks.login(request, user, path)

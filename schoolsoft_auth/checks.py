@@ -3,6 +3,7 @@ from typing import Any
 
 from django.apps import apps
 from django.conf import settings
+from django.contrib.auth import get_user_model
 from django.core import checks
 from django.core.cache import caches
 from django.core.cache.backends.db import DatabaseCache
@@ -11,12 +12,19 @@ from django.core.cache.backends.filebased import FileBasedCache
 from django.core.cache.backends.locmem import LocMemCache
 from django.core.checks import CheckMessage, Error, Warning
 from django.core.exceptions import ImproperlyConfigured
-from django.db import connections
+from django.db import connections, router
+from django.template import TemplateDoesNotExist
+from django.template.loader import get_template
+from django.urls import NoReverseMatch, get_resolver, get_script_prefix, resolve, reverse
 from django.utils.module_loading import import_string
 
+from . import urls
 from .backends import SchoolSoftBackend
-from .conf import conf
+from .conf import ROLES, conf
+from .models import SchoolSoftAccount
+from .schools import ANY, School
 from .signin import users
+from .views import NonAtomicMixin
 
 TAG = "schoolsoft_auth"
 BACKEND = "schoolsoft_auth.backends.SchoolSoftBackend"
@@ -39,6 +47,7 @@ SETTINGS = {
     "TIMEOUT": ("E009", "Use a positive number, such as 10."),
     "REFRESH_MARGIN": ("E010", "Use a number that is not negative, such as 60."),
     "THROTTLE": ("E011", 'The keys are "account", "address", "window" and "proxies".'),
+    "OTHER_FORMS": ("W009", "Use True or False."),
 }
 KNOWN = {f"SCHOOLSOFT_{name}" for name in (*SETTINGS, "OAUTH2_PROVIDERS")}
 
@@ -63,6 +72,8 @@ def check_settings(**kwargs: Any) -> list[CheckMessage]:
         if str(settings.SESSION_COOKIE_SAMESITE).lower() == "strict":
             text = "A strict session cookie is not sent when SchoolSoft's page returns the browser."
             found.append(_message("W004", text, 'Set SESSION_COOKIE_SAMESITE to "Lax".'))
+    if not found:
+        found += _check_groups()
     has_providers = getattr(settings, "SCHOOLSOFT_OAUTH2_PROVIDERS", None)
     if has_providers and not apps.is_installed("schoolsoft_auth.oauth2"):
         hint = 'Add "schoolsoft_auth.oauth2" to INSTALLED_APPS.'
@@ -71,6 +82,18 @@ def check_settings(**kwargs: Any) -> list[CheckMessage]:
         if name.startswith("SCHOOLSOFT_") and name not in KNOWN:
             nearest = difflib.get_close_matches(name, KNOWN, n=1, cutoff=0)[0]
             found.append(_message("W002", f"{name} has no effect.", f"Did you mean {nearest}?"))
+    return found
+
+
+def _check_groups() -> list[CheckMessage]:
+    found, allowed = [], conf.SCHOOLS
+    for key in conf.GROUPS:
+        if isinstance(key, School) and key.slug not in (ANY, *(e.slug for e in allowed.named)):
+            roles = difflib.get_close_matches(key.slug.replace("parent", "guardian"), ROLES, 1, 0.8)
+            if roles or not allowed.is_open:
+                text = f"SCHOOLSOFT_GROUPS has {str(key)!r}, which is no role or allowed school."
+                hint = f"Did you mean {roles[0]!r}?" if roles else "Compare SCHOOLSOFT_SCHOOLS."
+                found.append(_message("W013", text, hint))
     return found
 
 
@@ -103,6 +126,62 @@ def check_middleware(**kwargs: Any) -> list[CheckMessage]:
             _message("E014", "SchoolSoftMiddleware must follow AuthenticationMiddleware.", hint)
         ]
     return []
+
+
+@checks.register(TAG)
+def check_urls(**kwargs: Any) -> list[CheckMessage]:
+    if not getattr(settings, "ROOT_URLCONF", None):
+        return []
+    ours = {path: route for route in urls.urlpatterns if (path := _path(f"{TAG}:{route.name}"))}
+    clashes = {
+        path
+        for path, route in ours.items()
+        # A site may well put its own subclass first.
+        if not issubclass(_class_of(resolve(path).func), _class_of(route.callback))
+    }
+    for view in get_resolver().reverse_dict:  # Those that ours may hide, apart from Django's own.
+        if callable(view) and not view.__module__.startswith("django."):
+            if not issubclass(_class_of(view), NonAtomicMixin):
+                clashes |= {_path(view)} & set(ours)
+    if not clashes:
+        return []
+    text = f"Another URL pattern has the same path as this app's {', '.join(sorted(clashes))}."
+    hint = (
+        'Include its URLs under a prefix of their own, such as "schoolsoft/", before any catch-all.'
+    )
+    return [_message("W010", text, hint)]
+
+
+def _path(view: Any) -> str:
+    try:
+        return "/" + reverse(view).removeprefix(get_script_prefix())
+    except NoReverseMatch:
+        return ""
+
+
+def _class_of(view: object) -> type:
+    return getattr(view, "view_class", object)
+
+
+@checks.register(TAG)
+def check_site(**kwargs: Any) -> list[CheckMessage]:
+    found = []
+    try:
+        get_template("schoolsoft_auth/error.html")
+    except TemplateDoesNotExist:
+        hint = "Add a DjangoTemplates backend with APP_DIRS to TEMPLATES. It can follow Jinja2's."
+        found.append(_message("W011", "No template engine finds this app's pages.", hint))
+    if router.db_for_write(get_user_model()) != router.db_for_write(SchoolSoftAccount):
+        text = "Users and SchoolSoft accounts are in different databases, so they cannot be joined."
+        found.append(_message("W012", text, "Route schoolsoft_auth to the users' database."))
+    cache, throttled = caches["default"], getattr(settings, "SCHOOLSOFT_THROTTLE", {}) is not None
+    if throttled and isinstance(cache, DatabaseCache):
+        database = connections[router.db_for_write(cache.cache_model_class)]
+        if database.vendor == "sqlite" or database.settings_dict["ATOMIC_REQUESTS"]:
+            text = "A rollback, or SQLite's lock, can drop the database cache's failed sign-ins."
+            hint = "Use Redis or Memcached, or a database of its own without ATOMIC_REQUESTS."
+            found.append(_message("W014", text, hint))
+    return found
 
 
 @checks.register(TAG, checks.Tags.security, deploy=True)

@@ -7,6 +7,7 @@ from .authv2.replies import Child, Identity
 from .exceptions import ReauthenticationRequired, SchoolSoftError
 from .models import SchoolSoftAccount
 from .signin import sessions
+from .tokens import page_cache
 from .tokens.calls import Calls
 from .tokens.credentials import MAX_COOKIE_AGE, Cookies, Token
 from .tokens.holders import AnyUser, Holder, JobHolder
@@ -42,7 +43,9 @@ class SchoolSoftClient:
     @property
     def children(self) -> list[Child]:
         """A guardian's children at the allowed schools."""
-        return self.account.children if self.account else []
+        if children := self.account.children if self.account else []:
+            page_cache.note_use()
+        return children
 
     def for_child(self, student_id: int | str) -> "SchoolSoftClient":
         client, account = SchoolSoftClient(self._holder, str(student_id)), self.account

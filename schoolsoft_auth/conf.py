@@ -45,6 +45,12 @@ class Settings:
         return _choices("LOGIN_METHODS", ("password", "browser"), default=["password", "browser"])
 
     @property
+    def OTHER_FORMS(self) -> bool:
+        if not isinstance(value := _get("OTHER_FORMS", True), bool):
+            raise _error("OTHER_FORMS", f"cannot be {value!r}")
+        return value
+
+    @property
     def GROUPS(self) -> dict[str | School, Sequence[str]]:
         value = _get("GROUPS", {})
         if not isinstance(value, Mapping):

@@ -4,6 +4,8 @@ from typing import Any, TypeVar, overload
 
 from asgiref.sync import iscoroutinefunction
 
+from .tokens import page_cache
+
 View = TypeVar("View", bound=Callable[..., Any])
 
 
@@ -20,12 +22,14 @@ def schoolsoft_required(view: Any = None, /, *, cookies: bool = False) -> Any:
 
 def ready(request: Any, cookies: bool) -> None:
     request.schoolsoft.token()
+    page_cache.note_use(request)
     if cookies:
         request.schoolsoft.cookies()
 
 
 async def aready(request: Any, cookies: bool) -> None:
     await request.schoolsoft.atoken()
+    page_cache.note_use(request)
     if cookies:
         await request.schoolsoft.acookies()
 
@@ -35,11 +39,13 @@ def _guard(view: Any, cookies: bool) -> Any:
     # is the guard, and holds even where the mark is lost or the user is not known until later.
     def wrapper(request: Any, *args: Any, **kwargs: Any) -> Any:
         ready(request, cookies)
-        return view(request, *args, **kwargs)
+        page_cache.allow_if_public(response := view(request, *args, **kwargs))
+        return response
 
     async def awrapper(request: Any, *args: Any, **kwargs: Any) -> Any:
         await aready(request, cookies)
-        return await view(request, *args, **kwargs)
+        page_cache.allow_if_public(response := await view(request, *args, **kwargs))
+        return response
 
     guarded: Any = functools.wraps(view)(awrapper if iscoroutinefunction(view) else wrapper)
     guarded.schoolsoft_cookies = cookies

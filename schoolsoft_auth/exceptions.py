@@ -71,6 +71,23 @@ class Inactive(NotAllowed):
     message = gettext_noop("Your account on this site is inactive. Ask the site's administrator.")
 
 
+class SecondFactorRequired(NotAllowed):
+    code = "second_factor_required"
+    message = gettext_noop(
+        "Your account on this site has two-step verification, so SchoolSoft cannot sign you in. "
+        "Use this site's own sign-in page instead."
+    )
+
+
+class Blocked(NotAllowed):
+    """Another authentication backend has locked this name or address out."""
+
+    code = "blocked"
+    message = gettext_noop(
+        "This site has blocked signing in for now. Wait a while, or ask the site's administrator."
+    )
+
+
 class Throttled(SchoolSoftError):
     code = "throttled"
     status = 429

@@ -3,9 +3,12 @@ from typing import TYPE_CHECKING, Any
 from django.core.exceptions import FieldError
 from django.db import models
 from django.db.backends.base.base import BaseDatabaseWrapper
+from django.db.models.expressions import Col, DatabaseDefault
+from django.db.models.functions import Cast, Coalesce
 from django.db.models.lookups import Exact, IsNull
-from django.views.decorators.debug import sensitive_variables
+from django.db.models.sql import Query
 
+from .secrecy import confidential
 from .storage import keys
 
 if TYPE_CHECKING:
@@ -40,13 +43,21 @@ class EncryptedTextField(TextField):
             text.ciphertext = value
         return text
 
-    @sensitive_variables()
+    @confidential
     def get_prep_value(self, value: Any) -> str | None:
         if isinstance(value, Unreadable):
             return value.ciphertext
         if value is None:
             return None
         return keys.encrypt(str(value)) if value != "" else ""
+
+    def get_db_prep_save(self, value: Any, connection: BaseDatabaseWrapper) -> Any:
+        """The database would store an expression's result as it is."""
+        if hasattr(value, "as_sql") and not _gives_ciphertext(value):
+            if not isinstance(value, models.Value):
+                raise FieldError(f"{self.name} is encrypted, so the database cannot compute it.")
+            value = value.value
+        return super().get_db_prep_save(value, connection)
 
     def value_to_string(self, obj: models.Model) -> str:
         return self.get_prep_value(self.value_from_object(obj)) or ""
@@ -65,6 +76,19 @@ class EncryptedTextField(TextField):
     def get_lookup(self, lookup_name: str) -> Any:
         # Any other would compare ciphertext, and match nothing without saying so.
         return {"exact": _IsEmpty, "isnull": IsNull}.get(lookup_name)
+
+
+def _gives_ciphertext(expression: Any) -> bool:
+    """True for a copy of an encrypted column, and for what bulk_update() builds."""
+    if isinstance(expression, models.Case):
+        results = [expression.default, *(case.result for case in expression.cases)]
+        return all(map(_gives_ciphertext, results))
+    if isinstance(expression, Cast | Coalesce | DatabaseDefault):
+        return all(map(_gives_ciphertext, expression.get_source_expressions()))
+    if isinstance(expression, models.Value) and expression.value in (None, ""):
+        return True
+    is_one_value = isinstance(expression, models.Value | Col | models.Subquery | Query)
+    return is_one_value and isinstance(expression.output_field, EncryptedTextField)
 
 
 class ExactCharField(CharField):

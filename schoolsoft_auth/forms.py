@@ -4,20 +4,19 @@ from typing import Any
 
 from django import forms
 from django.contrib.auth.forms import AuthenticationForm
-from django.contrib.auth.signals import user_login_failed
 from django.core.exceptions import ValidationError
-from django.http import HttpRequest
 from django.utils.functional import cached_property
 from django.utils.translation import gettext
 from django.utils.translation import gettext_lazy as _
-from django.views.decorators.debug import sensitive_variables
 
 from .backends import get_backend
 from .conf import conf
-from .exceptions import InvalidCredentials, SchoolSoftError, WrongLocalPassword
+from .exceptions import SchoolSoftError, WrongLocalPassword
 from .models import Role
 from .schools import School
-from .signin import directory, flow, throttle
+from .secrecy import Secret, confidential
+from .signin import directory, flow, neighbours, throttle
+from .signin.accounts import Visitor
 from .signin.flow import Attempt
 
 TYPED_EXACTLY = {"autocapitalize": "none", "autocorrect": "off", "spellcheck": "false"}
@@ -41,22 +40,15 @@ def as_form_errors() -> Iterator[None]:
         raise ValidationError(message, code=error.code) from None
 
 
-@contextmanager
-def reporting_failure(request: HttpRequest | None, username: str) -> Iterator[None]:
-    """Tell audit logs of a refused password, as `authenticate()` would have."""
-    try:
-        yield
-    except InvalidCredentials:
-        user_login_failed.send(__name__, credentials={"username": username}, request=request)
-        raise
-
-
 class PasswordField(forms.CharField):
     def __init__(self, label: Any, autocomplete: str) -> None:
         widget = forms.PasswordInput(attrs={"autocomplete": autocomplete})
         # No max_length: a browser would cut a pasted password short without a word.
         super().__init__(label=label, strip=False, widget=widget)
         self.validators.clear()
+
+    def to_python(self, value: object) -> str:
+        return Secret(super().to_python(value) or "")
 
 
 class SchoolForm(forms.Form):
@@ -126,14 +118,17 @@ class LoginForm(SchoolForm, AuthenticationForm):
         # AuthenticationForm took this from the user model, whose usernames are not SchoolSoft's.
         self.fields["username"].widget.attrs["maxlength"] = flow.MAX_USERNAME
 
-    @sensitive_variables()
+    @confidential
     def clean(self) -> dict[str, Any]:
         data = super().clean()
         if not self.errors:
             backend, path = get_backend()
-            with as_form_errors(), reporting_failure(self.request, data["username"]):
+            visitor = Visitor(
+                self.link_to or getattr(self.request, "user", None), bool(self.link_to)
+            )
+            with as_form_errors(), neighbours.as_authenticate_would(self.request, data["username"]):
                 user = backend.sign_in(
-                    self.request, self.attempt, data["username"], data["password"], self.link_to
+                    self.request, self.attempt, data["username"], data["password"], visitor
                 )
             user.backend = path
             self.user_cache = user
@@ -148,7 +143,7 @@ class ConnectStartForm(SchoolForm):
         _("Your password on this site"), "section-local current-password"
     )
 
-    @sensitive_variables()
+    @confidential
     def clean_local_password(self) -> None:
         user = self.request.user
         with as_form_errors(), throttle.attempt(self.request, "local user", str(user.pk)):

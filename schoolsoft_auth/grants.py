@@ -166,6 +166,12 @@ class Grant(SecretsModel):
             return Status.EXPIRED if self.refresh_token else Status.NEEDS_SIGN_IN
         return Status.EXPIRING if self.expires_in <= conf.REFRESH_MARGIN else Status.VALID
 
+    @property
+    def needs_sign_in(self) -> bool:
+        """Whether a new grant is, or may be, the only cure."""
+        works = self.status in (Status.VALID, Status.EXPIRING, Status.EXPIRED)
+        return not works or self.in_doubt_since is not None
+
     @staticmethod
     def status_conditions() -> dict[str, Q]:
         """`status` for the database, which cannot tell what is unreadable."""

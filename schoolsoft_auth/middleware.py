@@ -1,4 +1,5 @@
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from asgiref.sync import iscoroutinefunction, markcoroutinefunction, sync_to_async
@@ -10,6 +11,8 @@ from .decorators import aready, ready
 from .exceptions import NotAllowed, ReauthenticationRequired, SchoolSoftError
 from .signin import sessions
 from .storage import transactions
+from .tokens import page_cache
+from .views.base import hide_local_password, kept_from_our_view
 
 
 class SchoolSoftMiddleware:
@@ -23,48 +26,48 @@ class SchoolSoftMiddleware:
         self.is_async = iscoroutinefunction(get_response)
         if self.is_async:
             markcoroutinefunction(self)
-        # Picked here, or Django would spend a thread on it at every async request.
+        # Picked here, or Django would spend a thread on them at every async request.
         self.process_view = self._aprocess_view if self.is_async else self._process_view
+        self.process_template_response = (
+            self._abefore_render if self.is_async else self._before_render
+        )
 
     def __call__(self, request: HttpRequest) -> Any:
         if self.is_async:
             return self._acall(request)
-        writes = self._begin(request)
+        writes = transactions.record()
         try:
-            if sessions.has_fooled_earlier_middleware(request):
-                return self._refuse(request)
-            return self.get_response(request)
+            with _serving(request) as page:
+                if sessions.has_fooled_earlier_middleware(request):
+                    return _refuse(request)
+                response = self.get_response(request)
+                if kept_from_our_view(request):
+                    response = _after_other_middleware(request, response)
+                return page.finish(response)
         finally:
             transactions.redo(writes)
 
     async def _acall(self, request: HttpRequest) -> Any:
-        writes = self._begin(request)
-        response = None
+        writes, response = transactions.record(), None
         try:
-            if sessions.has_fooled_earlier_middleware(request):
-                return await sync_to_async(self._refuse)(request)
-            response = await self.get_response(request)
-            return response
+            with _serving(request) as page:
+                if sessions.has_fooled_earlier_middleware(request):
+                    return await sync_to_async(_refuse)(request)
+                response = await self.get_response(request)
+                if kept_from_our_view(request):
+                    response = await sync_to_async(_after_other_middleware)(request, response)
+                return page.finish(response)
         finally:
             # With no response the browser has left, and a sync view may yet write and roll back.
             if writes or response is None:
                 await sync_to_async(transactions.redo)(writes)
-
-    def _begin(self, request: Any) -> transactions.Writes:
-        sessions.guard(request)
-        request.schoolsoft = client_for_request(request)
-        return transactions.record()
-
-    def _refuse(self, request: HttpRequest) -> HttpResponse:
-        bool(request.user)  # Flushes the session.
-        return responses.for_error(request, ReauthenticationRequired("The session has ended."))
 
     def _process_view(self, request: HttpRequest, view: Any, *args: Any) -> HttpResponse | None:
         if hasattr(view, "schoolsoft_cookies"):
             try:
                 ready(request, view.schoolsoft_cookies)
             except SchoolSoftError as error:
-                return self._answer_early(request, error)
+                return _answer_early(request, error)
         return None
 
     async def _aprocess_view(
@@ -74,15 +77,47 @@ class SchoolSoftMiddleware:
             try:
                 await aready(request, view.schoolsoft_cookies)
             except SchoolSoftError as error:
-                return await sync_to_async(self._answer_early)(request, error)
+                return await sync_to_async(_answer_early)(request, error)
         return None
 
-    def _answer_early(self, request: Any, error: SchoolSoftError) -> HttpResponse | None:
-        # With no account there was nothing to ready. An outer decorator may yet find the user, or
-        # have its own answer; if not, the view's guard raises the same error.
-        if request.schoolsoft or isinstance(error, NotAllowed):
-            return responses.for_error(request, error)
-        return None
+    def _before_render(self, request: HttpRequest, response: HttpResponse) -> HttpResponse:
+        """Here an unmarked REST framework view shows its wrapper of the request, just in time."""
+        if (page := page_cache.current.get()) and page.is_personal:
+            page.note_use(getattr(response, "renderer_context", {}).get("request"))
+            page.allow_if_public(response)
+        return response
+
+    async def _abefore_render(self, request: HttpRequest, response: HttpResponse) -> HttpResponse:
+        return self._before_render(request, response)
 
     def process_exception(self, request: HttpRequest, error: Exception) -> HttpResponse | None:
         return responses.for_error(request, error) if isinstance(error, SchoolSoftError) else None
+
+
+@contextmanager
+def _serving(request: Any) -> Iterator[page_cache.Page]:
+    sessions.guard(request)
+    request.schoolsoft = client_for_request(request)
+    page_cache.current.set(page := page_cache.Page(request))
+    try:
+        yield page
+    finally:
+        page_cache.current.set(None)
+
+
+def _refuse(request: HttpRequest) -> HttpResponse:
+    bool(request.user)  # Flushes the session.
+    return responses.for_error(request, ReauthenticationRequired("The session has ended."))
+
+
+def _answer_early(request: Any, error: SchoolSoftError) -> HttpResponse | None:
+    # With no account there was nothing to ready. An outer decorator may yet find the user, or
+    # have its own answer; if not, the view's guard raises the same error.
+    if request.schoolsoft or isinstance(error, NotAllowed):
+        return responses.for_error(request, error)
+    return None
+
+
+def _after_other_middleware(request: HttpRequest, response: HttpResponse) -> HttpResponse:
+    hide_local_password(request)
+    return response

@@ -2,10 +2,29 @@ import pytest
 from cryptography.fernet import Fernet
 from django.core import checks
 from django.db import connection
+from django.urls import include, path
 
 from schoolsoft_auth.checks import AUTH_MIDDLEWARE, BACKEND, MIDDLEWARE
+from schoolsoft_auth.views import LoginView
 
 LOOPWISE = {"preset": "loopwise", "base_url": "https://sample.example", "client_id": "id"}
+
+
+class OwnLoginView(LoginView):
+    """A site's own subclass in front of ours is no clash."""
+
+
+class UsersElsewhere:
+    def db_for_write(self, model, **hints):
+        return "replica" if model._meta.app_label == "auth" else None
+
+
+urlpatterns = [
+    path("accounts/login/", OwnLoginView.as_view()),
+    path("accounts/logout/", lambda request: None),
+    path("accounts/", include("schoolsoft_auth.urls")),
+    path("accounts/", include("django.contrib.auth.urls")),
+]
 
 
 def found(**options):
@@ -52,6 +71,12 @@ def test_the_readmes_settings_pass():
             "last",
         ),
         ("SCHOOLSOFT_TIMOUT", 5, "W002", "mean SCHOOLSOFT_TIMEOUT"),
+        ("SCHOOLSOFT_OTHER_FORMS", "False", "W009", "'False'"),
+        ("ROOT_URLCONF", __name__, "W010", "app's /accounts/logout/."),
+        ("TEMPLATES", [], "W011", "DjangoTemplates"),
+        ("DATABASE_ROUTERS", [f"{__name__}.UsersElsewhere"], "W012", "different databases"),
+        ("SCHOOLSOFT_GROUPS", {"guardians": ["A"]}, "W013", "mean 'guardian'"),
+        ("SCHOOLSOFT_GROUPS", {"sandbax:1": ["A"]}, "W013", "'sandbax:1'"),
         ("SESSION_COOKIE_SAMESITE", "Strict", "W004", "Lax"),
         ("SCHOOLSOFT_OAUTH2_PROVIDERS", ["loopwise"], "E001", "mapping"),
     ],
@@ -111,3 +136,19 @@ def test_shared_caches_that_cannot_hold_the_throttle(settings, tmp_path, backend
     cache = {"BACKEND": f"django.core.cache.backends.{backend}", "LOCATION": str(tmp_path)}
     settings.CACHES = {"default": cache | {"OPTIONS": {"MAX_ENTRIES": entries}}}
     assert ("W005" in found(include_deployment_checks=True)) == warned
+
+
+def test_a_database_cache_that_can_lose_its_writes(settings, request):
+    cache = {"BACKEND": "django.core.cache.backends.db.DatabaseCache", "LOCATION": "any"}
+    settings.CACHES = {"default": cache}
+    assert ("W014" in found()) == (connection.vendor == "sqlite")
+    request.getfixturevalue("atomic_requests")
+    assert "W014" in found()
+
+
+def test_with_every_school_allowed_only_a_misspelt_role_is_suspect(settings):
+    settings.SCHOOLSOFT_SCHOOLS = ["*"]
+    settings.SCHOOLSOFT_GROUPS = {"anywhere:1": ["A"], "*": ["B"], "parents": ["C"]}
+    assert "'parents'" in found()["W013"]
+    del settings.SCHOOLSOFT_GROUPS["parents"]
+    assert found() == {}

@@ -2,7 +2,10 @@ import pytest
 from cryptography.fernet import Fernet
 from django.core.exceptions import FieldError
 from django.core.management import call_command
-from django.db import connection
+from django.db import connection, transaction
+from django.db.models import Case, F, Value
+from django.db.models.functions import Concat
+from django.db.models.signals import post_delete, post_save, pre_save
 
 from schoolsoft_auth.exceptions import ReauthenticationRequired
 from schoolsoft_auth.fields import EncryptedTextField
@@ -82,3 +85,36 @@ def test_a_lookup_that_cannot_work_says_so(kind):
 
 def test_a_form_does_not_decrypt_what_is_typed_into_it():
     assert EncryptedTextField().clean(STORED_BY_0_1, None) == STORED_BY_0_1
+
+
+def test_an_expression_is_encrypted_or_refused(kind):
+    rows = kind.model.objects
+    rows.update(access_token=Value("plain"))
+    rows.update(refresh_token=F("access_token"))
+    assert (kind.grant().access_token, kind.grant().refresh_token) == ("plain", "plain")
+    for computed in (F("state"), Concat("access_token", Value("x")), Case(default=Value("x"))):
+        with pytest.raises(FieldError), transaction.atomic():
+            rows.update(access_token=computed)
+    (grant := kind.grant()).access_token = "in bulk"
+    rows.bulk_update([grant], ["access_token"])
+    assert kind.grant().access_token == "in bulk"
+    assert stored(kind.model, "access_token")[0][0].startswith("gAAAAA")
+
+
+def test_save_and_delete_signals_show_no_secret_that_differs_from_the_row(kind):
+    seen = []
+
+    def audit(instance, **kwargs):
+        row = kind.model.objects.filter(pk=instance.pk).first()
+        seen.append(instance.refresh_token == (row.refresh_token if row else ""))
+
+    for signal in (pre_save, post_save, post_delete):
+        signal.connect(audit, kind.model)
+    stale = kind.grant()
+    kind.client().refresh()
+    stale.save()
+    kind.grant().delete()
+    kind.grant_again()
+    for signal in (pre_save, post_save, post_delete):
+        signal.disconnect(audit, kind.model)
+    assert seen == [True] * 5

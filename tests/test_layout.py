@@ -8,7 +8,7 @@ from .tools import ROOT, python
 
 # From the bottom up. A module may import from its own layer and from those before it.
 LAYERS = {
-    "base": "__init__ conf exceptions schools signals",
+    "base": "__init__ conf exceptions schools secrecy signals",
     "wire": "wire",
     "protocol": "authv2",
     "rows": "fields grants migrations models storage",

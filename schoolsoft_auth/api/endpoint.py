@@ -13,14 +13,16 @@ from django.utils.http import is_same_domain
 from django.utils.translation import gettext
 from django.views.decorators.cache import never_cache
 from django.views.decorators.csrf import csrf_exempt
-from django.views.decorators.debug import sensitive_post_parameters, sensitive_variables
+from django.views.decorators.debug import sensitive_post_parameters
 from django.views.generic import View
 
 from .. import responses
 from ..exceptions import SchoolSoftError, Unavailable
+from ..secrecy import Secret, confidential
 from ..views import NonAtomicMixin
 
 MAX_BODY = 16 * 1024
+SECRETS = ("password", "code")
 logger = logging.getLogger("schoolsoft_auth")
 
 Body = dict[str, Any]
@@ -43,15 +45,16 @@ class Endpoint(NonAtomicMixin, View):
     def answer(self, request: Any, body: Body) -> Body:
         raise NotImplementedError
 
-    @sensitive_variables()
+    @confidential
+    def _read_and_answer(self, request: HttpRequest) -> Body:
+        return self.answer(request, _read(request) if self.method == "POST" else {})
+
     def dispatch(self, request: HttpRequest, *args: Any, **kwargs: Any) -> HttpResponse:
         try:
             if request.method != self.method:
                 raise BadRequest(f"Use {self.method}.", 405, "method_not_allowed")
             _require_own_origin(request)
-            return JsonResponse(
-                self.answer(request, _read(request) if self.method == "POST" else {})
-            )
+            return JsonResponse(self._read_and_answer(request))
         except SchoolSoftError as error:
             failure = error
         except Exception:
@@ -96,4 +99,6 @@ def _read(request: HttpRequest) -> Body:
         body = None
     if not isinstance(body, dict) or any(isinstance(v, dict | list) for v in body.values()):
         raise BadRequest("The body must be one JSON object, with nothing nested in it.")
-    return body
+    return {
+        name: Secret(v) if name in SECRETS and isinstance(v, str) else v for name, v in body.items()
+    }

@@ -3,20 +3,21 @@ from datetime import UTC, datetime
 from typing import Any
 
 from .. import schools
-from ..backends import get_backend
+from ..backends import get_backend, login
 from ..conf import conf
 from ..exceptions import SignInExpired
-from ..forms import reporting_failure
 from ..schools import School
-from ..signin import callbacks, directory, flow
+from ..signin import callbacks, directory, flow, users
+from ..signin.accounts import Visitor
 from ..signin.flow import Attempt
+from ..signin.neighbours import as_authenticate_would
 from .endpoint import BadRequest, Body, Endpoint, text
 
 
 class Initiate(Endpoint):
     def answer(self, request: Any, body: Body) -> Body:
         username, password, attempt = _credentials(body)
-        with reporting_failure(request, username):
+        with as_authenticate_would(request, username):
             attempt, code = flow.authorize(request, attempt, username, password)
         callbacks.put(request, "api", attempt.proof, attempt=attempt.to_json())
         return {"code": code, "state": attempt.proof.state}
@@ -29,15 +30,16 @@ class Callback(Endpoint):
         attempt = Attempt.from_json(context["attempt"], proof)
         if named and named.slug != attempt.school.slug:
             raise SignInExpired("The sign-in began at another school.")
-        _login(request, get_backend()[0].finish(request, attempt, code))
+        login(request, get_backend()[0].finish(request, attempt, code, Visitor(request.user)))
         return Token().answer(request, body)
 
 
 class Login(Endpoint):
     def answer(self, request: Any, body: Body) -> Body:
         username, password, attempt = _credentials(body)
-        with reporting_failure(request, username):
-            _login(request, get_backend()[0].sign_in(request, attempt, username, password))
+        with as_authenticate_would(request, username):
+            visitor = Visitor(request.user)
+            login(request, get_backend()[0].sign_in(request, attempt, username, password, visitor))
         client = request.schoolsoft
         cookies = [f"{name}={value}" for name, value in client.cookies().items()]
         return {"token": client.token(), "expires_in": _time_left(request), "cookies": cookies}
@@ -66,7 +68,7 @@ class Session(Endpoint):
         expiry = datetime.fromtimestamp(account.expiry_timestamp, UTC)
         return {
             "userId": account.subject,
-            "name": getattr(request.user, "get_full_name", str)(),
+            "name": users.full_name(request.user),
             "school": account.school,
             "role": account.role,
             "expiresAt": expiry.isoformat(timespec="seconds"),
@@ -94,10 +96,6 @@ def _named_school(body: Body) -> School | None:
     if (school := schools.parse_typed(name, conf.BASE_URL)) is None:
         raise BadRequest("'school' must be a slug, or slug:orgid.")
     return school
-
-
-def _login(request: Any, user: Any) -> None:
-    callbacks.login(request, user, get_backend()[1])
 
 
 def _time_left(request: Any) -> int:

@@ -20,6 +20,7 @@ from ..exceptions import (
     UnclearReply,
     WrongRole,
 )
+from ..secrecy import Secret
 from ..wire.parsing import (
     Tokens,
     credential,
@@ -118,7 +119,7 @@ def _looks_refused(response: requests.Response, body: object) -> bool:
 def code(response: requests.Response) -> tuple[str, object]:
     """Return the authorization code and the state that came with it."""
     body = success_body(response)
-    return required(credential(get(body, "code")), "code"), get(body, "state")
+    return Secret(required(credential(get(body, "code")), "code")), get(body, "state")
 
 
 def cookies(response: requests.Response) -> dict[str, str]:

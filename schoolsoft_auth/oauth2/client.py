@@ -2,10 +2,10 @@ from collections.abc import Sequence
 from typing import Any
 
 from django.db import IntegrityError, transaction
-from django.views.decorators.debug import sensitive_variables
 
 from ..exceptions import SchoolSoftError
 from ..grants import State
+from ..secrecy import confidential
 from ..tokens.calls import Calls
 from ..tokens.credentials import Token
 from ..tokens.holders import AnyUser, JobHolder
@@ -37,7 +37,7 @@ class ConnectionClient(Calls[Connection]):
         token = Token(holder, scopes.split() if isinstance(scopes, str) else scopes or ())
         return token.get(rejected=holder.require()).grant.access_token
 
-    @sensitive_variables()
+    @confidential
     def introspect(self) -> dict[str, Any]:
         connection = self._source.get().grant
         provider = providers.get(connection.provider)

@@ -7,10 +7,10 @@ from django.conf import settings
 from django.db import models, transaction
 from django.utils import timezone
 from django.utils.translation import gettext_lazy as _
-from django.views.decorators.debug import sensitive_variables
 
 from ..exceptions import NotAllowed, SchoolSoftError, gettext_noop
 from ..grants import Changes, Grant, State
+from ..secrecy import confidential
 from ..storage import transactions
 from ..tokens.outages import Outage
 from ..wire.parsing import MAX_LIFETIME, Tokens
@@ -91,7 +91,7 @@ class Connection(Grant):
             with suppress(RevocationFailed):
                 self._revoke(str(changes["refresh_token"]), str(changes["access_token"]))
 
-    @sensitive_variables()
+    @confidential
     def disconnect(self) -> None:
         """Erase the tokens, then revoke them. If that fails, raise RevocationFailed."""
         with transaction.atomic(using=self.row.db):

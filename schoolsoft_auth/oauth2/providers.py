@@ -7,9 +7,9 @@ from typing import Any
 
 from django.conf import settings
 from django.core.exceptions import ImproperlyConfigured
-from django.views.decorators.debug import sensitive_variables
 
 from ..conf import secure_url
+from ..secrecy import confidential
 
 PRESETS: dict[str, dict[str, Any]] = {
     "loopwise": {
@@ -62,7 +62,7 @@ def configured() -> Mapping[str, Any]:
     return value
 
 
-@sensitive_variables()
+@confidential
 def get(name: str) -> Provider:
     where = f"SCHOOLSOFT_OAUTH2_PROVIDERS[{name!r}]"
 

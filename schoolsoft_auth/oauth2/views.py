@@ -12,7 +12,6 @@ from django.utils.decorators import method_decorator
 from django.utils.translation import gettext as _
 from django.views.decorators.cache import never_cache
 from django.views.decorators.csrf import csrf_protect
-from django.views.decorators.debug import sensitive_variables
 from django.views.generic import View
 
 from ..exceptions import SchoolSoftError, SignInExpired
@@ -68,7 +67,6 @@ class ConnectView(ProviderView):
 class CallbackView(ProviderView):
     http_method_names = ("get",)
 
-    @sensitive_variables()
     def get(self, request: HttpRequest, name: str) -> HttpResponse:
         context = {"next": self.get_default_redirect_url()}
         try:

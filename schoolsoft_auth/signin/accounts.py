@@ -4,7 +4,6 @@ import dataclasses
 import json
 from typing import Any, Protocol
 
-from django.contrib.auth.base_user import AbstractBaseUser
 from django.db import IntegrityError, transaction
 from django.http import HttpRequest
 from django.utils.translation import gettext as _
@@ -12,41 +11,45 @@ from django.utils.translation import gettext as _
 from .. import signals
 from ..authv2.replies import Identity
 from ..conf import conf
-from ..exceptions import Inactive, NotAllowed, SchoolNotAllowed
+from ..exceptions import Inactive, NotAllowed, SchoolNotAllowed, SecondFactorRequired
 from ..grants import State, nonce
 from ..models import Role, SchoolSoftAccount, allowed_children, lock_user, new_jar
 from ..schools import School
-from . import sessions
+from . import sessions, users
 from .flow import Outcome
 
 
 class Policy(Protocol):
     """The decisions that are the site's. The backend makes them."""
 
-    def get_or_create_user(self, identity: Identity) -> AbstractBaseUser | None: ...
-    def update_user(self, user: AbstractBaseUser, identity: Identity) -> None: ...
+    def get_or_create_user(self, identity: Identity) -> Any: ...
+    def update_user(self, user: Any, identity: Identity) -> None: ...
     def user_can_authenticate(self, user: Any) -> bool: ...
+    def is_way_in(self, account: SchoolSoftAccount) -> bool: ...
+
+
+@dataclasses.dataclass(frozen=True)
+class Visitor:
+    """Who is signed in to the site already, and whether they have come to connect."""
+
+    user: Any = None
+    connects: bool = False
+
+
+STRANGER = Visitor()
 
 
 def store(
-    request: HttpRequest | None,
-    outcome: Outcome,
-    policy: Policy,
-    link_to: AbstractBaseUser | None = None,
+    request: HttpRequest | None, outcome: Outcome, policy: Policy, visitor: Visitor
 ) -> SchoolSoftAccount:
-    """Store the grant under its identity, all or nothing. With `link_to`, on that user."""
-    admitted = _admit(outcome.identity)
+    """Store the grant under its identity, all or nothing."""
+    identity = _admit(outcome.identity)
     try:
-        account, created = _store(outcome, admitted, policy, link_to)
+        account, created = _store(outcome, identity, policy, visitor)
     except IntegrityError:  # Another first sign-in got there first, so now there is a row to find.
-        account, created = _store(outcome, admitted, policy, link_to)
+        account, created = _store(outcome, identity, policy, visitor)
     account.announce(signals.account_connected, request=request, created=created)
     return account
-
-
-def require_unlinked(user: AbstractBaseUser) -> None:
-    if SchoolSoftAccount.rows().filter(user=user.pk).exists():
-        raise NotAllowed(_("Your account here is already connected to a SchoolSoft account."))
 
 
 def _admit(identity: Identity) -> Identity:
@@ -69,38 +72,43 @@ def _key(identity: Identity) -> dict[str, str]:
 
 
 def _store(
-    outcome: Outcome, identity: Identity, policy: Policy, link_to: AbstractBaseUser | None
+    outcome: Outcome, identity: Identity, policy: Policy, visitor: Visitor
 ) -> tuple[SchoolSoftAccount, bool]:
-    key = _key(identity)
-    row = SchoolSoftAccount.rows().filter(**key)
+    row = SchoolSoftAccount.rows().filter(**_key(identity))
     user_id = row.values_list("user", flat=True).first()
     with transaction.atomic(using=row.db):
         lock_user(user_id)
         # Locks the row, unless it has appeared since and its user is not ours yet.
         created = not row.filter(user=user_id).update(revision=nonce())
-        if created:
-            user: Any = link_to or policy.get_or_create_user(identity)
-            if user is None:
-                raise NotAllowed
-            if not row.filter(user=user.pk).exists():
-                require_unlinked(user)
-            account = SchoolSoftAccount(**key, user=user, is_link=link_to is not None)
-        elif link_to is not None:
-            require_unlinked(link_to)
+        account = _new(identity, policy, visitor) if created else row.select_related("user").get()
+        is_visitors = account.user == visitor.user
+        if visitor.connects and not is_visitors:
             raise NotAllowed(_("That SchoolSoft account already belongs to another user here."))
-        else:
-            account = row.select_related("user").get()
         if not policy.user_can_authenticate(account.user):
             raise Inactive
+        is_way_in = policy.is_way_in(account)
+        if not (is_way_in or is_visitors):
+            raise SecondFactorRequired
         # Someone who is back from a school that is not allowed begins anew too.
         if created or account.state != State.ACTIVE or _has_been_away(account):
             account.session_stamp = nonce()
-            sessions.forget_earlier(account.user)
+            if is_way_in:
+                sessions.forget_earlier(account.user)
         _fill(account, outcome)
         account.save(using=row.db)
         policy.update_user(account.user, identity)
         account.sync_groups()
+        users.note_sign_in(account.user)
     return account, created
+
+
+def _new(identity: Identity, policy: Policy, visitor: Visitor) -> SchoolSoftAccount:
+    user = visitor.user if visitor.connects else policy.get_or_create_user(identity)
+    if user is None:
+        raise NotAllowed
+    if SchoolSoftAccount.rows().filter(user=user.pk).exclude(**_key(identity)).exists():
+        raise NotAllowed(_("Your account here is already connected to a SchoolSoft account."))
+    return SchoolSoftAccount(**_key(identity), user=user, is_link=visitor.connects)
 
 
 def _has_been_away(account: SchoolSoftAccount) -> bool:

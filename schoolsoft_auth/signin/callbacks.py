@@ -6,7 +6,6 @@ from typing import Any
 
 from django.contrib import auth
 from django.http import HttpRequest
-from django.views.decorators.debug import sensitive_variables
 
 from ..exceptions import SignInExpired
 from ..storage import keys
@@ -17,7 +16,6 @@ LIFETIME = 600
 MAX_WAITING = 8
 
 
-@sensitive_variables()
 def put(request: HttpRequest, purpose: str, proof: Proof, **context: object) -> None:
     # Load the user first: if that flushes a stale session, it must not take this with it.
     bool(request.user)
@@ -26,7 +24,6 @@ def put(request: HttpRequest, purpose: str, proof: Proof, **context: object) -> 
     request.session[SESSION_KEY] = waiting[-MAX_WAITING:]
 
 
-@sensitive_variables()
 def take(request: HttpRequest, purpose: str, state: object) -> tuple[Proof, dict[str, Any]]:
     """Return what `put()` stored under that state, once, or raise SignInExpired."""
     waiting = request.session.get(SESSION_KEY, [])

@@ -1,13 +1,18 @@
 """Fit a SchoolSoft identity into whatever user model the site has."""
 
+import re
 from typing import Any
 
 from django.contrib.auth import get_user_model
+from django.contrib.auth.base_user import AbstractBaseUser
 from django.core.exceptions import ValidationError
-from django.db import models
+from django.db import connections, models
+from django.db.models import Q
+from django.utils import timezone
 from django.utils.crypto import get_random_string
 
 from ..authv2.replies import Identity
+from ..models import all_users
 
 # Reserved by RFC 2606: mail to it goes nowhere.
 NO_MAIL = "@schoolsoft.invalid"
@@ -32,6 +37,8 @@ def create(identity: Identity) -> Any:
 def copy_profile(user: Any, identity: Identity) -> None:
     fields = _text_fields()
     values = {"first_name": identity.first_name, "last_name": identity.last_name}
+    if "first_name" not in fields:
+        values["name"] = f"{identity.first_name} {identity.last_name}".strip()
     values = {
         name: text[: fields[name].max_length] for name, text in values.items() if name in fields
     }
@@ -44,11 +51,31 @@ def copy_profile(user: Any, identity: Identity) -> None:
     user.save(update_fields=changed)
 
 
-def is_local(username: str) -> bool:
-    """Whether a local user with a password of their own goes by this name, in any capitals."""
+def full_name(user: Any) -> str:
+    fields = _text_fields()
+    if "first_name" not in fields and "name" in fields:
+        return str(user.name or "")
+    # A model that has taken the two names away may still inherit the method that joins them.
+    return str(getattr(user, "get_full_name", str)()).replace("None None", "")
+
+
+def note_sign_in(user: AbstractBaseUser) -> None:
+    """For --forget-after. Token views call authenticate(), and never login(), which would do it."""
+    if any(field.name == "last_login" for field in user._meta.concrete_fields):
+        all_users().filter(pk=user.pk).update(last_login=timezone.now())
+
+
+def is_local(typed: str) -> bool:
+    """Whether a local user with a password has this name or e-mail address, in any capitals."""
     model = get_user_model()
-    lookup = {f"{model.USERNAME_FIELD}__iexact": model.normalize_username(username.strip())}
-    return any(user.has_usable_password() for user in model._default_manager.filter(**lookup))
+    users, name = model._default_manager.all(), model.normalize_username(typed.strip())
+    if connections[users.db].vendor == "sqlite" and not name.isascii():
+        lookup, values = "iregex", {f"^{re.escape(name)}$"}  # Its iexact knows ASCII capitals only.
+    else:
+        lookup, values = "iexact", {name, name.lower()}
+    names = {model.USERNAME_FIELD} | ({model.get_email_field_name()} & set(_text_fields()))
+    match = Q(*((f"{field}__{lookup}", v) for field in names for v in values), _connector=Q.OR)
+    return any(user.has_usable_password() for user in users.filter(match))
 
 
 def unfillable_fields() -> list[str]:
@@ -56,6 +83,8 @@ def unfillable_fields() -> list[str]:
     model = get_user_model()
     filled = {"password", "first_name", "last_name", model.get_email_field_name()}
     filled.update(field.name for field in _unique_names())
+    if "first_name" not in (fields := _text_fields()) and "name" in fields:
+        filled.update([] if fields["name"].unique else ["name"])
     return [
         field.name
         for field in model._meta.concrete_fields

@@ -8,17 +8,17 @@ from cryptography.hazmat.primitives.hashes import SHA256
 from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 from django.conf import settings
 from django.utils.encoding import force_bytes
-from django.views.decorators.debug import sensitive_variables
 
 from ..conf import conf
+from ..secrecy import confidential
 
 
-@sensitive_variables()
+@confidential
 def encrypt(text: str) -> str:
     return MultiFernet(_keys()).encrypt(text.encode()).decode()
 
 
-@sensitive_variables()
+@confidential
 def decrypt(ciphertext: str, *, newest_only: bool = False) -> str | None:
     """Return the text, or None if no key opens it."""
     keys = _keys()
@@ -28,7 +28,7 @@ def decrypt(ciphertext: str, *, newest_only: bool = False) -> str | None:
         return None
 
 
-@sensitive_variables()
+@confidential
 def reencrypt(ciphertext: str) -> str:
     """Return it under the newest key: unchanged, if it is so already."""
     if decrypt(ciphertext, newest_only=True) is not None:

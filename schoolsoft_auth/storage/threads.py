@@ -1,7 +1,7 @@
 """Run blocking work for async callers, without letting one wait for another.
 
 sync_to_async() alone will not do: it has one thread for a request, and the loop's default
-executor has a handful. It also shows its arguments in error reports, so it gets closures.
+executor has a handful.
 """
 
 import functools
@@ -11,7 +11,6 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import ParamSpec, TypeVar
 
 from asgiref.sync import sync_to_async
-from django.views.decorators.debug import sensitive_variables
 
 from .connections import Caller
 
@@ -20,27 +19,20 @@ T = TypeVar("T")
 MAX_THREADS = 256
 
 
-@sensitive_variables()
 async def run(work: Callable[P, T], *args: P.args, **kwargs: P.kwargs) -> T:
     """Run work that only uses the network. Once begun, it ends even if the caller is cancelled."""
-    in_pool = sync_to_async(_hidden, thread_sensitive=False, executor=_executor(os.getpid()))
-    return await in_pool(lambda: work(*args, **kwargs))
+    in_pool = sync_to_async(work, thread_sensitive=False, executor=_executor(os.getpid()))
+    return await in_pool(*args, **kwargs)
 
 
-@sensitive_variables()
 async def run_with_database(
     alias: str, work: Callable[P, T], *args: P.args, **kwargs: P.kwargs
 ) -> T:
     """Run work that may use both the network and the database."""
     caller = await sync_to_async(Caller.of)(alias)
     if caller.in_transaction:  # As in a TestCase: no other thread sees what it has written.
-        return await sync_to_async(_hidden)(lambda: work(*args, **kwargs))
+        return await sync_to_async(work)(*args, **kwargs)
     return await run(caller.in_this_thread()(work), *args, **kwargs)
-
-
-@sensitive_variables()
-def _hidden(work: Callable[[], T]) -> T:
-    return work()
 
 
 @functools.cache

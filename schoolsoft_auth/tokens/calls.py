@@ -3,12 +3,12 @@
 from typing import Any, Generic
 
 import requests
-from django.views.decorators.debug import sensitive_variables
 from requests.utils import rewind_body
 
 from ..conf import conf
 from ..exceptions import Unavailable
 from ..grants import G, Grant
+from ..secrecy import confidential
 from ..storage import threads
 from ..wire import transport
 from .credentials import Credentials, Source
@@ -21,7 +21,7 @@ class Calls(Generic[G]):
     def __init__(self, source: Source[G]) -> None:
         self._source = source
 
-    @sensitive_variables()
+    @confidential
     def request(self, method: str, path: str, **arguments: Any) -> requests.Response:
         call = Call(method, path, arguments, self._source.download(path))
         credentials = self._source.get()
@@ -31,7 +31,7 @@ class Calls(Generic[G]):
             response = call.send(self._source.get(rejected=credentials.grant))
         return response
 
-    @sensitive_variables()
+    @confidential
     async def arequest(self, method: str, path: str, **arguments: Any) -> requests.Response:
         call = Call(method, path, arguments, self._source.download(path))
         credentials = await self._source.aget()

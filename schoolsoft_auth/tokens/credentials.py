@@ -10,7 +10,6 @@ from urllib.parse import urlsplit
 
 import requests
 from django.utils.translation import gettext as _
-from django.views.decorators.debug import sensitive_variables
 
 from ..authv2.dialects import bearer, cookie_header
 from ..authv2.replies import Child
@@ -25,8 +24,9 @@ from ..exceptions import (
 )
 from ..grants import TOKENS, G
 from ..models import Role, SchoolSoftAccount, jar_of
+from ..secrecy import confidential
 from ..storage import threads
-from . import facts, renewal
+from . import facts, page_cache, renewal
 from .holders import Holder
 
 # Seconds. SchoolSoft has been seen to end cookie sessions after 30 minutes.
@@ -50,13 +50,15 @@ class Source(Generic[G]):
     def __init__(self, holder: Holder[G]) -> None:
         self.holder = holder
 
-    @sensitive_variables()
+    @confidential
     def get(self, rejected: G | None = None) -> Credentials[G]:
         grant = self.holder.require()
         if rejected or self.needs_renewal(grant):
             grant = self.renew(rejected or grant, can_wait=not rejected)
+        page_cache.note_use()
         return Credentials(grant, self.headers(grant))
 
+    @confidential
     async def aget(self, rejected: G | None = None) -> Credentials[G]:
         grant = await self.holder.arequire()
         if rejected or self.needs_renewal(grant):
@@ -64,6 +66,7 @@ class Source(Generic[G]):
             grant = await threads.run_with_database(
                 grant.row.db, self.renew, rejected or grant, can_wait=not rejected
             )
+        page_cache.note_use()
         return Credentials(grant, self.headers(grant))
 
     def needs_renewal(self, grant: G) -> bool:

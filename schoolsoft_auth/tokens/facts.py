@@ -4,12 +4,12 @@ from datetime import timedelta
 
 from django.db.models import Q
 from django.utils import timezone
-from django.views.decorators.debug import sensitive_variables
 
 from ..conf import conf
 from ..exceptions import ProtocolError
 from ..models import BY_NAME, Role, SchoolSoftAccount
 from ..schools import School
+from ..secrecy import confidential
 from .outages import Outage
 
 MAX_AGE = timedelta(days=1)
@@ -23,7 +23,7 @@ def stale() -> Q:
     return matter & (Q(facts_at=None) | Q(facts_at__lt=timezone.now() - MAX_AGE))
 
 
-@sensitive_variables()
+@confidential
 def read(account: SchoolSoftAccount) -> SchoolSoftAccount:
     """Make one call, with a guardian's token or a pupil's cookies, and return the new row."""
     with Outage(account.root_url).watch(account.user_id):

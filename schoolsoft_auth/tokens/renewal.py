@@ -8,12 +8,12 @@ from collections.abc import Sequence
 from datetime import timedelta
 
 from django.utils import timezone
-from django.views.decorators.debug import sensitive_variables
 
 from ..authv2.replies import Child
 from ..exceptions import Doubt, ReauthenticationRequired
 from ..grants import TOKENS, G, State
 from ..models import SchoolSoftAccount, jar_of
+from ..secrecy import confidential
 from .lease import Lease, leased
 from .outages import Outage
 
@@ -21,13 +21,12 @@ from .outages import Outage
 MAX_DOUBT = timedelta(days=7)
 
 
-@sensitive_variables()
 def tokens(stale: G, scopes: Sequence[str] = ()) -> G:
     grant, _ = tokens_and_whose(stale, scopes)
     return grant
 
 
-@sensitive_variables()
+@confidential
 def tokens_and_whose(stale: G, scopes: Sequence[str] = ()) -> tuple[G, bool]:
     """Also return whether it was this worker that refreshed."""
     # Another worker's refresh would not have our scopes.
@@ -66,7 +65,7 @@ def _refresh(lease: Lease[G], scopes: Sequence[str]) -> bool:
     return stored
 
 
-@sensitive_variables()
+@confidential
 def cookies(stale: SchoolSoftAccount, child: Child | None) -> SchoolSoftAccount:
     """The caller has seen to it that the stored access token has not expired."""
     with leased(stale, jar_of(child)) as lease:

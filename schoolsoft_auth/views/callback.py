@@ -8,13 +8,14 @@ from django.http import HttpRequest, HttpResponse, HttpResponseRedirect
 from django.urls import reverse
 from django.utils.decorators import method_decorator
 from django.views.decorators.cache import never_cache
-from django.views.decorators.debug import sensitive_variables
 from django.views.generic import View
 
 from .. import responses
-from ..backends import get_backend
+from ..backends import get_backend, login
 from ..exceptions import SchoolSoftError, SignInExpired
+from ..secrecy import Secret
 from ..signin import callbacks
+from ..signin.accounts import Visitor
 from ..signin.flow import Attempt
 from .base import NonAtomicMixin
 from .connect import connected
@@ -27,7 +28,6 @@ class CallbackView(NonAtomicMixin, View):
 
     http_method_names = ("get",)
 
-    @sensitive_variables()
     def get(self, request: HttpRequest) -> HttpResponse:
         context: dict[str, Any] = {}
         role = ""
@@ -35,16 +35,19 @@ class CallbackView(NonAtomicMixin, View):
             proof, context = callbacks.take(request, "browser", request.GET.get("state"))
             attempt = Attempt.from_json(context["attempt"], proof)
             role = attempt.role
-            backend, path = get_backend()
             link_to = self._user_who_began(context["link_to"]) if context["link_to"] else None
-            user = backend.finish(request, attempt, request.GET.get("code", ""), link_to)
+            code, visitor = (
+                Secret(request.GET.get("code", "")),
+                Visitor(request.user, bool(link_to)),
+            )
+            user = get_backend()[0].finish(request, attempt, code, visitor)
         except SchoolSoftError as error:
             page = reverse(f"schoolsoft_auth:{'connect' if context.get('link_to') else 'login'}")
             again = urlencode({"next": context.get("next", ""), "role": role})
             return responses.as_page(request, error, "", f"{page}?{again}")
         if link_to:
             return connected(request, context["next"])
-        callbacks.login(request, user, path)
+        login(request, user)
         return HttpResponseRedirect(context["next"])
 
     def _user_who_began(self, pk: str) -> Any:

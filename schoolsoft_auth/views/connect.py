@@ -9,6 +9,7 @@ from django.utils.translation import gettext as _
 
 from .. import responses
 from ..forms import ConnectForm, ConnectStartForm
+from .base import hide_local_password
 from .login import LoginView, why_not_connect, with_errors_of
 
 
@@ -18,11 +19,15 @@ class ConnectView(LoginView):
     template_name = "schoolsoft_auth/connect.html"
 
     def dispatch(self, request: HttpRequest, *args: Any, **kwargs: Any) -> HttpResponseBase:
+        self.posted = hide_local_password(request)
         if not request.user.is_authenticated:
             return auth_views.redirect_to_login(request.get_full_path())
         if error := why_not_connect(request.user):
             return responses.as_page(request, error, "")
         return super().dispatch(request, *args, **kwargs)
+
+    def get_form_kwargs(self) -> dict[str, Any]:
+        return super().get_form_kwargs() | ({"data": self.posted} if self.posted else {})
 
     def get_form_class(self) -> Any:
         data = self.request.POST

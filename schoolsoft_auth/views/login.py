@@ -7,12 +7,13 @@ from django.http import HttpRequest, HttpResponse, HttpResponseRedirect
 from django.urls import reverse
 from django.utils.translation import gettext as _
 
-from ..backends import get_backend
+from ..backends import get_backend, login
 from ..conf import conf
 from ..exceptions import NotAllowed
 from ..forms import LoginForm, SchoolForm
+from ..models import SchoolSoftAccount
 from ..schools import School
-from ..signin import accounts, callbacks, directory
+from ..signin import callbacks, directory
 from ..signin.flow import Attempt
 from .base import NonAtomicMixin
 
@@ -54,7 +55,10 @@ class LoginView(NonAtomicMixin, auth_views.LoginView):
 
     def form_valid(self, form: Any) -> HttpResponse:
         user = form.get_user()
-        callbacks.login(self.request, user, user.backend)
+        if user.backend == get_backend()[1]:
+            login(self.request, user)
+        else:  # A subclass has brought a form of its own.
+            callbacks.login(self.request, user, user.backend)
         return remember(
             self.request, HttpResponseRedirect(self.get_success_url()), form.attempt.school
         )
@@ -81,10 +85,9 @@ class StartView(LoginView):
 
 
 def why_not_connect(user: Any) -> NotAllowed | None:
-    try:
-        accounts.require_unlinked(user)
-    except NotAllowed as error:
-        return error
+    account = SchoolSoftAccount.of(user)
+    if account and not account.needs_sign_in:
+        return NotAllowed(_("Your account here is already connected to a SchoolSoft account."))
     if not user.has_usable_password():
         return NotAllowed(_("Set a password for your account here before you connect SchoolSoft."))
     if not get_backend()[0].user_can_connect(user):

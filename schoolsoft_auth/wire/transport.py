@@ -1,7 +1,7 @@
 """The one way out: pooled, with a deadline and a size limit, no redirects, no secret let slip.
 
-There is no `requests.Session` here. It would share cookies between users and let a `.netrc`
-replace our credentials.
+There is no `requests.Session` here. It would share cookies between users, let a `.netrc`
+replace our credentials, and show whole URLs to tracing tools.
 """
 
 import functools
@@ -25,7 +25,7 @@ STEP_LIMIT = 2**20
 DATA_LIMIT = 50 * 2**20
 HEADERS = {"User-Agent": "django-schoolsoft-auth", "Accept": "*/*", "Accept-Encoding": "gzip"}
 
-# These log whole URLs, and ours hold passwords. A filter on their parent would not be consulted.
+# These log parts of replies, which may echo a password. Their parent's filter would not be asked.
 for _name in ("connection", "connectionpool", "poolmanager", "response", "util.retry"):
     logging.getLogger(f"urllib3.{_name}").addFilter(lambda _: connections.current.get(None) is None)
 
@@ -75,21 +75,21 @@ def send(
     secret = request.copy()
     secret.headers.update(credentials or {})
     options = _with_environment(request.url or "", **options)
-    clock = connections.Deadline(timeout)
-    running = connections.current.set(clock)
+    flight = connections.Flight(timeout)
+    running = connections.current.set(flight)
     error: SchoolSoftError
     try:
         reply = _pool(os.getpid()).send(secret, stream=True, timeout=timeout, **options)
         response = Response()
         vars(response).update(vars(reply), request=request)
         if stream:
-            clock.lift()
+            flight.lift_deadline()
         else:
             _read(response, limit)
     except urllib3.exceptions.DecodeError:
         error = ProtocolError("The reply could not be decompressed.")
     except (OSError, ValueError, http.client.HTTPException, urllib3.exceptions.HTTPError) as cause:
-        error = _no_answer(cause, clock.has_run_out)
+        error = _no_answer(cause, flight.has_run_out)
     else:
         for hook in request.hooks["response"]:
             hook(response)

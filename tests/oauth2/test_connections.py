@@ -162,7 +162,7 @@ def test_a_refresh_that_a_disconnect_overtakes_is_revoked(client, provider, line
         wait_for_call()
         line.revoke() if meanwhile == "disconnects" else connect(client, provider)
     revoked = [call.form["token"] for call in provider.calls if call.step == "revoke"]
-    assert revoked[2:] == (["late-r", "late-a"] if meanwhile == "disconnects" else [])
+    assert revoked[-2:] == (["late-r", "late-a"] if meanwhile == "disconnects" else [])
 
 
 def test_only_the_refresh_token_must_be_revocable(client, provider, line):

@@ -25,6 +25,10 @@ MIDDLEWARE = [
 ]
 SCHOOLSOFT_SCHOOLS, SCHOOLSOFT_BASE_URL = ["sandbox"], "http://127.0.0.1:9"
 """
+ADMIN = """
+INSTALLED_APPS += ["django.contrib.admin"]
+SILENCED_SYSTEM_CHECKS = [f"admin.E{number}" for number in range(400, 420)]
+"""
 MODEL = """
 import uuid
 from django.contrib.auth.base_user import AbstractBaseUser, BaseUserManager
@@ -97,6 +101,22 @@ SHORT_NAME = ["handle = CharField(max_length=8, unique=True)", "USERNAME_FIELD =
 def test_it_works_and_the_opt_in_parts_cost_nothing(site, fields):
     result = site(fields, "-c", SIGN_IN)
     assert result.returncode == 0, result.stderr
+
+
+def test_one_name_field_is_filled_and_shown(site):
+    fields = [
+        *SHORT_NAME,
+        "name = CharField(max_length=50)",
+        "first_name = last_name = None",
+        "def get_full_name(self): return f'{self.first_name} {self.last_name}'",
+    ]
+    show = """
+from schoolsoft_auth.admin import GrantAdmin
+print(users[0].name, GrantAdmin.person(None, users[0].schoolsoft_account), sep=", ")
+"""
+    with_admin = SETTINGS + OURS + ADMIN
+    result = site(fields, "-c", SIGN_IN + show, settings=with_admin)
+    assert result.stdout.endswith("Sample Student, Sample Student\n"), result.stderr
 
 
 def test_a_field_that_cannot_be_filled_names_the_method_to_override(site):

@@ -10,7 +10,6 @@ import django
 import requests
 from django.core import checks
 from django.core.management.base import BaseCommand, CommandError, CommandParser
-from django.views.decorators.debug import sensitive_variables
 
 from ... import exceptions, schools
 from ...authv2 import replies
@@ -19,6 +18,7 @@ from ...checks import TAG
 from ...conf import conf
 from ...exceptions import SchoolSoftError
 from ...schools import School
+from ...secrecy import confidential
 from ...signin import flow
 from ...wire import parsing
 from ...wire.pkce import Proof
@@ -70,7 +70,7 @@ class Command(BaseCommand):
             "--username", help="also sign in as this student; asks for the password"
         )
 
-    @sensitive_variables()
+    @confidential
     def handle(self, *, school: str | None, username: str | None, **options: Any) -> None:
         self.stdout.write(f"Python {platform.python_version()}, Django {django.__version__}")
         self.check_settings()

@@ -11,12 +11,12 @@ from django.contrib.auth import get_user_model
 from django.core.management.base import BaseCommand, CommandError, CommandParser
 from django.db.models import Case, Q, QuerySet, When
 from django.utils import timezone
-from django.views.decorators.debug import sensitive_variables
 
 from ...conf import conf
 from ...exceptions import NotAllowed, SchoolSoftError
 from ...grants import IN_DOUBT, G, Grant, State
 from ...models import Role, SchoolSoftAccount
+from ...secrecy import confidential
 from ...storage import groups
 from ...tokens import facts, renewal
 from ..progress import Progress, batches, positive
@@ -70,7 +70,7 @@ class Command(BaseCommand):
         )
         add("--dry-run", action="store_true", help="count, and change nothing")
 
-    @sensitive_variables()
+    @confidential
     def handle(
         self, *, older_than: Any, forget_after: int | None, dry_run: bool, **options: Any
     ) -> None:
@@ -132,7 +132,6 @@ class Command(BaseCommand):
             self.count(grant, outcome)
         return False
 
-    @sensitive_variables()
     def visit(self, grant: Any) -> Visit:
         visit, needs_facts = Visit(grant), grant.needs_facts
         if grant.needs_refresh:

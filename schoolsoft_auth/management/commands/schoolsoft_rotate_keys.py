@@ -6,9 +6,9 @@ from django.apps import apps
 from django.core.management.base import BaseCommand, CommandError, CommandParser
 from django.db import connections, models, router, transaction
 from django.db.models import ExpressionWrapper, F, QuerySet
-from django.views.decorators.debug import sensitive_variables
 
 from ...fields import EncryptedTextField
+from ...secrecy import confidential
 from ...storage import keys
 from ..progress import Progress, batches, positive
 
@@ -23,7 +23,7 @@ class Command(BaseCommand):
         parser.add_argument("--batch-size", type=positive(int), default=500, help="default: 500")
         parser.add_argument("--dry-run", action="store_true", help="count, and change nothing")
 
-    @sensitive_variables()
+    @confidential
     def handle(self, *, batch_size: int, dry_run: bool, **options: Any) -> None:
         tables = [table for table in map(Table, apps.get_models()) if table.fields]
         progress = Progress(self, sum(table.rows.count() for table in tables))

@@ -1,0 +1,91 @@
+"""The site's other ways in: their lock-outs, their second factors, and their login pages."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import PurePosixPath
+from urllib.parse import urljoin, urlsplit
+
+from django.apps import apps
+from django.contrib import auth
+from django.contrib.auth.base_user import AbstractBaseUser
+from django.contrib.auth.signals import user_login_failed
+from django.core.exceptions import PermissionDenied
+from django.http import HttpRequest
+from django.urls import Resolver404, ResolverMatch, get_script_prefix, resolve
+from django.utils import translation
+from django.utils.module_loading import import_string
+
+from ..exceptions import Blocked, InvalidCredentials
+from .sessions import SessionBackend
+
+# From an app to its function that tells whether a user has a second factor.
+SECOND_FACTORS = {
+    "allauth.mfa": "allauth.mfa.utils.is_mfa_enabled",
+    "django_otp": "django_otp.user_has_device",
+}
+
+
+def has_second_factor(user: AbstractBaseUser) -> bool:
+    installed = [f"{app.name}." for app in apps.get_app_configs()]
+    return any(
+        any(name.startswith(f"{app}.") for name in installed) and import_string(function)(user)
+        for app, function in SECOND_FACTORS.items()
+    )
+
+
+@contextmanager
+def as_authenticate_would(request: HttpRequest | None, username: str) -> Iterator[None]:
+    """Around our own password sign-ins: heed other backends' vetoes, and announce a refusal."""
+    try:
+        _ask_for_vetoes(request, username)
+        yield
+    except (Blocked, InvalidCredentials):
+        credentials = {"username": username}
+        user_login_failed.send("schoolsoft_auth.forms", credentials=credentials, request=request)
+        raise
+
+
+def _ask_for_vetoes(request: HttpRequest | None, username: str) -> None:
+    """They get no password, and whoever they return is ignored."""
+    for backend in auth.get_backends():
+        if not isinstance(backend, SessionBackend):
+            try:
+                # A backend that takes other credentials, or cannot bear None, has no veto.
+                with suppress(TypeError, AttributeError, ValueError):
+                    backend.authenticate(request, username=username, password=None)
+            except PermissionDenied:
+                raise Blocked from None
+
+
+def is_for_administrators(request: HttpRequest | None) -> bool:
+    """Whether this is an admin's login page, or one that stands in for it."""
+    if _is_admin(getattr(request, "resolver_match", None)):
+        return True
+    if not isinstance(request, HttpRequest):
+        return False
+    targets = (data.get(auth.REDIRECT_FIELD_NAME) for data in (request.GET, request.POST))
+    return any(_leads_into_admin(request, target) for target in targets if target)
+
+
+def _leads_into_admin(request: HttpRequest, target: str) -> bool:
+    try:
+        path = urlsplit(urljoin(request.path, target[:2048])).path
+    except ValueError:
+        return False
+    page = PurePosixPath("/", path.removeprefix(get_script_prefix()))
+    language = translation.get_language_from_path(f"{page}/") or translation.get_language()
+    with translation.override(language):
+        # Its parents too: an admin's pages need not all have "admin" in their names.
+        for folder in (page, *page.parents):
+            with suppress(Resolver404):
+                urlconf = getattr(request, "urlconf", None)
+                if _is_admin(resolve(f"{folder}/".replace("//", "/"), urlconf)):
+                    return True
+    return False
+
+
+def _is_admin(match: ResolverMatch | None) -> bool:
+    return (
+        match is not None
+        and "admin" in f"{match.app_name} {match.namespace} {match.url_name}".lower()
+    )
