@@ -19,9 +19,9 @@ test: $(VENV)/.has-test
 # Needs PostgreSQL and Redis. Each folder is a site with settings, and so a process, of its own.
 test-neighbours: VENV = .venv-neighbours
 test-neighbours:
-	$(MAKE) VENV=$(VENV) $(VENV)/.has-test $(VENV)/.has-neighbours
-	for site in $(SITES); do $(BIN)/python -m pytest -q tests/neighbours/$$site \
-		--ds=tests.neighbours.$$site.settings $(ARGS) || exit 1; done
+	$(MAKE) VENV=$(VENV) $(VENV)/.has-test $(VENV)/.has-neighbours $(VENV)/sentry-2
+	@for site in $(SITES); do echo "== $$site"; $(BIN)/python -m pytest -q tests/neighbours/$$site \
+		--ds=tests.neighbours.$$site.settings $(ARGS) || failed=1; done; exit $$failed
 
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .
@@ -44,6 +44,9 @@ messages: $(VENV)/.has-demo
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("Python 3.11 or later is needed. Try: make PYTHON=python3.11")'
 	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/sentry-2: | $(BIN)/pip
+	$(BIN)/pip install -q --no-deps --target $@ "sentry-sdk<3"
 
 $(VENV)/.has-demo: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install -q -e .

@@ -9,8 +9,10 @@ from django.contrib.auth import aauthenticate
 from django.contrib.auth.models import AnonymousUser, User
 from django.contrib.sessions.backends.db import SessionStore
 from django.core.asgi import get_asgi_application
+from django.core.management import load_command_class
 from django.core.wsgi import get_wsgi_application
 from django.db import connection, connections, transaction
+from django.http import HttpResponse
 from django.test import Client
 from django_tenants.utils import schema_context
 
@@ -98,11 +100,11 @@ def test_a_job_in_another_schema_gets_nobodys_token(pupil):
 def test_a_view_in_another_schema_gets_nobodys_token(rf, pupil):
     def view(request):
         with schema_context("public"):
-            return bool(request.schoolsoft)
+            return HttpResponse(bool(request.schoolsoft))
 
     request = rf.get("/")
     request.user, request.session = SchoolSoftBackend().get_user(pupil.user.pk), SessionStore()
-    assert SchoolSoftMiddleware(view)(request) is False
+    assert SchoolSoftMiddleware(view)(request).text == "False"
 
 
 def test_a_write_is_repeated_in_the_schema_that_it_was_made_in(rf, schoolsoft, pupil):
@@ -111,12 +113,12 @@ def test_a_write_is_repeated_in_the_schema_that_it_was_made_in(rf, schoolsoft, p
             SchoolSoftAccount.objects.update(last_error="")  # Locks the row.
             token = client_for(pupil.user).token()
             transaction.set_rollback(True)
-        return token
+        return HttpResponse(token)
 
     request = rf.get("/")
     request.user, request.session = AnonymousUser(), SessionStore()
     with schema_context("public"):
-        token = SchoolSoftMiddleware(view)(request)
+        token = SchoolSoftMiddleware(view)(request).text
     assert_own_and_renewed_once(schoolsoft, token)
 
 
@@ -124,6 +126,15 @@ def test_cron_with_workers(schoolsoft):
     SchoolSoftAccount.objects.update(refreshed_at=ago(days=2))
     assert run("schoolsoft_refresh", "--workers=2")[1].startswith("1 refreshed")
     assert_own_and_renewed_once(schoolsoft, SchoolSoftAccount.objects.get().access_token)
+
+
+def test_cron_for_every_tenant(schoolsoft):
+    SchoolSoftAccount.objects.update(refreshed_at=ago(days=2))
+    connection.set_schema_to_public()
+    arguments = ["manage.py", "all_tenants_command", "schoolsoft_refresh", "--workers", "2"]
+    load_command_class("django_tenants", arguments[1]).run_from_argv(arguments)
+    with schema_context("north"):
+        assert_own_and_renewed_once(schoolsoft, SchoolSoftAccount.objects.get().access_token)
 
 
 def test_aauthenticate(pupil):

@@ -1,0 +1,7 @@
+import sys
+
+from ...site.settings import *
+
+# The Makefile installs it there.
+OLD_SENTRY = f"{sys.prefix}/sentry-2"
+sys.path.insert(0, OLD_SENTRY)

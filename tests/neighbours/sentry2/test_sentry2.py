@@ -1,0 +1,1 @@
+from ..sentry.test_sentry import *  # noqa: F403
