@@ -148,8 +148,10 @@ def student(response: requests.Response, slug: str) -> Identity:
 def guardian(response: requests.Response, slug: str) -> Identity:
     """A child who attends two schools is listed once for each."""
     body = success_body(response)
-    if not isinstance(get(body, "children"), list):  # Taken for none, it would lock a family out.
-        raise ProtocolError("The reply has no list of children.")
+    children = get(body, "children")
+    # A list that is missing is not an empty one. Taken for that, it would lock a family out.
+    if children != [] and not any(isinstance(get(c, "schools"), list) for c in _items(children)):
+        raise ProtocolError("The reply has no list of children, or of their schools.")
     return Identity(
         slug,
         "guardian",
@@ -165,7 +167,7 @@ def guardian(response: requests.Response, slug: str) -> Identity:
                 school_name=text(get(school, "name")),
                 class_name=text(get(school, "className")),
             )
-            for child in _items(get(body, "children"))
+            for child in children
             for school in _items(get(child, "schools"))
         ),
     )

@@ -1,23 +1,13 @@
-"""What the two maintenance commands share: walking a large table, and saying how it went."""
+"""What the commands share: checking numbers, and saying how it went."""
 
 import argparse
 import math
 import time
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 from django.core.management.base import BaseCommand
-from django.db.models import QuerySet
-
-
-def batches(rows: QuerySet[Any], size: int = 500) -> Iterator[list[Any]]:
-    """Yield primary keys in order, with no cursor left open and no more than a batch in memory."""
-    keys = rows.order_by("pk").values_list("pk", flat=True)
-    batch = list(keys[:size])
-    while batch:
-        yield batch
-        batch = list(keys.filter(pk__gt=batch[-1])[:size])
 
 
 def positive(kind: Callable[[str], Any]) -> Callable[[str], Any]:

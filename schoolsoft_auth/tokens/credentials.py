@@ -9,6 +9,7 @@ from typing import Generic
 from urllib.parse import urlsplit
 
 import requests
+from django.utils import timezone
 from django.utils.translation import gettext as _
 
 from ..authv2.dialects import bearer, cookie_header
@@ -27,7 +28,7 @@ from ..models import Role, SchoolSoftAccount, jar_of
 from ..secrecy import confidential
 from ..storage import threads
 from . import facts, page_cache, renewal
-from .holders import Holder
+from .holders import PAUSE, Holder
 
 # Seconds. SchoolSoft has been seen to end cookie sessions after 30 minutes.
 MAX_COOKIE_AGE = 25 * 60
@@ -175,7 +176,7 @@ class Cookies(Source[SchoolSoftAccount]):
             # SchoolSoft does not say why. The child may have moved, or else the token is stale.
             account = self._with_children_read_again(account)
             if self.child(account) == child:
-                if not account.refresh_token:
+                if not account.refresh_token or _refreshing_has_not_helped(stale):
                     raise
                 account = renewal.tokens(account)
         return renewal.cookies(stale, self.child(account))
@@ -203,3 +204,9 @@ class Cookies(Source[SchoolSoftAccount]):
             if path.startswith(start) and "/" in (rest := path.removeprefix(start)):
                 return rest
         return None
+
+
+def _refreshing_has_not_helped(account: SchoolSoftAccount) -> bool:
+    """Whether an exchange has just been refused for good. Each refresh risks a lost reply."""
+    when = account.last_error_at if account.last_error == TokenRejected.__name__ else None
+    return when is not None and (timezone.now() - when).total_seconds() < PAUSE

@@ -62,8 +62,9 @@ class Outage:
         """Let the block make its call, or raise Unavailable, and learn from how it ends."""
         timeout = timeout or conf.TIMEOUT
         is_trial = self.check()
-        if is_trial and not self._claim_trial(timeout):
-            raise self._failing_fast(timeout)
+        turn = min(timeout, max(conf.TIMEOUT, PAUSE))  # A patient caller must not keep it closed.
+        if is_trial and not self._claim_trial(turn):
+            raise self._failing_fast(turn)
         try:
             yield
         except TimedOut:

@@ -201,18 +201,20 @@ def test_rotation_holds_no_lock_while_it_waits_for_one(pupils, retire_old_key):
 
 def test_a_closed_tenant_does_not_starve_the_others(schoolsoft, pupils, settings):
     settings.SCHOOLSOFT_SCHOOLS = ["sandbox", "closed"]
-    SchoolSoftAccount.objects.filter(user__in=pupils[:22]).update(school="closed")
+    SchoolSoftAccount.objects.filter(user__in=pupils[3:]).update(school="closed")
     ok, text = run("schoolsoft_refresh", *FAST)
     assert (ok, "3 refreshed, 0 disconnected, 0 skipped, 20 failed." in text) == (False, True)
     assert "in a row at closed:" in text
 
 
 def test_grants_in_doubt_come_last_and_once(schoolsoft, pupils):
-    SchoolSoftAccount.objects.filter(user__in=pupils[:21]).update(doubted_at=ago(days=1))
+    SchoolSoftAccount.objects.filter(user__in=pupils[:21]).update(
+        doubted_at=ago(days=1), last_error_at=ago(days=1)
+    )
     schoolsoft.fail("refresh", "html", times=1)
     tokens = [client_for(pupil).account.refresh_token for pupil in pupils]
     assert "24 refreshed" in run("schoolsoft_refresh", *FAST)[1]
-    assert [call.query["refreshToken"] for call in schoolsoft.calls] == tokens[21:] + tokens[:21]
+    assert [call.query["refreshToken"] for call in schoolsoft.calls] == tokens[:20:-1] + tokens[:21]
 
 
 def test_a_gateways_401_erases_nothing(schoolsoft, pupils):
@@ -220,3 +222,29 @@ def test_a_gateways_401_erases_nothing(schoolsoft, pupils):
     assert not any(run("schoolsoft_refresh", *FAST)[0] for _ in range(3))
     schoolsoft.recover()
     assert run("schoolsoft_refresh", *FAST)[1].startswith("25 refreshed")
+
+
+def test_last_years_leavers_come_after_the_rest(schoolsoft, pupils):
+    SchoolSoftAccount.objects.filter(user__in=pupils[:22]).update(refresh_token="refused")
+    assert "3 refreshed" in run("schoolsoft_refresh", *FAST)[1]
+
+
+def test_those_in_doubt_take_turns(schoolsoft, pupils):
+    SchoolSoftAccount.objects.update(doubted_at=ago(days=1), last_error_at=ago(days=1))
+    schoolsoft.fail("refresh", 403, body=b"")
+    for _ in range(2):
+        run("schoolsoft_refresh", *FAST)
+    assert len({call.query["refreshToken"] for call in schoolsoft.calls}) == 25
+
+
+def test_failures_to_read_schools_stop_nothing(schoolsoft, pupils, settings):
+    settings.SCHOOLSOFT_SCHOOLS = ["sandbox:1"]
+    SchoolSoftAccount.objects.update(facts_at=None)
+    schoolsoft.fail("identity", times=21)
+    ok, text = run("schoolsoft_refresh", *FAST)
+    assert (ok, "25 refreshed" in text, "again for 4." in text) == (True, True, True)
+
+
+def test_rotation_takes_a_model_that_is_ordered_by_a_join(pupils, retire_old_key, monkeypatch):
+    monkeypatch.setattr(SchoolSoftAccount._meta, "ordering", ["user__groups__name"])
+    assert run("schoolsoft_rotate_keys")[1].startswith("25 re-encrypted")

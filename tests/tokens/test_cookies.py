@@ -104,3 +104,10 @@ def test_a_download_cannot_leave_the_school(schoolsoft, student, path):
 def test_the_token_is_not_sent_to_downloads(schoolsoft, student):
     with pytest.raises(ValueError, match="must stay under"):
         client_for(student).api.get(f"{schoolsoft.url}/files/sandbox/a.tmp")
+
+
+def test_an_exchange_that_keeps_being_refused_costs_one_refresh(client, schoolsoft, student):
+    age(3600)
+    schoolsoft.fail("cookies", "redirect")
+    assert [client.get("/cookies/").status_code for _ in range(3)] == [200] * 3
+    assert schoolsoft.steps().count("refresh") == 1

@@ -44,7 +44,15 @@ def test_with_no_child_left_the_session_ends(client, schoolsoft, guardian):
     assert (client.get("/cookies/").status_code, who(client)) == (403, "AnonymousUser")
 
 
-@pytest.mark.parametrize("body", [None, {"userId": 1003}, {"userId": 7, "children": []}])
+@pytest.mark.parametrize(
+    "body",
+    [
+        None,
+        {"userId": 1003},
+        {"userId": 1003, "children": [{"studentId": 1001}]},
+        {"userId": 7, "children": []},
+    ],
+)
 def test_children_that_cannot_be_read_are_kept(schoolsoft, guardian, body):
     schoolsoft.fail("cookies", "redirect")
     schoolsoft.fail("identity", 200, body=body)
@@ -57,7 +65,7 @@ def test_cron_reads_children_once_a_day(schoolsoft, guardian):
     schoolsoft.guardian.children = [schoolsoft.sibling]
     assert run(*CRON)[0]
     a_day_later()
-    assert run(*CRON, "--dry-run")[0]
+    assert "To read the school or children again for 1." in run(*CRON, "--dry-run")[1]
     assert not schoolsoft.calls
     assert run(*CRON)[1].endswith("0 failed.\nRead the school or children again for 1.\n")
     run(*CRON)
@@ -104,3 +112,11 @@ def test_those_calls_count_toward_the_rate(schoolsoft, student, settings):
     run("schoolsoft_refresh", "--rate=5")
     assert schoolsoft.steps() == ["refresh", "cookies", "identity"]
     assert time.monotonic() - start >= 2 / 5
+
+
+def test_a_refresh_that_is_refused_on_the_way_fails_the_run(schoolsoft, guardian):
+    a_day_later()
+    schoolsoft.expire_token(guardian)
+    schoolsoft.revoke_tokens()
+    ok, text = run(*CRON)
+    assert (ok, "1 failed" in text) == (False, True)

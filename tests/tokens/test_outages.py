@@ -163,3 +163,14 @@ def test_a_cache_that_is_down_stops_nothing(schoolsoft, pupils, settings):
     schoolsoft.fail(how=HANG, times=3)
     assert all(reaches(schoolsoft, pupils[number]) for number in (0, 1, 0))
     assert pupils[0].api.get(LUNCH).ok
+
+
+@pytest.mark.django_db(transaction=True)
+def test_a_patient_trial_does_not_keep_the_tenant_closed(schoolsoft, pupils, outage):
+    end_the_pause(schoolsoft)
+    with background() as begin, schoolsoft.hold("data") as wait_for_call:
+        begin(lambda: pupils[0].api.get(LUNCH, timeout=300))
+        wait_for_call()
+        with pytest.raises(Unavailable) as caught:
+            pupils[1].api.get(LUNCH, timeout=1)
+    assert caught.value.retry_after <= 30

@@ -19,10 +19,11 @@ from ...models import Role, SchoolSoftAccount
 from ...secrecy import confidential
 from ...storage import groups
 from ...tokens import facts, renewal
-from ..progress import Progress, batches, positive
+from ..progress import Progress, positive
 from ..workers import Pace, in_parallel, stop_requests
 
 MAX_FAILURES_IN_A_ROW = 20
+BATCH = 500
 UNITS = {"": 1, "s": 1, "m": 60, "h": 3600, "d": 86400}
 CENTURY = 36500 * 86400  # Longer would overflow a date, and mean the same.
 
@@ -80,7 +81,7 @@ class Command(BaseCommand):
         self.forgotten, self.renewed = (
             ("to disconnect", "to refresh") if dry_run else ("disconnected", "refreshed")
         )
-        self.streaks, self.facts_streaks, self.facts_read = Streaks(), Streaks(), 0
+        self.streaks, self.facts_read = Streaks(), 0
         everyone = [model.rows() for model in apps.get_models() if issubclass(model, Grant)]
         absent = _absent_for(forget_after) if forget_after else Q(pk=None)
         to_forget = [rows.filter(absent).exclude(state=State.DISCONNECTED) for rows in everyone]
@@ -100,8 +101,9 @@ class Command(BaseCommand):
 
     def walk(self, querysets: Iterable[QuerySet[G]]) -> Iterator[G]:
         for rows in querysets:
-            for batch in batches(rows):
-                for grant in rows.filter(pk__in=batch).select_related("user").order_by("pk"):
+            pks = list(rows.values_list("pk", flat=True))  # At once: visits change the order.
+            for start in range(0, len(pks), BATCH):
+                for grant in rows.filter(pk__in=pks[start : start + BATCH]).select_related("user"):
                     if self.stop.is_set():
                         return
                     yield grant
@@ -126,6 +128,7 @@ class Command(BaseCommand):
                 raise NotAllowed
             if not self.dry_run:
                 return True
+            self.facts_read += grant.needs_facts
         except SchoolSoftError as error:
             outcome = "skipped" if isinstance(error, NotAllowed) else error
         if grant.needs_refresh:
@@ -134,14 +137,14 @@ class Command(BaseCommand):
 
     def visit(self, grant: Any) -> Visit:
         visit, needs_facts = Visit(grant), grant.needs_facts
-        if grant.needs_refresh:
+        if grant.needs_refresh or grant.is_due:
             self.pace.wait()
             try:
                 grant, ours = renewal.tokens_and_whose(grant)
             except SchoolSoftError as error:
                 return Visit(grant, error)
             visit.refresh = self.renewed if ours else "skipped"  # A view or another host was first.
-        if needs_facts and not (self.facts_streaks.is_over(grant) or self.stop.is_set()):
+        if needs_facts and not self.stop.is_set():
             try:
                 self.read_facts(grant)
                 visit.facts = "read"
@@ -150,9 +153,6 @@ class Command(BaseCommand):
         return visit
 
     def read_facts(self, account: SchoolSoftAccount) -> None:
-        if account.is_due:
-            self.pace.wait()
-            account = renewal.tokens(account)
         if account.role == Role.STUDENT:
             self.pace.wait()
             account = renewal.cookies(account, None)
@@ -164,7 +164,6 @@ class Command(BaseCommand):
             self.count(visit.grant, visit.refresh)
             self.streaks.note(visit.grant, visit.refresh)
         if visit.facts:
-            self.facts_streaks.note(visit.grant, visit.facts)
             if isinstance(visit.facts, str):
                 self.facts_read += 1
             else:
@@ -187,7 +186,8 @@ class Command(BaseCommand):
     def finish(self) -> None:
         self.progress.summarise(self.renewed, self.forgotten, "skipped", "failed")
         if self.facts_read:
-            self.stdout.write(f"Read the school or children again for {self.facts_read}.")
+            verb = "To read" if self.dry_run else "Read"
+            self.stdout.write(f"{verb} the school or children again for {self.facts_read}.")
         if self.stop.is_set():
             raise CommandError("Interrupted. Run it again to do the rest.")
         if over := [name for (_, name), n in self.streaks.items() if n >= MAX_FAILURES_IN_A_ROW]:
@@ -200,7 +200,11 @@ class Command(BaseCommand):
 
 
 def _queue(present: list[QuerySet[Any]], stale: Q) -> list[QuerySet[Any]]:
-    """Return the grants to visit, marked with why. Those in doubt come last: most have left."""
+    """Return the grants to visit, marked with why.
+
+    Leavers must not use up a tenant's failures before the others' turn. So the newest come first,
+    and those in doubt last, beginning with whoever has waited longest for a try.
+    """
     marked = []
     for rows in present:
         is_account = rows.model is SchoolSoftAccount
@@ -212,7 +216,10 @@ def _queue(present: list[QuerySet[Any]], stale: Q) -> list[QuerySet[Any]]:
         flags = {name: Case(When(q, then=True), default=False) for name, q in reasons.items()}
         marked.append(rows.filter(stale | reasons["needs_facts"]).annotate(**flags))
     doubted = IN_DOUBT & Q(doubted_at__lt=timezone.now())  # Not those that this run puts in doubt.
-    return [rows.exclude(doubted) for rows in marked] + [rows.filter(doubted) for rows in marked]
+    return [
+        *(rows.exclude(doubted).order_by("-refreshed_at", "-pk") for rows in marked),
+        *(rows.filter(doubted).order_by("last_error_at", "pk") for rows in marked),
+    ]
 
 
 def _absent_for(days: int) -> Q:

@@ -1,4 +1,4 @@
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from itertools import chain
 from typing import Any
 
@@ -10,7 +10,7 @@ from django.db.models import ExpressionWrapper, F, QuerySet
 from ...fields import EncryptedTextField
 from ...secrecy import confidential
 from ...storage import keys
-from ..progress import Progress, batches, positive
+from ..progress import Progress, positive
 
 # For each encrypted column of a row: its ciphertext, and what to replace that with.
 Swaps = list[tuple[str | None, str | None]]
@@ -30,7 +30,7 @@ class Command(BaseCommand):
         rotated = "to re-encrypt" if dry_run else "re-encrypted"
         try:
             for table in tables:
-                for batch in batches(table.rows, batch_size):
+                for batch in _batches(table.rows, batch_size):
                     for pk, outcome in table.rotate(batch, dry_run).items():
                         progress.add(rotated if outcome == "rotated" else outcome)
                         if outcome == "unreadable":
@@ -51,7 +51,7 @@ class Table:
     def __init__(self, model: type[models.Model]) -> None:
         self.meta, self.label = model._meta, model._meta.label
         self.fields = [f for f in self.meta.local_fields if isinstance(f, EncryptedTextField)]
-        self.rows: QuerySet[Any] = model._base_manager.using(router.db_for_write(model))
+        self.rows: QuerySet[Any] = model._base_manager.using(router.db_for_write(model)).order_by()
 
     def read(self, pks: Iterable[object]) -> dict[object, list[str | None]]:
         raw = (ExpressionWrapper(F(field.name), models.TextField()) for field in self.fields)
@@ -101,3 +101,12 @@ class Table:
                     for pk in free
                 ],
             )
+
+
+def _batches(rows: QuerySet[Any], size: int) -> Iterator[list[Any]]:
+    """Yield primary keys in order, with no cursor left open and no more than a batch in memory."""
+    keys = rows.order_by("pk").values_list("pk", flat=True)
+    batch = list(keys[:size])
+    while batch:
+        yield batch
+        batch = list(keys.filter(pk__gt=batch[-1])[:size])
