@@ -19,7 +19,7 @@ from django.utils import timezone
 from .tools import demo_site, interleave, scratch_database
 
 PAGE = "/admin/schoolsoft_auth/schoolsoftaccount/"
-VIEWS = {"admin list": "", "admin by expiry": "?o=5", "admin by status": "?status=expired"}
+VIEWS = {"admin list": "", "admin by expiry": "?o=3", "admin by status": "?status=expired"}
 COMMANDS = ["schoolsoft_refresh --dry-run", "schoolsoft_rotate_keys"]
 
 
@@ -76,7 +76,7 @@ def main():
         client.force_login(User.objects.create_superuser("admin"))
 
         def load(query):
-            assert client.get(PAGE + query).text.count("schoolsoft-expired") == 100
+            assert client.get(PAGE + query).text.count("text schoolsoft-expired") == 100
 
         settings.SCHOOLSOFT_ENCRYPTION_KEYS = keys = []
         for start, size in ((0, 10_000), (10_000, 100_000)):

@@ -14,7 +14,7 @@ from . import dotenv
 
 BASE_DIR = Path(__file__).resolve().parent.parent
 env = environ.Env()
-dotenv.load(Path(env.str("ENV_FILE", BASE_DIR / ".env")))
+env.ENVIRON = _values = dotenv.read(Path(env.str("ENV_FILE", BASE_DIR / ".env"))) | os.environ
 
 DATA_DIR = Path(env.str("DEMO_DIR", BASE_DIR / ".demo"))
 DATA_DIR.mkdir(mode=0o700, exist_ok=True)
@@ -22,12 +22,12 @@ if not (DATA_DIR / "secret_key").exists():
     (DATA_DIR / "secret_key").write_text(get_random_secret_key())
 
 # Not env.str(), which takes a value that starts with $ for the name of another variable.
-SECRET_KEY = os.environ.get("SECRET_KEY") or (DATA_DIR / "secret_key").read_text()
+SECRET_KEY = _values.get("SECRET_KEY") or (DATA_DIR / "secret_key").read_text()
 DEBUG = env.bool("DEBUG", False)
 ALLOWED_HOSTS = dotenv.split(env.str("ALLOWED_HOSTS", "127.0.0.1,localhost"))
 DATABASES = {
     "default": env.db("DATABASE_URL")
-    if "DATABASE_URL" in os.environ
+    if "DATABASE_URL" in _values
     else {"ENGINE": "django.db.backends.sqlite3", "NAME": DATA_DIR / "db.sqlite3"}
 }
 CACHES = {"default": env.cache("CACHE_URL", "locmemcache://")}
@@ -41,7 +41,7 @@ SCHOOLSOFT_OAUTH2_PROVIDERS: dict[str, Any] = {}
 if USES_SANDBOX:
     SCHOOLSOFT_SCHOOLS = ["sandbox"]
     SCHOOLSOFT_BASE_URL = env.str("SANDBOX_URL", "http://127.0.0.1:8765")
-    if "OAUTH2_SANDBOX_URL" in os.environ:
+    if "OAUTH2_SANDBOX_URL" in _values:
         SCHOOLSOFT_OAUTH2_PROVIDERS["loopwise"] = {
             "preset": "loopwise",
             "base_url": env.str("OAUTH2_SANDBOX_URL"),
@@ -57,12 +57,13 @@ _READERS: dict[str, Any] = {
     "OTHER_FORMS": lambda text: json.loads(text.lower()),
     **dict.fromkeys(["GROUPS", "THROTTLE", "OAUTH2_PROVIDERS"], json.loads),
 }
-for _name, _text in os.environ.items():
+for _name, _text in _values.items():
     if _name.startswith("SCHOOLSOFT_"):
         try:
             globals()[_name] = _READERS.get(_name.removeprefix("SCHOOLSOFT_"), str)(_text)
-        except ValueError:
-            raise ImproperlyConfigured(f"{_name} cannot be read. See .env.example.") from None
+        except ValueError as error:
+            _why = f" as JSON ({error})" if isinstance(error, json.JSONDecodeError) else ""
+            raise ImproperlyConfigured(f"{_name} cannot be read{_why}. See .env.example.") from None
 if USES_SANDBOX and urlsplit(SCHOOLSOFT_BASE_URL).hostname not in ("127.0.0.1", "localhost", "::1"):
     raise ImproperlyConfigured(
         "SCHOOLSOFT_BASE_URL is no sandbox, so name a school in SCHOOLSOFT_SCHOOLS."

@@ -1,5 +1,6 @@
 import difflib
 from typing import Any
+from urllib.parse import unquote
 
 from django.apps import apps
 from django.conf import settings
@@ -15,7 +16,14 @@ from django.core.exceptions import ImproperlyConfigured
 from django.db import connections, router
 from django.template import TemplateDoesNotExist
 from django.template.loader import get_template
-from django.urls import NoReverseMatch, get_resolver, get_script_prefix, resolve, reverse
+from django.urls import (
+    NoReverseMatch,
+    Resolver404,
+    get_resolver,
+    get_script_prefix,
+    resolve,
+    reverse,
+)
 from django.utils.module_loading import import_string
 
 from . import urls
@@ -137,7 +145,7 @@ def check_urls(**kwargs: Any) -> list[CheckMessage]:
         path
         for path, route in ours.items()
         # A site may well put its own subclass first.
-        if not issubclass(_class_of(resolve(path).func), _class_of(route.callback))
+        if not issubclass(_class_at(path), _class_of(route.callback))
     }
     for view in get_resolver().reverse_dict:  # Those that ours may hide, apart from Django's own.
         if callable(view) and not view.__module__.startswith("django."):
@@ -154,9 +162,16 @@ def check_urls(**kwargs: Any) -> list[CheckMessage]:
 
 def _path(view: Any) -> str:
     try:
-        return "/" + reverse(view).removeprefix(get_script_prefix())
+        return "/" + unquote(reverse(view)).removeprefix(get_script_prefix())
     except NoReverseMatch:
         return ""
+
+
+def _class_at(path: str) -> type:
+    try:
+        return _class_of(resolve(path).func)
+    except Resolver404:
+        return object
 
 
 def _class_of(view: object) -> type:

@@ -7,7 +7,6 @@ from .authv2.replies import Child, Identity
 from .exceptions import ReauthenticationRequired, SchoolSoftError
 from .models import SchoolSoftAccount
 from .signin import sessions
-from .tokens import page_cache
 from .tokens.calls import Calls
 from .tokens.credentials import MAX_COOKIE_AGE, Cookies, Token
 from .tokens.holders import AnyUser, Holder, JobHolder
@@ -44,7 +43,7 @@ class SchoolSoftClient:
     def children(self) -> list[Child]:
         """A guardian's children at the allowed schools."""
         if children := self.account.children if self.account else []:
-            page_cache.note_use()
+            self._holder.note_use()
         return children
 
     def for_child(self, student_id: int | str) -> "SchoolSoftClient":

@@ -1,7 +1,8 @@
 """What can go wrong.
 
 `str(error)` is for the log and never holds text from a reply, which may echo a secret.
-`error.message` is for the person, and is translated where it is shown.
+`error.title` and `error.message` are for the person, and `error.summary` for the admin's list.
+They are translated where they are shown.
 """
 
 import requests
@@ -15,8 +16,12 @@ def gettext_noop(message: str) -> str:
 class SchoolSoftError(Exception):
     code = "error"
     status = 500
+    title = gettext_noop("That did not work")
     message = gettext_noop("Something went wrong. Try again.")
+    summary = gettext_noop("Failed")
     template_name = "schoolsoft_auth/error.html"
+    # For the errors of an OAuth 2.0 connection: the provider's name in the settings, and its label.
+    provider = provider_label = ""
     # Seconds, for a 503 or a 429.
     retry_after = 60
 
@@ -46,7 +51,8 @@ class NotAllowed(SchoolSoftError):
 
     code = "not_allowed"
     status = 403
-    message = gettext_noop("This account is not allowed on this site.")
+    title = gettext_noop("No access")
+    message = gettext_noop("Your account cannot use this site. Ask the site's administrator.")
 
     def __init__(self, message: str = "") -> None:
         self.message = message or self.message
@@ -55,14 +61,16 @@ class NotAllowed(SchoolSoftError):
 
 class SchoolNotAllowed(NotAllowed):
     code = "school_not_allowed"
-    message = gettext_noop("That school is not allowed on this site. Choose one that is.")
+    message = gettext_noop(
+        "That school is not allowed on this site. If it should be, ask the site's administrator."
+    )
 
 
 class WrongRole(NotAllowed):
     code = "wrong_role"
     message = gettext_noop(
-        "This account cannot sign in here in that role. Check whether you chose student or "
-        "guardian, and that the account is active in SchoolSoft."
+        "That did not work with your account. Check whether you chose student or guardian, and "
+        "that you can sign in to SchoolSoft itself."
     )
 
 
@@ -91,7 +99,8 @@ class Blocked(NotAllowed):
 class Throttled(SchoolSoftError):
     code = "throttled"
     status = 429
-    message = gettext_noop("Too many failed attempts. Wait a few minutes, then try again.")
+    title = gettext_noop("Too many tries")
+    message = gettext_noop("Too many wrong passwords. Wait a few minutes, then try again.")
     retry_after = 300
 
 
@@ -100,11 +109,15 @@ class Unavailable(SchoolSoftError):
 
     code = "unavailable"
     status = 503
-    message = gettext_noop("The school's system is not answering. Try again in a minute.")
+    title = gettext_noop("Not available right now")
+    message = gettext_noop("SchoolSoft is not answering. Try again in a minute.")
+    summary = gettext_noop("Not answering")
 
 
 class TimedOut(Unavailable):
     """The one failure that costs a worker its time."""
+
+    summary = gettext_noop("Timed out")
 
 
 class ProtocolError(SchoolSoftError):
@@ -112,13 +125,14 @@ class ProtocolError(SchoolSoftError):
 
     code = "protocol_error"
     status = 503
-    message = gettext_noop(
-        "The school's system is not answering as expected. Try again in a minute."
-    )
+    title = Unavailable.title
+    message = gettext_noop("SchoolSoft is not answering as expected. Try again in a minute.")
+    summary = gettext_noop("Odd answer")
 
 
 class ClientRefused(ProtocolError):
     code = "client_refused"
+    summary = gettext_noop("Site refused")
     message = gettext_noop(
         "SchoolSoft does not accept this way of signing in from this site. You have done nothing "
         "wrong; tell the site's administrator."
@@ -136,6 +150,8 @@ class RouteNotImplemented(RouteMissing, Unavailable):
 class TokenRejected(ProtocolError):
     """An access token that looked valid gave no cookies."""
 
+    summary = gettext_noop("No cookies")
+
 
 class NotJSON(ProtocolError, requests.JSONDecodeError):
     """`response.json()` met something else, such as a maintenance page."""
@@ -146,6 +162,7 @@ class SignInExpired(SchoolSoftError):
 
     code = "sign_in_expired"
     status = 400
+    title = gettext_noop("The sign-in was not finished")
     message = gettext_noop(
         "The sign-in was cancelled, took too long, or began in another browser. Try again."
     )
@@ -155,11 +172,14 @@ class ReauthenticationRequired(SchoolSoftError):
     code = "reauthentication_required"
     status = 401
     message = gettext_noop("Sign in with SchoolSoft to continue.")
+    summary = gettext_noop("Token refused")
     template_name = ""  # No page of its own: the person is sent to sign in.
 
 
 class Doubt(SchoolSoftError):
     """A refresh failed in a way that may, or may not, mean that the token is dead."""
+
+    summary = gettext_noop("Unclear answer")
 
 
 class UnclearRefusal(Doubt, ReauthenticationRequired):
@@ -170,6 +190,7 @@ class UnclearReply(Doubt, ProtocolError):
     message = gettext_noop(
         "SchoolSoft did not renew your sign-in. Sign in again, or try again in a minute."
     )
+    title = gettext_noop("Sign in again")
     signing_in_may_help = True
 
 

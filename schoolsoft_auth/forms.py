@@ -1,5 +1,5 @@
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 from django import forms
@@ -9,9 +9,10 @@ from django.utils.functional import cached_property
 from django.utils.translation import gettext
 from django.utils.translation import gettext_lazy as _
 
+from .authv2.replies import Listing
 from .backends import get_backend
 from .conf import conf
-from .exceptions import SchoolSoftError, WrongLocalPassword
+from .exceptions import SchoolSoftError, Unavailable, WrongLocalPassword
 from .models import Role
 from .schools import School
 from .secrecy import Secret, confidential
@@ -20,23 +21,37 @@ from .signin.accounts import Visitor
 from .signin.flow import Attempt
 
 TYPED_EXACTLY = {"autocapitalize": "none", "autocorrect": "off", "spellcheck": "false"}
+# In the order of the page.
+TYPED_FIELDS = ("local_password", "school", "username", "password")
+MAX_MATCHES = 8
 MESSAGES = {
     "unavailable": _(
-        "SchoolSoft is not answering. Your password has not been refused; try again in a minute."
+        "SchoolSoft is not answering. Your password has not been refused. Try again in a minute."
     ),
     "protocol_error": _(
-        "SchoolSoft is not answering as expected. Your password has not been refused; "
-        "try again in a minute."
+        "SchoolSoft is not answering as expected. Your password has not been refused. "
+        "Try again in a minute."
     ),
 }
 
 
 @contextmanager
-def as_form_errors() -> Iterator[None]:
+def as_form_errors(*, is_schoolsofts_password: bool = False) -> Iterator[None]:
     try:
         yield
     except SchoolSoftError as error:
         message = MESSAGES.get(error.code) or gettext(error.message)
+        if "browser" in conf.LOGIN_METHODS and is_schoolsofts_password:
+            if error.code == "throttled":
+                message = _(
+                    "Too many wrong passwords. Wait a few minutes, or sign in now with "
+                    "“Continue on SchoolSoft's page”."
+                )
+            elif error.code == "unknown_user" and Role.GUARDIAN in conf.ROLES:
+                message = _(
+                    "SchoolSoft has no student with that username. If you are a guardian, choose "
+                    "Guardian. If not, check the username and the school."
+                )
         raise ValidationError(message, code=error.code) from None
 
 
@@ -61,6 +76,7 @@ class SchoolForm(forms.Form):
     def __init__(self, request: Any = None, data: Any = None, **kwargs: Any) -> None:
         super().__init__(data=data, **kwargs)
         self.request = request
+        self.matches: list[Listing] = []
         self.known_school = directory.recognise(self["school"].value())
         self.fields["school"].widget = self._school_widget(self.known_school)
         roles = [choice for choice in Role.choices if choice[0] in conf.ROLES]
@@ -90,8 +106,28 @@ class SchoolForm(forms.Form):
         return forms.Select(choices=[("", _("Choose your school")), *choices])
 
     def clean_school(self) -> School:
-        with as_form_errors():
-            return directory.choose(self.cleaned_data["school"])
+        text = self.cleaned_data["school"]
+        try:
+            with as_form_errors():
+                return directory.choose(text)
+        except ValidationError as error:
+            if text and conf.SCHOOLS.is_open:
+                with suppress(Unavailable):
+                    self.matches = directory.search(text[:200])[:MAX_MATCHES]
+            if self.matches:
+                raise ValidationError(_("Choose your school."), code=error.code) from None
+            raise
+
+    def focus(self) -> None:
+        """Put the cursor in the first field that is wrong, or else the first that is empty."""
+        shown = [self[name] for name in TYPED_FIELDS if name in self.fields]
+        shown = [field for field in shown if not field.is_hidden]
+        if self["role"].value() == Role.GUARDIAN:  # The page hides the other two.
+            shown = [field for field in shown if field.name not in ("username", "password")]
+        wrong = [field for field in shown if field.errors]
+        empty = [f for f in shown if not f.value() or isinstance(f.field, PasswordField)]
+        for field in (wrong or empty)[:1]:
+            field.field.widget.attrs["autofocus"] = True
 
     def clean(self) -> dict[str, Any]:
         if not self.errors:
@@ -126,7 +162,10 @@ class LoginForm(SchoolForm, AuthenticationForm):
             visitor = Visitor(
                 self.link_to or getattr(self.request, "user", None), bool(self.link_to)
             )
-            with as_form_errors(), neighbours.as_authenticate_would(self.request, data["username"]):
+            with (
+                as_form_errors(is_schoolsofts_password=True),
+                neighbours.as_authenticate_would(self.request, data["username"]),
+            ):
                 user = backend.sign_in(
                     self.request, self.attempt, data["username"], data["password"], visitor
                 )

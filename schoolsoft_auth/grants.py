@@ -2,7 +2,8 @@
 
 import secrets
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from datetime import UTC, datetime, timedelta
 from typing import Any, Self, TypeVar
 
@@ -102,7 +103,7 @@ class Grant(SecretsModel):
         """Return the exception that asks the person for a new grant."""
         return ReauthenticationRequired(detail)
 
-    def label(self, error: SchoolSoftError) -> SchoolSoftError:
+    def explain(self, error: SchoolSoftError) -> SchoolSoftError:
         """Add to `error` what its page needs to know of this grant."""
         return error
 
@@ -114,6 +115,14 @@ class Grant(SecretsModel):
 
     def on_death(self) -> None:
         """Called once, when the grant can no longer be renewed."""
+
+    @contextmanager
+    def explaining(self) -> Iterator[None]:
+        try:
+            yield
+        except SchoolSoftError as error:
+            self.explain(error)
+            raise
 
     # Reading.
 

@@ -3,6 +3,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from asgiref.sync import iscoroutinefunction, markcoroutinefunction, sync_to_async
+from django.conf import global_settings, settings
 from django.http import HttpRequest, HttpResponse
 
 from . import responses
@@ -12,7 +13,7 @@ from .exceptions import NotAllowed, ReauthenticationRequired, SchoolSoftError
 from .signin import sessions
 from .storage import transactions
 from .tokens import page_cache
-from .views.base import hide_local_password, kept_from_our_view
+from .views.base import hide_local_password, our_form_view
 
 
 class SchoolSoftMiddleware:
@@ -41,8 +42,8 @@ class SchoolSoftMiddleware:
                 if sessions.has_fooled_earlier_middleware(request):
                     return _refuse(request)
                 response = self.get_response(request)
-                if kept_from_our_view(request):
-                    response = _after_other_middleware(request, response)
+                if our_form_view(request):
+                    response = _after_form(request, response)
                 return page.finish(response)
         finally:
             transactions.redo(writes)
@@ -54,8 +55,8 @@ class SchoolSoftMiddleware:
                 if sessions.has_fooled_earlier_middleware(request):
                     return await sync_to_async(_refuse)(request)
                 response = await self.get_response(request)
-                if kept_from_our_view(request):
-                    response = await sync_to_async(_after_other_middleware)(request, response)
+                if our_form_view(request):
+                    response = await sync_to_async(_after_form)(request, response)
                 return page.finish(response)
         finally:
             # With no response the browser has left, and a sync view may yet write and roll back.
@@ -96,9 +97,11 @@ class SchoolSoftMiddleware:
 
 @contextmanager
 def _serving(request: Any) -> Iterator[page_cache.Page]:
+    page_cache.current.set(page := page_cache.Page(request))
     sessions.guard(request)
     request.schoolsoft = client_for_request(request)
-    page_cache.current.set(page := page_cache.Page(request))
+    if request.method == "POST":  # Our views say so too, but a crash may come before they can.
+        vars(request).setdefault("sensitive_post_parameters", ("password", "local_password"))
     try:
         yield page
     finally:
@@ -118,6 +121,10 @@ def _answer_early(request: Any, error: SchoolSoftError) -> HttpResponse | None:
     return None
 
 
-def _after_other_middleware(request: HttpRequest, response: HttpResponse) -> HttpResponse:
+def _after_form(request: HttpRequest, response: HttpResponse) -> HttpResponse:
+    """Other middleware may have refused the form before our view saw it."""
     hide_local_password(request)
+    failed_csrf = response.status_code == 403 and not hasattr(request, "csrf_processing_done")
+    if failed_csrf and settings.CSRF_FAILURE_VIEW == global_settings.CSRF_FAILURE_VIEW:
+        return responses.for_stale_form(request, getattr(our_form_view(request), "form_route", ""))
     return response

@@ -11,6 +11,7 @@ from django.contrib.auth.base_user import AbstractBaseUser
 from django.db import models, transaction
 from django.dispatch import Signal
 from django.utils import timezone
+from django.utils.translation import gettext
 from django.utils.translation import gettext_lazy as _
 
 from . import signals
@@ -43,6 +44,23 @@ def allowed_children(slug: str, children: Iterable[Child]) -> list[Child]:
         if School(slug, child.org_id) in allowed:
             found.setdefault(child.student_id, child)
     return list(found.values())
+
+
+def wrong_role() -> WrongRole:
+    """Its usual advice is to choose the other role, which helps only where there is a choice."""
+    if Role.GUARDIAN not in conf.ROLES:
+        return WrongRole(
+            gettext("Only students with an active SchoolSoft account can use this site.")
+        )
+    if Role.STUDENT not in conf.ROLES:
+        return WrongRole(
+            gettext("Only guardians with an active SchoolSoft account can use this site.")
+        )
+    return WrongRole()
+
+
+def no_allowed_child() -> SchoolNotAllowed:
+    return SchoolNotAllowed(gettext("None of your children is at a school that uses this site."))
 
 
 def all_users() -> models.QuerySet[Any]:
@@ -185,7 +203,9 @@ class SchoolSoftAccount(Grant):
 
     def require_allowed(self) -> None:
         if not self.allowed_schools:
-            raise SchoolNotAllowed if self.role in conf.ROLES else WrongRole
+            if self.role not in conf.ROLES:
+                raise wrong_role()
+            raise no_allowed_child() if self.role == Role.GUARDIAN else SchoolNotAllowed
 
     @property
     def earned_groups(self) -> set[str]:

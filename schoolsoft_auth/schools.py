@@ -82,6 +82,13 @@ class AllowList:
     def only(self) -> School | None:
         return self.named[0] if len(self.labels) == 1 and not self.is_open else None
 
+    def label(self, school: School) -> str:
+        """Return the settings' name for it. A tenant's name gets the org id added."""
+        tenant = self.labels.get(School(school.slug), school.slug)
+        if school in self.labels or tenant == school.slug:
+            return self.labels.get(school, str(school))
+        return f"{tenant} ({school.org_id})"
+
     def resolve(self, chosen: School) -> School | None:
         """Return where to sign in someone who chose `chosen`, or None if nowhere."""
         if chosen in self:

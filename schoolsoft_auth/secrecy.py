@@ -8,6 +8,7 @@ import inspect
 import sys
 import traceback
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, TypeVar, cast
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -20,24 +21,32 @@ class Secret(str):
         return "'********'"
 
 
+@dataclass(repr=False)
+class _Arguments:
+    """Out of sight while the wrapper's own frame, which cannot be cleared, is running."""
+
+    args: tuple[object, ...]
+    kwargs: dict[str, object]
+
+
 def confidential(function: F) -> F:
     """Let an exception leave `function` with its files and lines, and no local variables."""
 
     def wrapper(*args: Any, **kwargs: Any) -> Any:
-        outer = sys.exception()
+        outer, given = sys.exception(), _Arguments(args, kwargs)
+        del args, kwargs
         try:
-            return function(*args, **kwargs)
+            return function(*given.args, **given.kwargs)
         except BaseException as error:
-            del args, kwargs
             _clear(error, {id(outer)})
             raise
 
     async def awrapper(*args: Any, **kwargs: Any) -> Any:
-        outer = sys.exception()
+        outer, given = sys.exception(), _Arguments(args, kwargs)
+        del args, kwargs
         try:
-            return await function(*args, **kwargs)
+            return await function(*given.args, **given.kwargs)
         except BaseException as error:
-            del args, kwargs
             _clear(error, {id(outer)})
             raise
 

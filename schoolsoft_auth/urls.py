@@ -5,6 +5,7 @@ from . import views
 app_name = "schoolsoft_auth"
 urlpatterns = [
     path("login/", views.LoginView.as_view(), name="login"),
+    path("account/", views.AccountView.as_view(), name="account"),
     path("logout/", views.LogoutView.as_view(), name="logout"),
     path("disconnect/", views.DisconnectView.as_view(), name="disconnect"),
     path("start/", views.StartView.as_view(), name="start"),

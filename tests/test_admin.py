@@ -1,13 +1,17 @@
+import re
+
 import pytest
 from django.contrib.admin.models import LogEntry
 from django.contrib.auth.models import Permission, User
 from django.db import connection
 from django.test import Client
 from django.test.utils import CaptureQueriesContext
+from django.utils import timezone
+from django.utils.html import strip_tags
 
 from schoolsoft_auth.models import SchoolSoftAccount
 
-from .tools import ago
+from .tools import ago, log_in
 
 PAGE = "/admin/schoolsoft_auth/schoolsoftaccount/"
 
@@ -44,12 +48,12 @@ def test_the_list_reads_at_a_glance(admin_client, one_of_each):
     text = admin_client.get(PAGE).text
     for words in ("in 12\xa0minutes", "in under a minute", "3\xa0hours ago", "Expired, renewable"):
         assert words in text
-    assert 'Try again in a minute.">Unavailable</abbr>' in text
+    assert ">Not answering</span>" in text
     assert "<valid>" not in text
 
 
 def test_sort_filter_and_search(admin_client, one_of_each):
-    assert listed(admin_client, o="-5") == one_of_each
+    assert listed(admin_client, o="-3") == one_of_each
     for status in one_of_each:
         assert listed(admin_client, status=status) == [status]
     assert (
@@ -97,6 +101,7 @@ def test_the_actions_need_the_change_permission(kind, action):
     before = kind.grant()
     assert act(browser, page_of(kind), action, [before]).status_code == 200
     assert kind.grant().revision == before.revision
+    assert "formaction" not in browser.get(f"{page_of(kind)}{before.pk}/change/").text
 
 
 def test_nothing_can_be_added_edited_or_probed(kind, admin_client):
@@ -107,3 +112,70 @@ def test_nothing_can_be_added_edited_or_probed(kind, admin_client):
     )
     assert (kind.grant().access_token, str(kind.grant())) == (before.access_token, str(before))
     assert admin_client.get(page, {"access_token__startswith": "g"})["Location"].endswith("?e=1")
+
+
+def cells(page, column):
+    return re.findall(rf'class="field-{column}[^>]*>(.*?)</t[dh]>', page.text)
+
+
+def test_namesakes_differ_and_schools_have_their_labels(admin_client, schoolsoft, settings):
+    settings.SCHOOLSOFT_SCHOOLS = {"sandbox:1": "North <b>", "sandbox": "Sample Town"}
+    for name in ("student", schoolsoft.add("namesake", org_id=2).username):
+        schoolsoft.sign_in(username=name)
+    page = admin_client.get(PAGE, {"o": "-3"})
+    assert [strip_tags(cell) for cell in cells(page, "person")] == [
+        "Sample Student 1004",
+        "Sample Student 1001",
+    ]
+    assert [strip_tags(cell) for cell in cells(page, "where")] == [
+        "Sample Town (2)",
+        "North &lt;b&gt;",
+    ]
+    assert all(f"?o=-3&amp;school=sandbox{end}" in page.text for end in ('"', "%3A1", "%3A2"))
+    for query, count in [
+        ("sandbox:2", 1),
+        ("sandbox", 2),
+        ("north <b>", 1),
+        ("1004", 1),
+        ("a:1", 0),
+    ]:
+        assert len(listed(admin_client, q=query)) == count, query
+    assert [len(listed(admin_client, school=s)) for s in ("sandbox:2", "sandbox", "?")] == [1, 2, 0]
+
+
+def test_each_count_links_to_as_many_rows(admin_client, one_of_each, schoolsoft):
+    schoolsoft.sign_in()
+    schoolsoft.sign_in(username="sibling").schoolsoft_account.row.update(doubted_at=ago(seconds=-1))
+    links = re.findall(r'"\?status=(\w+)" class="[^>]*><b>(\d+)', admin_client.get(PAGE).text)
+    assert dict(links) == {**dict.fromkeys([*one_of_each, "in_doubt"], "1"), "valid": "2"}
+    assert all(len(listed(admin_client, status=status)) == int(count) for status, count in links)
+
+
+def test_a_tenant_that_is_failing_fast_gets_a_line(admin_client, schoolsoft, settings):
+    assert "is not answering" not in admin_client.get(PAGE).text
+    settings.SCHOOLSOFT_TIMEOUT = 0.1
+    schoolsoft.fail(how="drip_headers")
+    for name in ("one", "two", "three"):
+        log_in(Client(), name)
+    assert "sandbox is not answering" in admin_client.get(PAGE).text
+
+
+def test_a_crash_is_not_blamed_on_schoolsoft(kind, admin_client):
+    kind.grant().row.update(last_error="KeyError")
+    assert "Error in the site" in admin_client.get(page_of(kind)).text
+
+
+def test_the_detail_page_has_the_actions_and_a_link_to_the_user(kind, admin_client):
+    before, own_page = kind.grant(), f"{page_of(kind)}{kind.grant().pk}/change/"
+    text = admin_client.get(own_page).text
+    assert f'href="/admin/auth/user/{kind.user.pk}/change/"' in text
+    assert ("icon-no" in text, f"{timezone.localtime(before.expires_at):%H:%M:%S}" in text) == (
+        False,
+        True,
+    )
+    hidden = dict(re.findall(r'type="hidden" name="(_\w+)" value="(\w+)"', text))
+    buttons = dict(re.findall(r'name="action" value="(\w+)" formaction="(.*?)"', text))
+    response = admin_client.post(buttons["refresh_now"], hidden | {"action": "refresh_now"})
+    assert (response["Location"], kind.grant().revision != before.revision) == (own_page, True)
+    admin_client.post(buttons["disconnect"], hidden | {"action": "disconnect"})
+    assert (kind.grant().status, LogEntry.objects.count()) == ("disconnected", 2)

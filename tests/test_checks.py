@@ -20,10 +20,10 @@ class UsersElsewhere:
 
 
 urlpatterns = [
-    path("accounts/login/", OwnLoginView.as_view()),
-    path("accounts/logout/", lambda request: None),
-    path("accounts/", include("schoolsoft_auth.urls")),
-    path("accounts/", include("django.contrib.auth.urls")),
+    path("användare/login/", OwnLoginView.as_view()),
+    path("användare/logout/", lambda request: None),
+    path("användare/", include("schoolsoft_auth.urls")),
+    path("användare/", include("django.contrib.auth.urls")),
 ]
 
 
@@ -72,7 +72,7 @@ def test_the_readmes_settings_pass():
         ),
         ("SCHOOLSOFT_TIMOUT", 5, "W002", "mean SCHOOLSOFT_TIMEOUT"),
         ("SCHOOLSOFT_OTHER_FORMS", "False", "W009", "'False'"),
-        ("ROOT_URLCONF", __name__, "W010", "app's /accounts/logout/."),
+        ("ROOT_URLCONF", __name__, "W010", "app's /användare/logout/."),
         ("TEMPLATES", [], "W011", "DjangoTemplates"),
         ("DATABASE_ROUTERS", [f"{__name__}.UsersElsewhere"], "W012", "different databases"),
         ("SCHOOLSOFT_GROUPS", {"guardians": ["A"]}, "W013", "mean 'guardian'"),

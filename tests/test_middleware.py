@@ -121,15 +121,13 @@ def test_a_dead_account_ends_every_session(client, schoolsoft, student):
 
 def test_logging_out_keeps_the_tokens(client, schoolsoft, student):
     schoolsoft.sign_in(phone := Client())
-    assert client.get("/accounts/logout/").status_code == 405
-    assert "You are signed out" in client.post("/accounts/logout/").text
+    assert "You are signed out" in client.post("/accounts/logout/", follow=True).text
     assert (who(client), phone.get("/lunch/").status_code) == ("AnonymousUser", 200)
 
 
 def test_disconnecting_erases_the_tokens_and_keeps_the_user(client, schoolsoft, student):
     schoolsoft.sign_in(phone := Client())
-    assert client.get("/accounts/disconnect/").status_code == 405
-    assert "is disconnected" in client.post("/accounts/disconnect/").text
+    assert "is disconnected" in client.post("/accounts/disconnect/", follow=True).text
     account = SchoolSoftAccount.objects.get()
     assert account.status == "disconnected"
     assert account.access_token == account.refresh_token == account.cookies_json == ""

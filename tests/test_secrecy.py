@@ -1,8 +1,6 @@
-import asyncio
 import traceback
 
 import pytest
-from asgiref.sync import sync_to_async
 
 from schoolsoft_auth.secrecy import Secret, confidential
 
@@ -32,16 +30,14 @@ def test_the_whole_chain_keeps_its_lines_and_loses_its_variables():
     )
 
 
-def test_a_coroutine_that_is_handling_another_error_goes_on():
-    async def view():
-        try:
-            fail("")
-        except KeyError:
-            with pytest.raises(ValueError, match=r"^$"):
-                await sync_to_async(fail_twice)("")
-        return "finished"
-
-    assert asyncio.run(asyncio.wait_for(view(), 10)) == "finished"
+def test_the_error_that_the_caller_is_handling_keeps_its_variables():
+    try:
+        fail("the caller's")
+    except KeyError as error:
+        frame = error.__traceback__.tb_next.tb_frame
+        with pytest.raises(ValueError, match=r"^$"):
+            fail_twice("")
+    assert frame.f_locals == {"secret": "the caller's"}
 
 
 def test_a_secret_is_text_that_does_not_show_itself():

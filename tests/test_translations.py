@@ -36,4 +36,4 @@ def test_pages_and_errors_are_in_swedish(client, schoolsoft, student, admin_clie
     assert "Fel användarnamn eller lösenord" in log_in(client, password="wrong").text
     assert "om 14\xa0minuter" in admin_client.get("/admin/schoolsoft_auth/schoolsoftaccount/").text
     schoolsoft.outage()
-    assert "Skolans system svarar inte" in client.get("/lunch/").text
+    assert "SchoolSoft svarar inte" in client.get("/lunch/").text

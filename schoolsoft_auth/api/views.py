@@ -19,7 +19,7 @@ class Initiate(Endpoint):
         username, password, attempt = _credentials(body)
         with as_authenticate_would(request, username):
             attempt, code = flow.authorize(request, attempt, username, password)
-        callbacks.put(request, "api", attempt.proof, attempt=attempt.to_json())
+        callbacks.put(request, "api", attempt.proof, "", attempt=attempt.to_json())
         return {"code": code, "state": attempt.proof.state}
 
 

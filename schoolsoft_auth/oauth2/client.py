@@ -11,8 +11,8 @@ from ..tokens.credentials import Token
 from ..tokens.holders import AnyUser, JobHolder
 from ..tokens.outages import Outage
 from . import providers, wire
-from .exceptions import NotSupported
-from .models import Connection, connection_required
+from .exceptions import ConnectionRequired, NotSupported
+from .models import Connection, explain
 
 
 class ConnectionClient(Calls[Connection]):
@@ -43,7 +43,7 @@ class ConnectionClient(Calls[Connection]):
         provider = providers.get(connection.provider)
         if not provider.introspect_url:
             raise NotSupported(f"{provider.name} has no introspection endpoint.")
-        with Outage(provider.root_url).watch(connection.user_id):
+        with connection.explaining(), Outage(provider.root_url).watch(connection.user_id):
             return wire.introspect(provider, connection.access_token)
 
     def revoke(self) -> None:
@@ -60,7 +60,7 @@ class _UserConnection(JobHolder[Connection]):
         self.name = name
 
     def missing(self) -> SchoolSoftError:
-        return connection_required(self.name, f"This user has not connected {self.name}.")
+        return explain(self.name, ConnectionRequired(f"This user has not connected {self.name}."))
 
 
 def connection_for(user: AnyUser | None, name: str) -> ConnectionClient:

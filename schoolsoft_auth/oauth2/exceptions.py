@@ -1,4 +1,7 @@
-"""The error codes of RFC 6749 and RFC 7009. None of them holds the provider's own text."""
+"""The error codes of RFC 6749 and RFC 7009. None of them holds the provider's own text.
+
+`Provider.explain()` puts its name into their messages.
+"""
 
 from ..exceptions import (
     NotAllowed,
@@ -15,19 +18,17 @@ class ConnectionRequired(ReauthenticationRequired):
     """There is no connection, or the provider has answered `invalid_grant`."""
 
     code = "connection_required"
-    message = gettext_noop("Connect this site to your school's system to continue.")
+    message = gettext_noop("Connect this site to %(name)s to continue.")
     template_name = "schoolsoft_oauth2/connect.html"
-    provider = ""
 
 
 class UnclearConnection(UnclearReply):
     """A refresh got an answer that is in no standard."""
 
     message = gettext_noop(
-        "The school's system did not renew the connection. Connect again, or try again later."
+        "%(name)s did not renew the connection. Connect again, or try again later."
     )
     template_name = ConnectionRequired.template_name
-    provider = ""
 
 
 class AccessDenied(NotAllowed):
@@ -38,8 +39,9 @@ class AccessDenied(NotAllowed):
 class Misconfigured(ProtocolError):
     """The provider refuses this site's request. The user's tokens are kept."""
 
+    summary = gettext_noop("Site refused")
     message = gettext_noop(
-        "The school's system does not accept this site's settings. You have done nothing wrong; "
+        "%(name)s does not accept this site's settings. You have done nothing wrong; "
         "tell the site's administrator."
     )
 
@@ -63,8 +65,9 @@ class NotSupported(SchoolSoftError):
 class RevocationFailed(Unavailable):
     """The tokens are erased here, but the provider may still honour them."""
 
+    summary = gettext_noop("Not revoked")
     message = gettext_noop(
-        "This site has erased its access, but the school's system did not confirm it. "
+        "This site has erased its access, but %(name)s did not confirm it. "
         "Remove this site there too."
     )
 

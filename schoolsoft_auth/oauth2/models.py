@@ -6,6 +6,7 @@ from contextlib import suppress
 from django.conf import settings
 from django.db import models, transaction
 from django.utils import timezone
+from django.utils.translation import gettext
 from django.utils.translation import gettext_lazy as _
 
 from ..exceptions import NotAllowed, SchoolSoftError, gettext_noop
@@ -15,14 +16,15 @@ from ..storage import transactions
 from ..tokens.outages import Outage
 from ..wire.parsing import MAX_LIFETIME, Tokens
 from . import providers, wire
-from .exceptions import ConnectionRequired, RevocationFailed, UnclearConnection
+from .exceptions import ConnectionRequired, RevocationFailed
 
 logger = logging.getLogger("schoolsoft_auth")
 
 
-def connection_required(provider: str, detail: str) -> ConnectionRequired:
-    error = ConnectionRequired(detail)
-    error.provider = provider
+def explain(provider: str, error: SchoolSoftError) -> SchoolSoftError:
+    if provider in providers.configured():
+        return providers.get(provider).explain(error)
+    error.message = gettext(error.message).replace("%(name)s", provider)
     return error
 
 
@@ -62,12 +64,10 @@ class Connection(Grant):
             raise NotAllowed(gettext_noop("This site no longer connects to that system."))
 
     def unusable(self, detail: str) -> SchoolSoftError:
-        return connection_required(self.provider, detail)
+        return explain(self.provider, ConnectionRequired(detail))
 
-    def label(self, error: SchoolSoftError) -> SchoolSoftError:
-        if isinstance(error, ConnectionRequired | UnclearConnection):
-            error.provider = self.provider
-        return error
+    def explain(self, error: SchoolSoftError) -> SchoolSoftError:
+        return explain(self.provider, error)
 
     @staticmethod
     def granted(tokens: Tokens, previous_refresh_token: str = "") -> Changes:
@@ -121,4 +121,5 @@ class Connection(Grant):
         except SchoolSoftError as error:
             logger.warning("Could not revoke connection %s: %s", self.pk, error)
             self.row.update(last_error=RevocationFailed.__name__, last_error_at=timezone.now())
-            raise RevocationFailed(f"The tokens are erased, but not revoked. {error}") from error
+            failure = RevocationFailed(f"The tokens are erased, but not revoked. {error}")
+            raise self.explain(failure) from error

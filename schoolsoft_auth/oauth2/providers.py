@@ -7,8 +7,10 @@ from typing import Any
 
 from django.conf import settings
 from django.core.exceptions import ImproperlyConfigured
+from django.utils.translation import gettext
 
 from ..conf import secure_url
+from ..exceptions import SchoolSoftError
 from ..secrecy import confidential
 
 PRESETS: dict[str, dict[str, Any]] = {
@@ -53,6 +55,14 @@ class Provider:
     @property
     def root_url(self) -> str:
         return f"{self.base_url}/"
+
+    def explain(self, error: SchoolSoftError) -> SchoolSoftError:
+        """Have `error` speak of this provider, also where it would have spoken of SchoolSoft."""
+        if not error.provider:
+            text = gettext(error.message).replace("SchoolSoft", "%(name)s")
+            error.message = text.replace("%(name)s", str(self.label))
+            error.provider, error.provider_label = self.name, self.label
+        return error
 
 
 def configured() -> Mapping[str, Any]:

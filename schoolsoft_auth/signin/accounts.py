@@ -13,7 +13,7 @@ from ..authv2.replies import Identity
 from ..conf import conf
 from ..exceptions import Inactive, NotAllowed, SchoolNotAllowed, SecondFactorRequired
 from ..grants import State, nonce
-from ..models import Role, SchoolSoftAccount, allowed_children, lock_user, new_jar
+from ..models import Role, SchoolSoftAccount, allowed_children, lock_user, new_jar, no_allowed_child
 from ..schools import School
 from . import sessions, users
 from .flow import Outcome
@@ -64,7 +64,11 @@ def _admit(identity: Identity) -> Identity:
     # They may have moved, and have sessions that still rest on the old school.
     for account in SchoolSoftAccount.rows().filter(**_key(identity)):
         account.learn(identity)
-    raise SchoolNotAllowed
+    if identity.role == Role.STUDENT:
+        raise SchoolNotAllowed
+    if identity.children:
+        raise no_allowed_child()
+    raise SchoolNotAllowed(_("SchoolSoft lists no children for you. Ask the school to add them."))
 
 
 def _key(identity: Identity) -> dict[str, str]:

@@ -4,8 +4,13 @@ import json
 import time
 from typing import Any
 
+from django.conf import settings
 from django.contrib import auth
+from django.contrib.sessions.backends.base import UpdateError
+from django.contrib.sessions.backends.signed_cookies import SessionStore as CookieSession
 from django.http import HttpRequest
+from django.shortcuts import resolve_url
+from django.utils.crypto import salted_hmac
 
 from ..exceptions import SignInExpired
 from ..storage import keys
@@ -13,15 +18,26 @@ from ..wire.pkce import Proof
 
 SESSION_KEY = "_schoolsoft_pending"
 LIFETIME = 600
+FINISHED_KEY = "_schoolsoft_finished"
 MAX_WAITING = 8
+# Browsers drop a cookie over 4,096 bytes, and login() has yet to add its own keys.
+MAX_COOKIE, MAX_COOKIE_TARGET = 3500, 1500
 
 
-def put(request: HttpRequest, purpose: str, proof: Proof, **context: object) -> None:
+def put(request: HttpRequest, purpose: str, proof: Proof, target: str, **context: object) -> None:
+    """`target` is where the person goes afterwards. It comes back as `next` in the context."""
     # Load the user first: if that flushes a stale session, it must not take this with it.
     bool(request.user)
-    entry = [purpose, time.time() + LIFETIME, proof.state, proof.verifier, context]
-    waiting = [*request.session.get(SESSION_KEY, []), keys.encrypt(json.dumps(entry))]
-    request.session[SESSION_KEY] = waiting[-MAX_WAITING:]
+    if isinstance(request.session, CookieSession) and len(target) > MAX_COOKIE_TARGET:
+        target = resolve_url(settings.LOGIN_REDIRECT_URL)
+    entry = [
+        purpose,
+        time.time() + LIFETIME,
+        proof.state,
+        proof.verifier,
+        context | {"next": target},
+    ]
+    _append(request, SESSION_KEY, keys.encrypt(json.dumps(entry)))
 
 
 def take(request: HttpRequest, purpose: str, state: object) -> tuple[Proof, dict[str, Any]]:
@@ -34,7 +50,13 @@ def take(request: HttpRequest, purpose: str, state: object) -> tuple[Proof, dict
         proof = Proof(its_state, verifier)
         if proof.matches(state) and its_purpose == purpose:
             request.session[SESSION_KEY] = [other for other in waiting if other != sealed]
-            request.session.save()  # The middleware does not when the response is a 5xx.
+            # Now, since the middleware does not save for a 5xx; and then not a second time, since
+            # another tab's sign-in may replace this session at any moment.
+            request.session.modified = False
+            try:
+                request.session.save()
+            except UpdateError:
+                break
             if time.time() < expiry:
                 return proof, context
     raise SignInExpired("No sign-in with that state is waiting in this session.")
@@ -46,3 +68,30 @@ def login(request: HttpRequest, user: Any, backend: str) -> None:
     auth.login(request, user, backend)
     if waiting:
         request.session[SESSION_KEY] = waiting
+
+
+def note_finished(request: HttpRequest, proof: Proof, target: str) -> None:
+    _append(request, FINISHED_KEY, [_digest(proof.state), target])
+
+
+def finished(request: HttpRequest, state: str) -> str | None:
+    """Return where that callback led, if this session finished it and is still signed in."""
+    done = request.session.get(FINISHED_KEY, []) if request.user.is_authenticated else []
+    return dict(done).get(_digest(state))
+
+
+def _digest(state: str) -> str:
+    return salted_hmac(FINISHED_KEY, state, algorithm="sha256").hexdigest()[:16]
+
+
+def _append(request: HttpRequest, key: str, entry: object) -> None:
+    session = request.session
+    session[key] = [*session.get(key, []), entry][-MAX_WAITING:]
+    if isinstance(session, CookieSession):
+        for name in (FINISHED_KEY, SESSION_KEY):  # The oldest go first.
+            while len(session.get(name, [])) > (name == key) and _size(session) > MAX_COOKIE:
+                session[name] = session[name][1:]
+
+
+def _size(session: CookieSession) -> int:
+    return len(session.encode(dict(session.items())))

@@ -25,7 +25,7 @@ def choose(text: str | None) -> School:
     allowed = conf.SCHOOLS
     chosen = schools.parse_typed(text, conf.BASE_URL) if text and text.strip() else allowed.only
     if chosen is None:
-        raise _what_to_enter()
+        raise _what_to_enter() if allowed.is_open else SchoolNotAllowed(_("Choose your school."))
     if (school := allowed.resolve(chosen)) is None:
         raise SchoolNotAllowed
     if not any(entry.slug == school.slug for entry in allowed.named) and not _exists(school):
@@ -40,33 +40,35 @@ def recognise(text: str | None) -> School | None:
 
 
 def search(query: str) -> list[Listing]:
-    """Return the allowed schools that match every word, whatever the capitals and accents."""
+    """Return the allowed schools that `query` names, or whose address it is."""
     if not (listings := _listings()):
         raise Unavailable("SchoolSoft's school list could not be fetched.")
-    words, allowed = _fold(query).split(), conf.SCHOOLS
     if re.search(r"[/:]", query) and (pasted := schools.parse_typed(query, conf.BASE_URL)):
-        words, listings = [], [item for item in listings if pasted.covers(item.school)]
-    found = [
-        listing
-        for listing in listings
-        if listing.school in allowed
-        and all(word in _fold(f"{listing.name} {listing.school.slug}") for word in words)
-    ]
+        query, listings = "", [item for item in listings if pasted.covers(item.school)]
+    allowed = conf.SCHOOLS
+    found = [item for item in listings if item.school in allowed and matches(query, item)]
     return sorted(found, key=lambda listing: listing.name.casefold())
+
+
+def matches(query: str, listing: Listing) -> bool:
+    """Whether it has every word, whatever the capitals and accents."""
+    name = _fold(f"{listing.name} {listing.school.slug}")
+    return all(word in name for word in _fold(query).split())
 
 
 def label(school: School) -> str:
     """Return the best name at hand, without a call to SchoolSoft."""
     if school in (labels := conf.SCHOOLS.labels):
         return labels[school]
-    return next((item.name for item in _cached() or () if item.school == school), str(school))
+    listed = (item.name for item in _cached() or () if item.school == school)
+    return next(listed, "") or conf.SCHOOLS.label(school)
 
 
 def _what_to_enter() -> SchoolNotAllowed:
     return SchoolNotAllowed(
         _(
-            "That school was not found. Choose it from the list, paste the address of its "
-            "SchoolSoft page, or enter the short name that follows sms.schoolsoft.se/ there."
+            "That school was not found. Search for it, paste the address of its SchoolSoft page, "
+            "or enter the short name that follows sms.schoolsoft.se/ there."
         )
     )
 

@@ -5,7 +5,7 @@ import logging
 import re
 import unicodedata
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -22,12 +22,13 @@ from ..exceptions import (
     ProtocolError,
     RouteMissing,
     SchoolNotAllowed,
+    SchoolSoftError,
     SignInExpired,
     TokenRejected,
     Unavailable,
     WrongRole,
 )
-from ..models import BY_NAME, Role, SchoolSoftAccount, steps_at
+from ..models import BY_NAME, Role, SchoolSoftAccount, steps_at, wrong_role
 from ..schools import School
 from ..storage import caching
 from ..tokens.outages import Outage
@@ -75,7 +76,7 @@ def require_allowed(attempt: Attempt, method: str) -> None:
     if method not in conf.LOGIN_METHODS:
         raise NotAllowed(_("That way of signing in is not offered on this site."))
     if attempt.role not in conf.ROLES:
-        raise WrongRole
+        raise wrong_role()
     if method == "password" and attempt.role != Role.STUDENT:
         raise WrongRole(_("Guardians sign in on SchoolSoft's own page, not with a password here."))
     if conf.SCHOOLS.resolve(attempt.school) is None:
@@ -89,7 +90,7 @@ def authorize(
     require_allowed(attempt, "password")
     if not could_be_right(username, password):
         raise InvalidCredentials("The username or password is empty, too long or not text.")
-    username = unicodedata.normalize("NFC", username.strip())
+    username = as_sent(username)
     steps, proof = attempt.steps, attempt.proof
     attempt = dataclasses.replace(attempt, username=username)
     with throttle.attempt(request, steps.root, username), _step(attempt):
@@ -115,13 +116,16 @@ def complete(attempt: Attempt, code: str) -> Outcome:
         with _step(attempt):
             cookies, identity = {}, steps.identify_guardian(tokens.access_token)
     else:
-        with _step(attempt):
-            cookies = _open_session(attempt, dialect, tokens)
+        cookies = _open_session(attempt, dialect, tokens)
         with _step(attempt):
             identity = _identify_student(attempt, cookies)
     with caching.optional():
         cache.set(_dialect_key(attempt.school), dialect, 86400)
     return Outcome(identity, dialect, tokens, cookies)
+
+
+def as_sent(username: str) -> str:
+    return unicodedata.normalize("NFC", username.strip())
 
 
 def could_be_right(username: str, password: str) -> bool:
@@ -148,6 +152,8 @@ def _step(attempt: Attempt) -> Iterator[None]:
     try:
         with Outage(attempt.steps.root).watch(attempt.username.casefold()):
             yield
+    except WrongRole:
+        raise wrong_role() from None
     except (ProtocolError, Unavailable) as error:
         # The person is only told to try again, so the site's owner needs the cause.
         logger.warning("A sign-in at %s failed: %s", attempt.school, error)
@@ -160,15 +166,23 @@ def _dialect_key(school: School) -> str:
 
 def _open_session(attempt: Attempt, dialect: str, tokens: Tokens) -> dict[str, str]:
     try:
-        return attempt.steps.open_session(dialect, tokens.access_token)
-    except TokenRejected as error:
+        with _step(attempt):
+            return attempt.steps.open_session(dialect, tokens.access_token)
+    except TokenRejected:
         # SchoolSoft does not say why. After its own page, a guardian's token is a likely cause.
-        if not attempt.username:
-            error.message = _(
-                "SchoolSoft did not accept this as a student's sign-in. If you are a guardian, "
-                "sign in as one; otherwise try again in a minute."
-            )
-        raise
+        if attempt.username or not _is_guardians(attempt, tokens):
+            raise
+    if Role.GUARDIAN in conf.ROLES:
+        raise WrongRole(
+            _("That is not a student's account. If you are a guardian, choose Guardian.")
+        )
+    raise WrongRole(_("That is a guardian's account, and only students can use this site."))
+
+
+def _is_guardians(attempt: Attempt, tokens: Tokens) -> bool:
+    with suppress(SchoolSoftError), _step(attempt):
+        return bool(attempt.steps.identify_guardian(tokens.access_token))
+    return False
 
 
 def _identify_student(attempt: Attempt, cookies: dict[str, str]) -> Identity:

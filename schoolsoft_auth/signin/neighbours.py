@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import PurePosixPath
-from urllib.parse import urljoin, urlsplit
+from urllib.parse import unquote, urljoin, urlsplit
 
 from django.apps import apps
 from django.contrib import auth
@@ -16,6 +16,7 @@ from django.utils import translation
 from django.utils.module_loading import import_string
 
 from ..exceptions import Blocked, InvalidCredentials
+from . import flow
 from .sessions import SessionBackend
 
 # From an app to its function that tells whether a user has a second factor.
@@ -36,6 +37,7 @@ def has_second_factor(user: AbstractBaseUser) -> bool:
 @contextmanager
 def as_authenticate_would(request: HttpRequest | None, username: str) -> Iterator[None]:
     """Around our own password sign-ins: heed other backends' vetoes, and announce a refusal."""
+    username = flow.as_sent(username)
     try:
         _ask_for_vetoes(request, username)
         yield
@@ -69,7 +71,7 @@ def is_for_administrators(request: HttpRequest | None) -> bool:
 
 def _leads_into_admin(request: HttpRequest, target: str) -> bool:
     try:
-        path = urlsplit(urljoin(request.path, target[:2048])).path
+        path = unquote(urlsplit(urljoin(request.path, target[:2048])).path)
     except ValueError:
         return False
     page = PurePosixPath("/", path.removeprefix(get_script_prefix()))

@@ -38,6 +38,8 @@ from ..storage import lookup, transactions
 from ..tokens.holders import AnyUser
 
 STAMP = "_schoolsoft_stamp"
+# Left in place of a session that has ended, so that the next page can say why.
+ENDED, DISCONNECTED = "_schoolsoft_ended", "_schoolsoft_disconnected"
 # Read in the user's own query, and left on the user under these names.
 COLUMNS = tuple(
     (f"_schoolsoft_{name.removeprefix('session_')}", f"schoolsoft_account__{name}")
@@ -103,9 +105,11 @@ def _stamp_at_login(request: HttpRequest | None, user: AbstractBaseUser, **kwarg
     # Token packages send the signal too, and the session may then be nobody's or another's.
     if session is None or session.get(auth.SESSION_KEY) != user._meta.pk.value_to_string(user):
         return
+    for key in (ENDED, DISCONNECTED):
+        session.pop(key, None)
     before = session.pop(STAMP, None)
     if is_through_schoolsoft(session):
-        _stamp(session, _account_of(session))
+        _stamp(session, _named_account(session))
     # login() keeps the key of a session that names the same user, and a copy must not revive.
     if before not in (None, session.get(STAMP)):
         session.cycle_key()
@@ -118,7 +122,7 @@ def _stamp(session: SessionBase, account: SchoolSoftAccount | None) -> None:
         session[auth.BACKEND_SESSION_KEY] = path
 
 
-def _account_of(session: SessionBase) -> SchoolSoftAccount | None:
+def _named_account(session: SessionBase) -> SchoolSoftAccount | None:
     return SchoolSoftAccount.rows().filter(user=session[auth.SESSION_KEY]).first()
 
 
@@ -132,6 +136,12 @@ def _owner(session: SessionBase) -> AbstractBaseUser | None:
     return user if any(constant_time_compare(held, valid) for valid in hashes) else None
 
 
+def account_of(request: HttpRequest) -> SchoolSoftAccount | None:
+    """Return the account of whoever is signed in, or would be if the settings allowed them."""
+    user = request.user
+    return SchoolSoftAccount.of(user) if user.is_authenticated else suspended_account(request)
+
+
 def may_belong(account: SchoolSoftAccount, user: AbstractBaseUser) -> bool:
     """False if the user was loaded with another account, as in another tenant's schema."""
     return getattr(user, STAMP, None) in (None, account.session_stamp)
@@ -142,7 +152,7 @@ def suspended_account(request: HttpRequest) -> SchoolSoftAccount | None:
     # Asking for the user flushes a session that has ended for good.
     if request.user.is_authenticated or not is_through_schoolsoft(request.session):
         return None
-    return _account_of(request.session) if _owner(request.session) else None
+    return _named_account(request.session) if _owner(request.session) else None
 
 
 # What the middleware does. It knows two of Django's private names, for want of public ones.
@@ -185,7 +195,7 @@ def _is_settled(session: SessionBase, user: AnyUser) -> bool:
 
 def _settle(session: SessionBase, user: AnyUser) -> AnyUser:
     """The backend has refused the session, or its stamp is wrong, or it has none yet."""
-    account = _account_of(session)
+    account = _named_account(session)
     if account is None:
         if STAMP not in session and (owner := _owner(session)):
             _stamp(session, None)
@@ -195,6 +205,7 @@ def _settle(session: SessionBase, user: AnyUser) -> AnyUser:
             # Not flushed if its school is not allowed: that may be a typo in the settings.
             return user if account.allowed_schools else AnonymousUser()
     session.flush()
+    session[ENDED] = True
     return AnonymousUser()
 
 

@@ -59,6 +59,10 @@ def full_name(user: Any) -> str:
     return str(getattr(user, "get_full_name", str)()).replace("None None", "")
 
 
+def display_name(user: Any) -> str:
+    return full_name(user) or str(user)
+
+
 def note_sign_in(user: AbstractBaseUser) -> None:
     """For --forget-after. Token views call authenticate(), and never login(), which would do it."""
     if any(field.name == "last_login" for field in user._meta.concrete_fields):

@@ -91,7 +91,10 @@ class Call:
         return f"{conf.BASE_URL}/files/{self.path}"
 
     def send(self, credentials: Credentials[G]) -> requests.Response:
-        grant, headers = credentials.grant, credentials.headers
+        with credentials.grant.explaining():
+            return self._send(credentials.grant, credentials.headers)
+
+    def _send(self, grant: Grant, headers: dict[str, str]) -> requests.Response:
         if self.request is None:
             self.request = transport.prepare(self.method, self.url(grant), **self.arguments)
         elif not isinstance(self.request.body, str | bytes | None):

@@ -27,7 +27,7 @@ from ..grants import TOKENS, G
 from ..models import Role, SchoolSoftAccount, jar_of
 from ..secrecy import confidential
 from ..storage import threads
-from . import facts, page_cache, renewal
+from . import facts, renewal
 from .holders import PAUSE, Holder
 
 # Seconds. SchoolSoft has been seen to end cookie sessions after 30 minutes.
@@ -56,7 +56,7 @@ class Source(Generic[G]):
         grant = self.holder.require()
         if rejected or self.needs_renewal(grant):
             grant = self.renew(rejected or grant, can_wait=not rejected)
-        page_cache.note_use()
+        self.holder.note_use()
         return Credentials(grant, self.headers(grant))
 
     @confidential
@@ -67,7 +67,7 @@ class Source(Generic[G]):
             grant = await threads.run_with_database(
                 grant.row.db, self.renew, rejected or grant, can_wait=not rejected
             )
-        page_cache.note_use()
+        self.holder.note_use()
         return Credentials(grant, self.headers(grant))
 
     def needs_renewal(self, grant: G) -> bool:

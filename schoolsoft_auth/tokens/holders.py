@@ -10,6 +10,7 @@ from django.db.models import Model
 
 from ..exceptions import Inactive, SchoolSoftError
 from ..grants import G
+from . import page_cache
 
 AnyUser = AbstractBaseUser | AnonymousUser
 # Seconds for which a renewal that failed, and that could wait, is not tried again.
@@ -24,6 +25,7 @@ class Holder(Generic[G]):
         self._loaded_for: object = ...
         self._approved: G | None = None
         self._failures: dict[str, float] = {}
+        self._page = page_cache.current.get()
 
     # What each kind of holder decides for itself.
 
@@ -46,6 +48,8 @@ class Holder(Generic[G]):
 
     def peek(self) -> G | None:
         """Return the row as last seen, in whatever state."""
+        if self._page and self._page.is_personal:  # A cache_page may have raised its flag since.
+            self._page.note_use()
         # The user is asked for each time: login() and REST framework change it within a request.
         return self.grant if self.get_user() is self._loaded_for else self.load()
 
@@ -68,6 +72,11 @@ class Holder(Generic[G]):
         grant.require_usable()
         self._approved = grant
         return grant
+
+    def note_use(self) -> None:
+        # A view's own threads have no current page.
+        if page := page_cache.current.get() or self._page:
+            page.note_use()
 
     def note_failure(self, part: str) -> None:
         self._failures[part] = time.time() + PAUSE

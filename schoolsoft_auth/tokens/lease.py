@@ -63,7 +63,8 @@ class Lease(Generic[G]):
                 return
             if self.grant.last_error_at not in (None, first.last_error_at):
                 if self.grant.last_error_part == self.part_digest:
-                    raise self._shared_failure()
+                    kind = exceptions.by_name(self.grant.last_error)
+                    raise kind("The call that this one waited for failed.")
             if self.grant.lease_until < time.time() and self._take():
                 return
             if in_transaction(self.grant.row.db):
@@ -101,10 +102,6 @@ class Lease(Generic[G]):
 
     def _is_replaced(self) -> bool:
         return self.grant.version(self.part) not in ("", self.stale.version(self.part))
-
-    def _shared_failure(self) -> SchoolSoftError:
-        kind = exceptions.by_name(self.grant.last_error)
-        return self.grant.label(kind("The call that this one waited for failed."))
 
     def _take(self) -> bool:
         grant, self.until = self.grant, time.time() + conf.TIMEOUT + GRACE

@@ -9,7 +9,7 @@ Only `cache.add()` is atomic everywhere, so each fact has a key of its own.
 import logging
 import math
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
 from django.core.cache import caches
@@ -30,6 +30,20 @@ PAUSE, MEMORY = 30, 86400
 _in_this_process = LocMemCache(__name__, {})
 
 
+def _cache() -> BaseCache:
+    # A rollback would undo a write to the database cache, and pool threads would connect to it.
+    shared = caches["default"]
+    return _in_this_process if isinstance(shared, DatabaseCache | DummyCache) else shared
+
+
+def hanging(roots: Iterable[str]) -> list[str]:
+    """Return those of the addresses where calls are failing fast."""
+    by_key = {Outage(root).begun: root for root in roots}
+    with caching.optional():
+        return [by_key[key] for key in _cache().get_many(by_key)]
+    return []
+
+
 class Outage:
     """The state of the tenant, or provider, whose address is `root`."""
 
@@ -39,16 +53,6 @@ class Outage:
         self.keys = self.first, self.second, self.begun, self.pause = [
             f"{key}:{name}" for name in ("first", "second", "begun", "pause")
         ]
-
-    @property
-    def cache(self) -> BaseCache:
-        # A rollback would undo a write to the database cache, and pool threads would connect to it.
-        shared = caches["default"]
-        return _in_this_process if isinstance(shared, DatabaseCache | DummyCache) else shared
-
-    @property
-    def is_on(self) -> bool:
-        return self.begun in self._read()
 
     def check(self) -> bool:
         """Raise Unavailable during a pause. Otherwise return whether a trial is due."""
@@ -72,7 +76,7 @@ class Outage:
                 if timeout >= conf.TIMEOUT:
                     self._count(caching.key("person", person or nonce()), is_trial)
                 elif is_trial:  # A caller's own impatience says nothing, so let another try.
-                    self.cache.delete(self.pause)
+                    _cache().delete(self.pause)
             raise
         except SchoolSoftError:
             self.end()
@@ -82,30 +86,30 @@ class Outage:
     def end(self) -> None:
         if self._read():
             with caching.optional():
-                if self.cache.delete(self.begun):
+                if _cache().delete(self.begun):
                     logger.warning("%s no longer hangs; calls go through again.", self.root)
-                self.cache.delete_many(self.keys)
+                _cache().delete_many(self.keys)
 
     def _read(self) -> dict[str, float]:
         with caching.optional():
-            return self.cache.get_many(self.keys)
+            return _cache().get_many(self.keys)
         return {}
 
     def _claim_trial(self, timeout: float) -> bool:
         with caching.optional():
-            return self.cache.add(self.pause, time.time() + timeout, math.ceil(timeout) + 1)
+            return _cache().add(self.pause, time.time() + timeout, math.ceil(timeout) + 1)
         return True
 
     def _count(self, person: str, is_trial: bool) -> None:
         if not is_trial:
             slots = [self.first, self.second]
-            if any(self.cache.add(slot, person, MEMORY) for slot in slots):
+            if any(_cache().add(slot, person, MEMORY) for slot in slots):
                 return
-            if set(self.cache.get_many(slots).values()) <= {person}:
+            if set(_cache().get_many(slots).values()) <= {person}:
                 return
         # The pause first, or another worker would take the gap for its turn to try.
-        self.cache.set(self.pause, time.time() + PAUSE, PAUSE)
-        if self.cache.add(self.begun, 1, MEMORY):
+        _cache().set(self.pause, time.time() + PAUSE, PAUSE)
+        if _cache().add(self.begun, 1, MEMORY):
             logger.warning("%s hangs; calls there fail at once until it answers.", self.root)
 
     def _failing_fast(self, seconds: float) -> Unavailable:

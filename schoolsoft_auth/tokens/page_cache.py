@@ -45,7 +45,7 @@ class Page:
 current: ContextVar[Page | None] = ContextVar("schoolsoft_auth.page", default=None)
 
 
-def note_use(wrapper: object = None) -> None:
+def note_use(wrapper: object) -> None:
     if page := current.get():
         page.note_use(wrapper)
 

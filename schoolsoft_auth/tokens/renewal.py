@@ -30,7 +30,7 @@ def tokens(stale: G, scopes: Sequence[str] = ()) -> G:
 def tokens_and_whose(stale: G, scopes: Sequence[str] = ()) -> tuple[G, bool]:
     """Also return whether it was this worker that refreshed."""
     # Another worker's refresh would not have our scopes.
-    with leased(stale, TOKENS, regardless=bool(scopes)) as lease:
+    with stale.explaining(), leased(stale, TOKENS, regardless=bool(scopes)) as lease:
         ours = lease.is_ours and _refresh(lease, scopes)
         grant = lease.reread()
     if ours and grant.state == State.DEAD:
@@ -56,7 +56,6 @@ def _refresh(lease: Lease[G], scopes: Sequence[str]) -> bool:
         if timezone.now() - since >= MAX_DOUBT:
             return lease.fail(error, grant.erased(State.DEAD))
         lease.fail(error, {"doubted_at": since})
-        grant.label(error)
         raise
     except ReauthenticationRequired as error:
         return lease.fail(error, grant.erased(State.DEAD))

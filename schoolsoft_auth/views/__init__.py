@@ -1,3 +1,4 @@
+from .account import AccountView
 from .base import NonAtomicMixin
 from .callback import CallbackView
 from .connect import ConnectView
@@ -6,6 +7,7 @@ from .logout import DisconnectView, LogoutView
 from .search import SchoolSearchView
 
 __all__ = [
+    "AccountView",
     "CallbackView",
     "ConnectView",
     "DisconnectView",

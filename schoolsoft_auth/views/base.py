@@ -1,21 +1,19 @@
-"""What every view of ours needs."""
+"""What the views of both apps share."""
 
 from typing import Any
 
 from django.db import connections, transaction
-from django.http import HttpRequest, QueryDict
+from django.http import HttpRequest, HttpResponse, HttpResponseRedirect, QueryDict
 
 from ..secrecy import confidential
-
-REACHED = "_schoolsoft_reached_view"
+from ..signin import callbacks
 
 
 class NonAtomicMixin:
     """No transaction stays open while a view waits for SchoolSoft, and no secret in its frames."""
 
-    def setup(self, request: HttpRequest, *args: Any, **kwargs: Any) -> None:
-        super().setup(request, *args, **kwargs)  # type: ignore[misc]
-        vars(request)[REACHED] = True
+    # The route where a form that was refused as stale can be filled in again, if it has a page.
+    form_route = ""
 
     @classmethod
     def as_view(cls, **initkwargs: Any) -> Any:
@@ -25,10 +23,12 @@ class NonAtomicMixin:
         return view
 
 
-def kept_from_our_view(request: HttpRequest) -> bool:
-    """Whether the request was for a view of ours, and some middleware answered instead."""
-    view_class = getattr(getattr(request.resolver_match, "func", None), "view_class", object)
-    return issubclass(view_class, NonAtomicMixin) and REACHED not in vars(request)
+def our_form_view(request: HttpRequest) -> type[NonAtomicMixin] | None:
+    """Return the class of the view that this request was posted to, if it is a form of ours."""
+    view = getattr(request.resolver_match, "func", None)
+    view_class: Any = getattr(view, "view_class", object)
+    is_form = request.method == "POST" and not getattr(view, "csrf_exempt", False)
+    return view_class if is_form and issubclass(view_class, NonAtomicMixin) else None
 
 
 def hide_local_password(request: HttpRequest) -> QueryDict:
@@ -38,3 +38,11 @@ def hide_local_password(request: HttpRequest) -> QueryDict:
         request.POST = posted.copy()  # type: ignore[assignment]
         request.POST["local_password"] = "********"  # type: ignore[misc]
     return posted
+
+
+def answer_without_finishing(request: HttpRequest) -> HttpResponse | None:
+    """Answer a callback that must not use its sign-in up: a prefetch, or one that is done."""
+    if any("prefetch" in request.headers.get(name, "") for name in ("Sec-Purpose", "Purpose")):
+        return HttpResponse(status=400)  # The browser drops a failed prefetch, and asks again.
+    target = callbacks.finished(request, request.GET.get("state", ""))
+    return None if target is None else HttpResponseRedirect(target)

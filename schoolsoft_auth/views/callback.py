@@ -17,7 +17,7 @@ from ..secrecy import Secret
 from ..signin import callbacks
 from ..signin.accounts import Visitor
 from ..signin.flow import Attempt
-from .base import NonAtomicMixin
+from .base import NonAtomicMixin, answer_without_finishing
 from .connect import connected
 from .login import why_not_connect
 
@@ -29,6 +29,8 @@ class CallbackView(NonAtomicMixin, View):
     http_method_names = ("get",)
 
     def get(self, request: HttpRequest) -> HttpResponse:
+        if response := answer_without_finishing(request):
+            return response
         context: dict[str, Any] = {}
         role = ""
         try:
@@ -36,19 +38,22 @@ class CallbackView(NonAtomicMixin, View):
             attempt = Attempt.from_json(context["attempt"], proof)
             role = attempt.role
             link_to = self._user_who_began(context["link_to"]) if context["link_to"] else None
-            code, visitor = (
-                Secret(request.GET.get("code", "")),
-                Visitor(request.user, bool(link_to)),
+            code = Secret(request.GET.get("code", ""))
+            user = get_backend()[0].finish(
+                request, attempt, code, Visitor(request.user, bool(link_to))
             )
-            user = get_backend()[0].finish(request, attempt, code, visitor)
         except SchoolSoftError as error:
             page = reverse(f"schoolsoft_auth:{'connect' if context.get('link_to') else 'login'}")
             again = urlencode({"next": context.get("next", ""), "role": role})
             return responses.as_page(request, error, "", f"{page}?{again}")
-        if link_to:
-            return connected(request, context["next"])
-        login(request, user)
-        return HttpResponseRedirect(context["next"])
+        if not link_to:
+            login(request, user)
+        callbacks.note_finished(request, proof, context["next"])
+        return (
+            connected(request, context["next"])
+            if link_to
+            else HttpResponseRedirect(context["next"])
+        )
 
     def _user_who_began(self, pk: str) -> Any:
         user = self.request.user

@@ -5,6 +5,7 @@ from typing import Any
 from django.contrib import messages
 from django.contrib.auth import views as auth_views
 from django.http import HttpRequest, HttpResponse, HttpResponseBase, HttpResponseRedirect
+from django.urls import reverse
 from django.utils.translation import gettext as _
 
 from .. import responses
@@ -17,12 +18,15 @@ class ConnectView(LoginView):
     """Attaches a SchoolSoft account to the local user who is signed in, by either method."""
 
     template_name = "schoolsoft_auth/connect.html"
+    form_route = "connect"
 
     def dispatch(self, request: HttpRequest, *args: Any, **kwargs: Any) -> HttpResponseBase:
         self.posted = hide_local_password(request)
         if not request.user.is_authenticated:
             return auth_views.redirect_to_login(request.get_full_path())
         if error := why_not_connect(request.user):
+            if request.method == "GET":  # That page says why, and what can be done.
+                return HttpResponseRedirect(reverse("schoolsoft_auth:account"))
             return responses.as_page(request, error, "")
         return super().dispatch(request, *args, **kwargs)
 

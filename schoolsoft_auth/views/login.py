@@ -7,13 +7,14 @@ from django.http import HttpRequest, HttpResponse, HttpResponseRedirect
 from django.urls import reverse
 from django.utils.translation import gettext as _
 
+from .. import responses
 from ..backends import get_backend, login
 from ..conf import conf
 from ..exceptions import NotAllowed
 from ..forms import LoginForm, SchoolForm
 from ..models import SchoolSoftAccount
 from ..schools import School
-from ..signin import callbacks, directory
+from ..signin import callbacks, directory, sessions, users
 from ..signin.flow import Attempt
 from .base import NonAtomicMixin
 
@@ -37,6 +38,7 @@ def remember(request: HttpRequest, response: HttpResponse, school: School) -> Ht
 class LoginView(NonAtomicMixin, auth_views.LoginView):
     form_class = LoginForm
     template_name = "schoolsoft_auth/login.html"
+    form_route = "login"
 
     def get_initial(self) -> dict[str, Any]:
         query = self.request.GET
@@ -45,12 +47,30 @@ class LoginView(NonAtomicMixin, auth_views.LoginView):
         return {"school": str(school or ""), **role}
 
     def get_context_data(self, **kwargs: Any) -> dict[str, Any]:
-        user: Any = self.request.user
-        return super().get_context_data(**kwargs) | {
+        context = super().get_context_data(**kwargs)
+        form, user = context["form"], self.request.user
+        chosen = None
+        if isinstance(form, SchoolForm):
+            form.focus()
+            chosen = form["role"].value()
+        codes = [error.code for error in form.non_field_errors().as_data()]
+        context |= {
             "offer_password": "password" in conf.LOGIN_METHODS and "student" in conf.ROLES,
             "offer_browser": "browser" in conf.LOGIN_METHODS,
             "offer_search": conf.SCHOOLS.is_searchable,
-            "offer_connect": user.is_authenticated and why_not_connect(user) is None,
+            "search_roles": sorted(conf.ROLES, key=lambda role: role != chosen),
+            "local_login_url": responses.local_login_url(codes[0] if codes else None),
+        }
+        if not user.is_authenticated:  # Asked first, since that is what ends a session.
+            return context | {"has_ended": sessions.ENDED in self.request.session}
+        account = SchoolSoftAccount.of(user)
+        works = account is not None and not account.needs_sign_in
+        return context | {
+            "signed_in_as": users.display_name(user),
+            "has_ended": account is not None and not works,
+            "offer_connect": account is None and why_not_connect(user) is None,
+            # Without a working account, `next` would most likely send them straight back.
+            "onward_url": (works and self.get_redirect_url()) or responses.home_url(),
         }
 
     def form_valid(self, form: Any) -> HttpResponse:
@@ -65,8 +85,8 @@ class LoginView(NonAtomicMixin, auth_views.LoginView):
 
     def send_to_schoolsoft(self, attempt: Attempt, link_to: str | None = None) -> HttpResponse:
         callback = self.request.build_absolute_uri(reverse("schoolsoft_auth:callback"))
-        context = {"attempt": attempt.to_json(), "next": self.get_success_url(), "link_to": link_to}
-        callbacks.put(self.request, "browser", attempt.proof, **context)
+        context = {"attempt": attempt.to_json(), "link_to": link_to}
+        callbacks.put(self.request, "browser", attempt.proof, self.get_success_url(), **context)
         response = HttpResponseRedirect(attempt.steps.page_url(attempt.proof, callback))
         return remember(self.request, response, attempt.school)
 
@@ -74,8 +94,10 @@ class LoginView(NonAtomicMixin, auth_views.LoginView):
 class StartView(LoginView):
     """Sends the browser to SchoolSoft's own page."""
 
-    http_method_names = ("post", "options")
     form_class = SchoolForm  # type: ignore[assignment]
+
+    def get(self, request: HttpRequest, *args: Any, **kwargs: Any) -> HttpResponse:
+        return HttpResponseRedirect(f"{reverse('schoolsoft_auth:login')}?{request.GET.urlencode()}")
 
     def form_valid(self, form: Any) -> HttpResponse:
         return self.send_to_schoolsoft(form.attempt)
@@ -100,4 +122,5 @@ def with_errors_of(partial: SchoolForm, form_class: type[LoginForm]) -> LoginFor
     sent = {name: partial.data[name] for name in ("school", "role") if name in partial.data}
     form = form_class(partial.request, initial=sent)
     form.errors.update(partial.errors)
+    form.matches = partial.matches
     return form

@@ -1,4 +1,4 @@
-"""The two ways out."""
+"""The two ways out. A GET asks first, or says that it is done."""
 
 from typing import Any
 
@@ -6,12 +6,12 @@ from django.contrib import auth
 from django.contrib.auth import views as auth_views
 from django.contrib.auth.decorators import login_not_required
 from django.http import HttpRequest, HttpResponse, HttpResponseRedirect
-from django.shortcuts import render
 from django.urls import reverse
 from django.utils.decorators import method_decorator
 
-from ..models import SchoolSoftAccount
-from ..signin import sessions
+from .. import responses
+from ..grants import State
+from ..signin import sessions, users
 from .base import NonAtomicMixin
 
 
@@ -19,25 +19,55 @@ from .base import NonAtomicMixin
 class LogoutView(NonAtomicMixin, auth_views.LogoutView):
     """Keeps the tokens, which other devices and background jobs use."""
 
+    http_method_names = ("get", "head", "post", "options")
     template_name = "schoolsoft_auth/logged_out.html"
+    question_template_name = "schoolsoft_auth/logout.html"
+    form_route = "logout"
+
+    def get(self, request: HttpRequest, *args: Any, **kwargs: Any) -> HttpResponse:
+        account = sessions.suspended_account(request)
+        if request.user.is_authenticated or account:
+            return self.ask(account.user if account else request.user)
+        return super().get(request, *args, **kwargs)
+
+    def post(self, request: HttpRequest, *args: Any, **kwargs: Any) -> HttpResponse:
+        auth.logout(request)
+        # Always a redirect: without one, Chromium's Back shows the page before from memory.
+        return HttpResponseRedirect(self.get_success_url())
+
+    def ask(self, user: object) -> HttpResponse:
+        self.template_name = self.question_template_name
+        context = {"next": self.get_redirect_url(), "home_url": responses.home_url()}
+        return self.render_to_response(
+            self.get_context_data(signed_in_as=users.display_name(user), **context)
+        )
 
 
 class DisconnectView(LogoutView):
     """Erases the tokens. A session that was opened with a local password goes on."""
 
+    template_name = "schoolsoft_auth/disconnected.html"
+    question_template_name = "schoolsoft_auth/disconnect.html"
+    form_route = "disconnect"
+
+    def get(self, request: HttpRequest, *args: Any, **kwargs: Any) -> HttpResponse:
+        account = sessions.account_of(request)
+        if account and account.state != State.DISCONNECTED:
+            return self.ask(account.user)
+        if sessions.DISCONNECTED in request.session:
+            return self.render_to_response(self.get_context_data(**kwargs))
+        if request.user.is_authenticated:
+            return HttpResponseRedirect(reverse("schoolsoft_auth:account"))
+        return auth_views.redirect_to_login(request.path, reverse("schoolsoft_auth:login"))
+
     def post(self, request: HttpRequest, *args: Any, **kwargs: Any) -> HttpResponse:
-        user = request.user
-        if user.is_authenticated:
-            account = SchoolSoftAccount.of(user)
-        elif not (account := sessions.suspended_account(request)):
+        if account := sessions.account_of(request):
+            account.disconnect()
+            is_local = account.user.has_usable_password()
+            if sessions.is_through_schoolsoft(request.session) or not is_local:
+                auth.logout(request)
+            request.session[sessions.DISCONNECTED] = True
+        elif not (request.user.is_authenticated or sessions.DISCONNECTED in request.session):
             # Not "disconnected": we do not know who this is, and have erased nothing.
             return HttpResponseRedirect(reverse("schoolsoft_auth:login"))
-        if account:
-            account.disconnect()
-            if sessions.is_through_schoolsoft(request.session) or not (
-                account.user.has_usable_password()
-            ):
-                auth.logout(request)
-        if (target := self.get_success_url()) != request.path:
-            return HttpResponseRedirect(target)
-        return render(request, "schoolsoft_auth/disconnected.html")
+        return HttpResponseRedirect(self.get_success_url())

@@ -27,6 +27,7 @@ class SchoolSearchView(NonAtomicMixin, auth_views.RedirectURLMixin, TemplateView
             "query": query,
             "next": self.get_redirect_url(),
             "connecting": connecting,
+            "role": role if (role := self.request.GET.get("role")) in conf.ROLES else "",
             "form_url": reverse(f"schoolsoft_auth:{'connect' if connecting else 'login'}"),
         }
         if query or not conf.SCHOOLS.is_open:

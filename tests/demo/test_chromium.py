@@ -89,7 +89,7 @@ def test_connecting_another_system(browser):
     sign_in(browser)
     for shown, button in [
         ("Week", "Loopwise"),
-        ("Not connected", "Connect"),
+        ("Loopwise is not connected", "Connect"),
         ("Let the site", "Allow"),
     ]:
         assert browser.sees(shown)

@@ -4,6 +4,8 @@ import subprocess
 
 import pytest
 
+from demo_project import dotenv
+
 from ..tools import ROOT, python, require_program
 
 CLEAN = "SCHOOLSOFT_SCHOOLS=one:18,two\nSCHOOLSOFT_TIMEOUT=5\nSECRET_KEY=$å#b\n"
@@ -45,6 +47,7 @@ def test_a_real_school_in_any_env_file_switches_to_the_real_service(with_env, co
         (b"\nSCHOOLSOFT_SCHOOLS: one", "Line 2"),
         (CLEAN.encode("latin-1"), "not UTF-8"),
         (b"SCHOOLSOFT_TIMEOUT=1,5", "SCHOOLSOFT_TIMEOUT cannot be read"),
+        (b"SCHOOLSOFT_GROUPS={student: 1}", "as JSON (Expecting property name"),
         (b"SCHOOLSOFT_BASE_URL=https://school.example", "name a school"),
         (b"SCHOOLSOFT_SCHOOL=one", "Did you mean SCHOOLSOFT_SCHOOLS"),
     ],
@@ -75,3 +78,25 @@ def test_the_curl_walk_through_works(demo, tmp_path):
 def test_a_school_in_the_sandbox_stays_in_the_sandbox(with_env):
     shown = with_env(b"SCHOOLSOFT_SCHOOLS=sandbox:1\nSCHOOLSOFT_TIMEOUT=5", "-c", SHOW).stdout
     assert json.loads(shown)[-1] == "http://127.0.0.1:8765"
+
+
+def test_a_value_that_is_not_ascii_needs_no_locale(tmp_path):
+    (tmp_path / "env").write_text(CLEAN, encoding="utf-8")
+    ascii_only = {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
+    where = {"ENV_FILE": str(tmp_path / "env"), "DEMO_DIR": str(tmp_path)}
+    assert json.loads(python("-c", SHOW, **ascii_only, **where).stdout)[2] == "$å#b"
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        '{"student": ["Class #1"]}',
+        '{"student": ["Class #1"]}  # A comment',
+        """'{"student": ["Class #1"]}' # It's a comment""",
+        r'"{\"student\": [\"Class #1\"]}"',
+        '"{"student": ["Class #1"]}"',
+    ],
+)
+def test_json_may_have_a_hash_in_it(tmp_path, text):
+    (tmp_path / "env").write_text(f"A={text}")
+    assert json.loads(dotenv.read(tmp_path / "env")["A"]) == {"student": ["Class #1"]}

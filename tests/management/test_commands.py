@@ -138,7 +138,7 @@ def test_fewer_failures_do_not_stop_it_but_fail_the_run(schoolsoft, pupils):
 
 def test_forget_after_disconnects_who_no_longer_signs_in(kind):
     User.objects.update(last_login=ago(days=31))
-    assert "0 disconnected" in run("schoolsoft_refresh", "--forget-after=40")[1]
+    assert "0 disconnected" in run("schoolsoft_refresh", "--forget-after=40d")[1]
     assert "0 to disconnect" not in run("schoolsoft_refresh", "--forget-after=30", "--dry-run")[1]
     assert kind.grant().status == "valid"
     assert run("schoolsoft_refresh", "--forget-after=30", "--older-than=0")[0]

@@ -3,8 +3,10 @@ import re
 
 import pytest
 from django.contrib.auth.models import User
+from django.core.management import load_command_class
+from django.db.migrations.recorder import MigrationRecorder
 
-from ..tools import EVERY_FAULT, run
+from ..tools import EVERY_FAULT, python, run
 
 PASSWORD = "plantedPassword"
 STEPS = ["password", "token", "cookies", "identity", "refresh"]
@@ -100,3 +102,83 @@ def test_a_missing_methods_route_is_no_failure(doctor, schoolsoft):
     schoolsoft.fail("methods", 404)
     ok, text = doctor()
     assert (ok, "No sign-in depends on this step" in text) == (True, True)
+
+
+def test_it_ends_with_what_it_did_not_try(doctor, schoolsoft):
+    ok, text = run("schoolsoft_doctor")
+    assert (ok, "No problems found" in text) == (True, False)
+    assert text.splitlines()[-1].startswith("Not tried: a sign-in with a password")
+    *_, verdict, untried = doctor()[1].splitlines()
+    assert (verdict, "--username" in untried, "--replay" in untried) == (
+        "No problems found.",
+        False,
+        True,
+    )
+
+
+def test_urls_that_are_not_included_are_a_note(schoolsoft, settings):
+    settings.ROOT_URLCONF = "django.contrib.auth.urls"
+    ok, text = run("schoolsoft_doctor")
+    assert (ok, "Note: The app's pages" in text) == (True, True)
+
+
+def test_a_migration_that_waits_is_a_fault(schoolsoft):
+    MigrationRecorder.Migration.objects.filter(app="schoolsoft_auth", name__gt="0002").delete()
+    ok, text = run("schoolsoft_doctor")
+    assert (ok, "wait for schoolsoft_auth" in text, "sandbox:2" in text) == (False, True, True)
+
+
+def test_it_makes_no_database(schoolsoft, tmp_path):
+    where = {
+        "DEMO_DIR": str(tmp_path),
+        "ENV_FILE": str(tmp_path / "no"),
+        "SANDBOX_URL": schoolsoft.url,
+    }
+    result = python("manage.py", "schoolsoft_doctor", **where)
+    assert (result.returncode, "manage.py migrate" in result.stdout) == (1, True)
+    assert not (tmp_path / "db.sqlite3").exists()
+
+
+def test_a_cache_that_is_down_is_a_fault(schoolsoft, settings):
+    backend = "django.core.cache.backends.redis.RedisCache"
+    settings.CACHES = {"default": {"BACKEND": backend, "LOCATION": "redis://127.0.0.1:9"}}
+    assert "FAILED. The cache fails" in run("schoolsoft_doctor")[1]
+
+
+@pytest.mark.parametrize("typed", ["sandbox", "Sandlådeskolan Göteborg", "goteborg"])
+def test_an_org_id_can_be_found_before_any_school_is_set(schoolsoft, settings, typed):
+    del settings.SCHOOLSOFT_SCHOOLS
+    ok, text = run("schoolsoft_doctor", f"--school={typed}")
+    assert (ok, "sandbox:2  Sandlådeskolan" in text) == (True, True)
+    assert "with --school" in run("schoolsoft_doctor")[1]
+    assert not run("schoolsoft_doctor", "--school=No Such School")[0]
+
+
+def test_a_sign_in_then_tells_what_to_set(doctor, settings):
+    del settings.SCHOOLSOFT_SCHOOLS
+    assert 'SCHOOLSOFT_SCHOOLS = ["sandbox:1"]' in doctor("--school=sandbox")[1]
+
+
+@pytest.mark.parametrize(
+    ("answer", "line", "verdict"),
+    [
+        (None, "401 .* userMessage", "refused"),
+        ({"how": 403, "body": {"message": "No"}}, "403 .* message", "in doubt"),
+        ({"how": 503}, "503", "a fault"),
+        ({"how": 200, "body": {"access_token": "a"}}, "200 .* access_token", "accepted"),
+    ],
+)
+def test_replay_reports_how_a_spent_token_is_answered(doctor, schoolsoft, answer, line, verdict):
+    if answer:
+        schoolsoft.fail("refresh", 200, body={"access_token": "a"}, times=1)
+        schoolsoft.fail("refresh", **answer)
+    ok, text = doctor("--replay")
+    assert re.search(rf"^replay +query +{line}.*\n  Our verdict: {verdict}", text, re.M), text
+    first, second = (call.query for call in schoolsoft.calls if call.step == "refresh")
+    assert (ok, first) == (True, second)
+
+
+def test_replay_needs_a_username_and_warns(schoolsoft):
+    assert "needs --username" in run("schoolsoft_doctor", "--replay")[1]
+    parser = load_command_class("schoolsoft_auth", "schoolsoft_doctor").create_parser("", "")
+    assert "signing that pupil's apps out" in " ".join(parser.format_help().split())

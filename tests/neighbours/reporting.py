@@ -156,6 +156,8 @@ def use_the_views(school, provider, monkeypatch):
             parent.post("/accounts/connect/", SIBLING),
         ]
         assert statuses == ([500, 500, 503, 403, 500] if crashes else [302, 302, 200, 403, 302])
+    with before_statement("SELECT", crash):  # Before any decorator of the view has run.
+        assert parent.post("/accounts/connect/", SIBLING) == 500
     pupil.post("/connections/sample/connect/")
     assert come_back(pupil, provider) == 302
     school.expire_tokens(), school.expire_cookies()

@@ -55,7 +55,10 @@ def test_a_callback_is_good_for_one_use(client, schoolsoft, first_fails):
     back = schoolsoft.approve(start(client))
     schoolsoft.fail(times=int(first_fails))
     assert client.get(back).status_code == (503 if first_fails else 302)
-    assert_offers_to_try_again(client.get(back))
+    if first_fails:
+        assert_offers_to_try_again(client.get(back))
+    else:
+        assert client.get(back)["Location"] == "/plain/"
     assert schoolsoft.steps().count("token") == 1
 
 

@@ -24,7 +24,7 @@ STUDENT = {"username": "student", "password": "sandbox"}
 urlpatterns = [
     *urls.urlpatterns,
     path("editors/", LoginView.as_view(template_name="admin/login.html"), name="cmsadmin_login"),
-    *i18n_patterns(path("office/", (admin.site.get_urls(), "admin", "office"))),
+    *i18n_patterns(path("förvaltning/", (admin.site.get_urls(), "admin", "office"))),
 ]
 
 
@@ -162,7 +162,7 @@ def test_no_other_backend_sees_the_password_or_signs_anyone_in(
         ("/stock/", "/admin/", False),
         ("/stock/", "/admin", False),
         ("/stock/", "../admin/auth/user/?q=a", False),
-        ("/stock/", "http://testserver/sv/office/auth/", False),
+        ("/stock/", "http://testserver/sv/f%C3%B6rvaltning/auth/", False),
         ("/stock/?next=/admin/", "", False),
         ("/stock/", "/lessons/?from=/admin/", True),
         ("/stock/", "http://[", True),

@@ -163,7 +163,7 @@ def test_a_school_is_understood_as_people_give_it(client, schoolsoft, settings, 
     "typed",
     [
         "",
-        "Sandbox School",
+        "No Such School",
         "nosuch",
         "a/b",
         "..",
@@ -289,7 +289,7 @@ def test_the_page_is_protected_and_makes_no_call(schoolsoft, settings):
     browser = Client(enforce_csrf_checks=True)
     page = browser.get("/accounts/login/", {"school": '"><script>', "next": '/"><script>'})
     assert "no-store" in page["Cache-Control"]
-    assert "<script" not in page.text
+    assert "<script>" not in page.text
     assert 'aria-describedby="id_school_helptext"' in page.text
     assert "Its short name" in page.text
     for name in ("login", "start", "logout", "disconnect"):

@@ -72,7 +72,7 @@ def test_a_later_sign_in_revives_no_session(get, client, user, end, url):
     end(user)
     begin_again(user)
     assert get(url).text == NOBODY
-    assert not client.session.keys()
+    assert "_auth_user_id" not in client.session
 
 
 def test_a_copy_of_an_ended_session_gains_nothing_from_a_sign_in_with_it(

@@ -1,5 +1,6 @@
 """Each test builds a small site of its own, since a process can have only one user model."""
 
+import re
 import textwrap
 
 import pytest
@@ -111,12 +112,13 @@ def test_one_name_field_is_filled_and_shown(site):
         "def get_full_name(self): return f'{self.first_name} {self.last_name}'",
     ]
     show = """
-from schoolsoft_auth.admin import GrantAdmin
-print(users[0].name, GrantAdmin.person(None, users[0].schoolsoft_account), sep=", ")
+from django.contrib import admin
+account = users[0].schoolsoft_account
+print(users[0].name, admin.site.get_model_admin(type(account)).person(account))
 """
     with_admin = SETTINGS + OURS + ADMIN
     result = site(fields, "-c", SIGN_IN + show, settings=with_admin)
-    assert result.stdout.endswith("Sample Student, Sample Student\n"), result.stderr
+    assert re.search("Sample Student <span.*>Sample Student<", result.stdout), result.stderr
 
 
 def test_a_field_that_cannot_be_filled_names_the_method_to_override(site):

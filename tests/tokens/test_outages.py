@@ -5,6 +5,7 @@ import time
 
 import pytest
 from django.contrib.auth import authenticate
+from django.core.cache import cache
 from django.core.management import call_command
 from django.db import connection, transaction
 
@@ -43,8 +44,7 @@ def outage(schoolsoft, pupils, settings):
 
 
 def end_the_pause(schoolsoft):
-    state = outages.Outage(f"{schoolsoft.url}/sandbox/")
-    state.cache.delete(state.pause)
+    cache.delete(outages.Outage(f"{schoolsoft.url}/sandbox/").pause)
 
 
 def test_every_kind_of_call_fails_at_once(client, schoolsoft, pupils, outage):

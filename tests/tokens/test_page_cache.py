@@ -1,5 +1,7 @@
 """A page that was made with someone's credentials is not served to anyone else."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import pytest
 from django.http import HttpResponse
 from django.test import Client
@@ -28,6 +30,12 @@ def view(request):
     return HttpResponse(group_of(request.schoolsoft), headers=headers)
 
 
+def in_a_thread(request):
+    bool(request.schoolsoft)  # Loaded here, since the thread cannot see this test's transaction.
+    with ThreadPoolExecutor() as pool:
+        return HttpResponse(pool.submit(group_of, request.schoolsoft).result())
+
+
 class Unmarked(APIView):
     @method_decorator(cache_page(60))
     def get(self, request):
@@ -45,6 +53,10 @@ VIEWS = {
     "inside": schoolsoft_required(cache_page(60)(view)),
     "unmarked": cache_page(60)(view),
     "job": cache_page(60)(lambda request: HttpResponse(group_of(client_for(request.user)))),
+    "thread": cache_page(60)(in_a_thread),
+    "account": schoolsoft_required(
+        cache_page(60)(lambda r: HttpResponse(r.schoolsoft.account.subject))
+    ),
     "rest": Unmarked.as_view(),
     "marked-rest": Marked.as_view(),
 }

@@ -1,27 +1,28 @@
+import functools
 import getpass
 import platform
 import re
 import time
 from collections.abc import Callable
 from typing import Any, TypeVar
-from urllib.parse import parse_qsl, urlsplit
 
 import django
 import requests
+from django.conf import settings
 from django.core import checks
 from django.core.management.base import BaseCommand, CommandError, CommandParser
 
 from ... import exceptions, schools
 from ...authv2 import replies
 from ...authv2.steps import Service, Steps, negotiate
-from ...checks import TAG
+from ...checks import SETTINGS, TAG
 from ...conf import conf
 from ...exceptions import SchoolSoftError
 from ...schools import School
 from ...secrecy import confidential
-from ...signin import flow
-from ...wire import parsing
+from ...signin import directory, flow
 from ...wire.pkce import Proof
+from .. import diagnosis
 
 T = TypeVar("T")
 
@@ -56,33 +57,62 @@ ADVICE = {
     ),
 }
 
+VERDICTS = {
+    exceptions.Doubt: "in doubt. A dead grant would be erased after a week. Please report this.",
+    exceptions.ReauthenticationRequired: "refused. A dead grant is erased at once, as we assume.",
+    SchoolSoftError: "a fault. A dead grant would never be erased. Please report this.",
+}
+UNTRIED = {
+    "password": "a sign-in with a password (--username)",
+    "browser": "a sign-in on SchoolSoft's own page, and so any guardian's",
+    "data": "fetching data",
+    "replay": "how a dead refresh token is refused (--replay)",
+}
+
 
 class Command(BaseCommand):
     help = (
-        "Try each step against a school, and say what fails and why. Stores nothing, and prints "
-        "no secret and no personal data."
+        "Check the site, try each step against a school, and say what fails and why. Stores "
+        "nothing, and prints no secret and no personal data."
     )
     requires_system_checks = ()
 
     def add_arguments(self, parser: CommandParser) -> None:
-        parser.add_argument("--school", help="slug or slug:orgid; default: SCHOOLSOFT_SCHOOLS")
+        parser.add_argument(
+            "--school",
+            help="slug, slug:orgid, or a name to search for; default: SCHOOLSOFT_SCHOOLS",
+        )
         parser.add_argument(
             "--username", help="also sign in as this student; asks for the password"
         )
+        parser.add_argument(
+            "--replay",
+            action="store_true",
+            help="with --username: end by sending the spent refresh token again, to see how a dead "
+            "one is refused. Warning: SchoolSoft might answer by signing that pupil's apps out",
+        )
 
     @confidential
-    def handle(self, *, school: str | None, username: str | None, **options: Any) -> None:
+    def handle(
+        self, *, school: str | None, username: str | None, replay: bool, **options: Any
+    ) -> None:
         self.stdout.write(f"Python {platform.python_version()}, Django {django.__version__}")
-        self.check_settings()
-        targets = self.targets(school)
-        if username and len(targets) > 1:
-            raise CommandError("Several schools are allowed. Say which with --school.")
+        if replay and not username:
+            raise CommandError("--replay needs --username.")
+        self.failures, self.replay = 0, replay
+        self.untried = dict(UNTRIED)
+        self.check_site()
+        targets = self.targets(school, must_be_allowed=bool(username))
+        if username and len(targets) != 1:
+            raise CommandError("Say which school with --school, as slug:orgid.")
         if username and "password" not in conf.LOGIN_METHODS:
             raise CommandError("SCHOOLSOFT_LOGIN_METHODS forbids forwarding a password.")
-        self.failures = 0
         self.seen: list[requests.Response] = []
         service = Service(conf.BASE_URL, conf.TIMEOUT, self.seen.append)
-        listings = self.attempt(lambda: self.step("school list", "-", service.list_schools))
+        listings = self.attempt(lambda: self.step("school list", "-", service.list_schools)) or []
+        slugs = {listing.school.slug for listing in listings}
+        if school and not username and not any(target.slug in slugs for target in targets):
+            targets = [] if self.search(school, listings, quietly=bool(targets)) else targets
         for target in targets:
             self.stdout.write(f"\n{target}")
             if listings:
@@ -91,27 +121,55 @@ class Command(BaseCommand):
                 self.list_methods(Steps(service, target, role))
         if username:
             self.attempt(lambda: self.sign_in(Steps(service, targets[0]), username))
+        self.conclude()
+
+    def conclude(self) -> None:
+        if not self.failures:
+            has_signed_in = "password" not in self.untried
+            self.stdout.write(
+                "\nNo problems found." if has_signed_in else "\nNothing failed so far."
+            )
+        self.stdout.write(f"Not tried: {'; '.join(self.untried.values())}.")
         if self.failures:
             raise CommandError(f"Problems found: {self.failures}.")
-        self.stdout.write("\nNo problems found.")
 
-    def check_settings(self) -> None:
+    def check_site(self) -> None:
+        self.has_schools = bool(getattr(settings, "SCHOOLSOFT_SCHOOLS", None))
         found = checks.run_checks(tags=[TAG])
+        if not self.has_schools:
+            found = [message for message in found if message.id != f"{TAG}.E001"]
+            self.stdout.write("Note: SCHOOLSOFT_SCHOOLS is not set, so nobody can sign in yet.")
         for message in found:
             self.stdout.write(f"{message.id}: {message.msg} {message.hint}")
-        if any(message.is_serious() for message in found):
+        serious = {str(message.id) for message in found if message.is_serious()}
+        if serious & {f"{TAG}.{number}" for number, _ in SETTINGS.values()}:
             raise CommandError("Correct the settings first.")
-        self.stdout.write(f"Settings are valid: {conf.BASE_URL}, dialect {conf.DIALECT}")
+        self.failures += len(serious)
+        self.stdout.write(f"Asking {conf.BASE_URL}, dialect {conf.DIALECT}")
+        for note in diagnosis.site_notes():
+            self.stdout.write(f"Note: {note}")
+        for fault in diagnosis.site_faults():
+            self.fail(fault)
 
-    def targets(self, text: str | None) -> list[School]:
+    def targets(self, text: str | None, must_be_allowed: bool) -> list[School]:
         if not text:
-            if not conf.SCHOOLS.named:
-                raise CommandError("SCHOOLSOFT_SCHOOLS names no school. Say which with --school.")
-            return conf.SCHOOLS.named
+            if named := conf.SCHOOLS.named if self.has_schools else []:
+                return named
+            self.untried["school"] = "any school (give its name, or its slug, with --school)"
+            return []
         chosen = schools.parse_typed(text, conf.BASE_URL)
-        if not (school := chosen and conf.SCHOOLS.resolve(chosen)):
+        allowed = conf.SCHOOLS.resolve(chosen) if chosen and self.has_schools else chosen
+        if must_be_allowed and not allowed:
             raise CommandError("--school must be slug or slug:orgid, under SCHOOLSOFT_SCHOOLS.")
-        return [school]
+        return [school] if (school := allowed or chosen) else []
+
+    def search(self, name: str, listings: list[replies.Listing], quietly: bool) -> bool:
+        found = [listing for listing in listings if directory.matches(name, listing)]
+        for listing in found:
+            self.stdout.write(f"  {listing.school}  {listing.name}")
+        if listings and not (found or quietly):
+            self.fail("No school in SchoolSoft's list has that name. Try a part of it.")
+        return bool(found)
 
     def list_org_ids(self, target: School, listings: list[replies.Listing]) -> None:
         for listing in listings:
@@ -144,15 +202,27 @@ class Command(BaseCommand):
             return self.step("password", dialect, lambda: steps.authorize(*arguments))
 
         self.stdout.write("")
+        del self.untried["password"]
         dialect, code = negotiate(flow.dialects_for(steps.school), authorize)
         tokens = self.step("token", dialect, lambda: steps.exchange(dialect, code, proof))
         token = tokens.access_token
         cookies = self.step("cookies", dialect, lambda: steps.open_session(dialect, token))
         self.attempt(lambda: self.identify(steps, dialect, cookies))
-        if tokens.refresh_token:
-            self.step("refresh", dialect, lambda: steps.refresh(dialect, tokens.refresh_token))
-        else:
+        if not tokens.refresh_token:
             self.stdout.write(f"No refresh token: people sign in again after {tokens.lifetime} s.")
+            return
+        refresh = functools.partial(steps.refresh, dialect, tokens.refresh_token)
+        self.step("refresh", dialect, refresh)
+        if self.replay:
+            del self.untried["replay"]
+            self.stdout.write(f"  Our verdict: {self.verdict(dialect, refresh)}")
+
+    def verdict(self, dialect: str, refresh: Callable[[], object]) -> str:
+        try:
+            self.step("replay", dialect, refresh)
+        except SchoolSoftError as error:
+            return next(text for kind, text in VERDICTS.items() if isinstance(error, kind))
+        return "accepted. A refresh token can be used again, so a lost reply costs nothing."
 
     def identify(self, steps: Steps, dialect: str, cookies: dict[str, str]) -> None:
         try:
@@ -162,7 +232,10 @@ class Command(BaseCommand):
                 raise
             self.stdout.write("No identity route: accounts will be known by their username.")
             org_id = None
-        if (school := School(steps.school.slug, org_id)) not in conf.SCHOOLS:
+        school = School(steps.school.slug, org_id)
+        if not self.has_schools:
+            self.stdout.write(f'To let this pupil in: SCHOOLSOFT_SCHOOLS = ["{school}"]')
+        elif school not in conf.SCHOOLS:
             self.fail(f"This account would be refused: SCHOOLSOFT_SCHOOLS does not have {school}.")
 
     def step(self, name: str, dialect: str, call: Callable[[], T]) -> T:
@@ -174,7 +247,7 @@ class Command(BaseCommand):
         finally:
             milliseconds = (time.monotonic() - start) * 1000
             status = self.seen[-1].status_code if self.seen else "---"
-            fields = _field_names(self.seen[-1]) if self.seen else "no usable reply"
+            fields = diagnosis.field_names(self.seen[-1]) if self.seen else "no usable reply"
             self.stdout.write(f"{name:12} {dialect:6} {status} {milliseconds:5.0f} ms  {fields}")
 
     def attempt(self, action: Callable[[], T]) -> T | None:
@@ -188,16 +261,3 @@ class Command(BaseCommand):
     def fail(self, text: str) -> None:
         self.failures += 1
         self.stdout.write(self.style.ERROR(f"  FAILED. {text}"))
-
-
-def _field_names(response: requests.Response) -> str:
-    body = parsing.decode(response.content)
-    body = body[0] if isinstance(body, list) and body else body
-    names = [*(body if isinstance(body, dict) else ()), *replies.cookies(response)]
-    # A name that is not a plain word, or that repeats a value we sent, could be data.
-    url, sent = response.request.url or "", response.request.body
-    values = [v for _, v in parse_qsl(urlsplit(url).query)]
-    values += (parsing.decode(sent) or {}).values() if isinstance(sent, bytes) else ()
-    private = [value for value in values if value not in ("code", "refresh_token")]
-    shown = [n if re.fullmatch(r"[A-Za-z_]{1,24}", n) and n not in private else "?" for n in names]
-    return ", ".join(shown[:20]) or ("(not JSON)" if response.content and body is None else "-")

@@ -34,6 +34,12 @@ def duration(text: str) -> timedelta:
     return timedelta(seconds=min(int(match[1]) * UNITS[match[2]], CENTURY))
 
 
+def days(text: str) -> int:
+    if not re.fullmatch(r"0*[1-9][0-9]*d?", text.strip()):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a number of days, such as 180 or 180d")
+    return int(text.strip().removesuffix("d"))
+
+
 @dataclass
 class Visit:
     """How each errand went for one grant: an outcome to count, an error, or None if not done."""
@@ -65,16 +71,14 @@ class Command(BaseCommand):
         add("--rate", type=positive(float), default=5, help="most calls a second; default: 5")
         add(
             "--forget-after",
-            type=positive(int),
+            type=days,
             metavar="DAYS",
-            help="disconnect those who have not signed in for this long",
+            help="disconnect those who have not signed in for this many days: 180 or 180d",
         )
         add("--dry-run", action="store_true", help="count, and change nothing")
 
     @confidential
-    def handle(
-        self, *, older_than: Any, forget_after: int | None, dry_run: bool, **options: Any
-    ) -> None:
+    def handle(self, *, older_than: Any, forget_after: Any, dry_run: bool, **options: Any) -> None:
         if not isinstance(older_than, timedelta):  # call_command() does not parse its keywords.
             older_than = duration(str(older_than))
         self.dry_run, self.pace = dry_run, Pace(options["rate"])
@@ -83,7 +87,7 @@ class Command(BaseCommand):
         )
         self.streaks, self.facts_read = Streaks(), 0
         everyone = [model.rows() for model in apps.get_models() if issubclass(model, Grant)]
-        absent = _absent_for(forget_after) if forget_after else Q(pk=None)
+        absent = _absent_for(days(str(forget_after))) if forget_after else Q(pk=None)
         to_forget = [rows.filter(absent).exclude(state=State.DISCONNECTED) for rows in everyone]
         present = [rows.filter(state=State.ACTIVE).exclude(absent) for rows in everyone]
         stale = Q(refreshed_at__lt=timezone.now() - older_than) & ~Q(refresh_token="")
@@ -222,8 +226,8 @@ def _queue(present: list[QuerySet[Any]], stale: Q) -> list[QuerySet[Any]]:
     ]
 
 
-def _absent_for(days: int) -> Q:
-    moment = timezone.now() - timedelta(seconds=min(days * UNITS["d"], CENTURY))
+def _absent_for(count: int) -> Q:
+    moment = timezone.now() - timedelta(seconds=min(count * UNITS["d"], CENTURY))
     if not any(field.name == "last_login" for field in get_user_model()._meta.fields):
         raise CommandError("--forget-after needs a user model with last_login.")
     return Q(user__last_login__lt=moment) | Q(user__last_login=None, created_at__lt=moment)

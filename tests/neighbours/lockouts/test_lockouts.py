@@ -17,6 +17,7 @@ def test_a_lock_out_stops_the_right_password_too(client, schoolsoft, url):
     for _ in range(3):
         post(STUDENT | {"password": "wrong"})
     assert len(schoolsoft.calls) == 3
+    assert post(STUDENT | {"username": " Student "}).status_code == 429
     assert (post(STUDENT).status_code, who(client), len(schoolsoft.calls)) == (
         429,
         "AnonymousUser",

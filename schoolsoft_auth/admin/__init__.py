@@ -1,0 +1,55 @@
+from typing import Any
+
+from django.contrib import admin
+from django.db.models import Q, QuerySet
+from django.http import HttpRequest
+from django.utils.html import format_html
+from django.utils.translation import gettext
+from django.utils.translation import gettext_lazy as _
+
+from .. import schools
+from ..conf import conf
+from ..models import BY_NAME, SchoolSoftAccount
+from ..schools import School
+from .filters import SchoolFilter, StatusFilter, at_school
+from .grants import DETAILS, GrantAdmin
+
+__all__ = ["GrantAdmin", "SchoolSoftAccountAdmin", "StatusFilter"]
+
+
+@admin.register(SchoolSoftAccount)
+class SchoolSoftAccountAdmin(GrantAdmin):
+    list_display = ("person", "state_badge", "expiry", "where", "problem")
+    list_filter = (StatusFilter, SchoolFilter, "role")
+    fields = (*DETAILS, "where", "role", "subject", "origin", "dialect", "created_at")
+    place_fields = ("school", "org_id")
+
+    def distinction(self, grant: Any) -> str:
+        return str(grant.subject.removeprefix(BY_NAME))
+
+    def roots(self, places: list[tuple[Any, ...]]) -> dict[str, str]:
+        slugs = {place[0] for place in places} | {school.slug for school in conf.SCHOOLS.named}
+        return {f"{conf.BASE_URL}/{slug}/": conf.SCHOOLS.label(School(slug)) for slug in slugs}
+
+    def get_search_results(
+        self, request: HttpRequest, queryset: QuerySet[Any], search_term: str
+    ) -> tuple[QuerySet[Any], bool]:
+        found, may_repeat = super().get_search_results(request, queryset, search_term)
+        if term := search_term.strip().casefold():
+            named = [key for key, label in conf.SCHOOLS.labels.items() if label.casefold() == term]
+            places = map(at_school, filter(None, [schools.parse(term), *named]))
+            found |= queryset.filter(Q(Q(subject=term), *places, _connector=Q.OR))
+        return found, may_repeat
+
+    @admin.display(description=_("school"), ordering="school")
+    def where(self, account: SchoolSoftAccount) -> str:
+        school = School(account.school, account.org_id)
+        label = conf.SCHOOLS.label(school)
+        hover = label if label == str(school) else f"{label}, {school}"
+        return format_html('<span class="schoolsoft-text" title="{}">{}</span>', hover, label)
+
+    @admin.display(description=_("origin"))
+    def origin(self, account: SchoolSoftAccount) -> str:
+        if account.is_link:
+            return gettext("Connected by a user who already had an account here")
+        return gettext("Signed in with SchoolSoft")

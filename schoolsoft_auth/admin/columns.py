@@ -1,0 +1,116 @@
+"""How a grant reads in the list, on one line, and on its own page."""
+
+from datetime import datetime
+
+from django.contrib import admin
+from django.contrib.admin.utils import quote
+from django.urls import NoReverseMatch, reverse
+from django.utils import formats, timezone
+from django.utils.html import format_html
+from django.utils.timesince import timesince, timeuntil
+from django.utils.translation import gettext
+from django.utils.translation import gettext_lazy as _
+
+from .. import exceptions
+from ..grants import Grant
+from ..signin import users
+from .filters import LABELS
+
+NOTHING = "-"
+
+
+class Columns:
+    admin_site: admin.AdminSite
+
+    def distinction(self, grant: Grant) -> str:
+        """Return what tells this person from a namesake."""
+        return str(grant.user_id)
+
+    @admin.display(description=_("user"))
+    def person(self, grant: Grant) -> str:
+        name = users.display_name(grant.user)
+        return format_html(
+            '<span class="schoolsoft-text" title="{}">{}</span> <small>{}</small>',
+            name if name == str(grant.user) else f"{name}, {grant.user}",
+            name,
+            self.distinction(grant),
+        )
+
+    @admin.display(description=_("user"))
+    def user_link(self, grant: Grant) -> str:
+        meta, name = grant.user._meta, users.display_name(grant.user)
+        text = name if name == str(grant.user) else f"{name} ({grant.user})"
+        try:
+            route = f"admin:{meta.app_label}_{meta.model_name}_change"
+            url = reverse(route, args=[quote(grant.user.pk)], current_app=self.admin_site.name)
+        except NoReverseMatch:
+            return text
+        return format_html('<a href="{}">{}</a>', url, text)
+
+    @admin.display(description=_("status"))
+    def state_badge(self, grant: Grant) -> str:
+        status = "in_doubt" if grant.in_doubt_since else grant.status.value
+        hover = _doubt(grant) or LABELS[status]
+        return format_html(
+            '<span class="schoolsoft-text schoolsoft-{}" title="{}">{}</span>',
+            status,
+            hover,
+            LABELS[status],
+        )
+
+    @admin.display(description=_("expires"), ordering="expires_at")
+    def expiry(self, grant: Grant) -> str:
+        if grant.expires_at is None:
+            return NOTHING
+        return format_html('<span title="{}">{}</span>', _exact(grant.expires_at), _relative(grant))
+
+    @admin.display(description=_("expires"))
+    def expiry_in_full(self, grant: Grant) -> str:
+        return f"{_exact(grant.expires_at)} ({_relative(grant)})" if grant.expires_at else NOTHING
+
+    @admin.display(description=_("last error"))
+    def problem(self, grant: Grant) -> str:
+        text = _summary(grant)
+        if since := grant.in_doubt_since:
+            day = formats.date_format(_local(since), "j M")
+            text = gettext("Unclear since %(day)s") % {"day": day}
+        hover = self.problem_in_full(grant)
+        return format_html('<span class="schoolsoft-text" title="{}">{}</span>', hover, text)
+
+    @admin.display(description=_("last error"))
+    def problem_in_full(self, grant: Grant) -> str:
+        when = f", {_exact(grant.last_error_at)}" if grant.last_error_at else ""
+        return ". ".join(filter(None, [_summary(grant) + when, _doubt(grant)]))
+
+
+def _summary(grant: Grant) -> str:
+    if not grant.last_error:
+        return NOTHING
+    kind = exceptions.by_name(grant.last_error)
+    return (
+        gettext(kind.summary) if kind.__name__ == grant.last_error else gettext("Error in the site")
+    )
+
+
+def _doubt(grant: Grant) -> str:
+    since = grant.in_doubt_since
+    return gettext("In doubt since %(time)s") % {"time": _exact(since)} if since else ""
+
+
+def _relative(grant: Grant) -> str:
+    moment, left = grant.expires_at or timezone.now(), grant.expires_in
+    if grant.lifetime is None and left > 365 * 86400:
+        return gettext("when it is refused")
+    if abs(left) < 60:
+        return gettext("in under a minute") if left > 0 else gettext("just now")
+    if left > 0:
+        return gettext("in %(time)s") % {"time": timeuntil(moment, depth=1)}
+    return gettext("%(time)s ago") % {"time": timesince(moment, depth=1)}
+
+
+def _local(moment: datetime) -> datetime:
+    return timezone.localtime(moment) if timezone.is_aware(moment) else moment
+
+
+def _exact(moment: datetime) -> str:
+    return f"{formats.date_format(_local(moment))} {formats.time_format(_local(moment), 'H:i:s')}"

@@ -1,0 +1,68 @@
+"""What the doctor finds without a call, and what it may say of a reply."""
+
+import re
+from contextlib import suppress
+from pathlib import Path
+from urllib.parse import parse_qsl, urlsplit
+
+import requests
+from django.conf import settings
+from django.core.cache import cache
+from django.core.exceptions import ImproperlyConfigured
+from django.db import DatabaseError, connections
+from django.db.migrations.executor import MigrationExecutor
+from django.urls import NoReverseMatch, reverse
+
+from ..authv2 import replies
+from ..models import SchoolSoftAccount
+from ..storage import caching
+from ..wire import parsing
+
+
+def site_faults() -> list[str]:
+    return [fault for fault in (_database_fault(), _cache_fault()) if fault]
+
+
+def site_notes() -> list[str]:
+    with suppress(NoReverseMatch):
+        if getattr(settings, "ROOT_URLCONF", None) and reverse("schoolsoft_auth:login"):
+            return []
+    return ['The app\'s pages are not in the URLs. For those, include("schoolsoft_auth.urls").']
+
+
+def _database_fault() -> str:
+    connection = connections[SchoolSoftAccount.rows().db]
+    name = str(connection.settings_dict["NAME"])
+    # Opening it would make an empty file.
+    if connection.vendor == "sqlite" and "memory" not in name and not Path(name).exists():
+        return "The database does not exist. Run: python manage.py migrate"
+    try:
+        executor = MigrationExecutor(connection)
+    except (DatabaseError, ImproperlyConfigured) as error:
+        return f"The database cannot be read ({type(error).__name__}). Check DATABASES."
+    needed = {"auth", "sessions", "schoolsoft_auth", "schoolsoft_oauth2"}
+    targets = [node for node in executor.loader.graph.leaf_nodes() if node[0] in needed]
+    if waiting := sorted({step.app_label for step, _ in executor.migration_plan(targets)}):
+        return f"Migrations wait for {', '.join(waiting)}. Run: python manage.py migrate"
+    return ""
+
+
+def _cache_fault() -> str:
+    try:
+        cache.get(caching.key("doctor"))
+    except Exception as error:  # Each backend has exceptions of its own.
+        return f"The cache fails ({type(error).__name__}), so nothing is throttled. Check CACHES."
+    return ""
+
+
+def field_names(response: requests.Response) -> str:
+    body = parsing.decode(response.content)
+    body = body[0] if isinstance(body, list) and body else body
+    names = [*(body if isinstance(body, dict) else ()), *replies.cookies(response)]
+    # A name that is not a plain word, or that repeats a value we sent, could be data.
+    url, sent = response.request.url or "", response.request.body
+    values = [v for _, v in parse_qsl(urlsplit(url).query)]
+    values += (parsing.decode(sent) or {}).values() if isinstance(sent, bytes) else ()
+    private = [value for value in values if value not in ("code", "refresh_token")]
+    shown = [n if re.fullmatch(r"[A-Za-z_]{1,24}", n) and n not in private else "?" for n in names]
+    return ", ".join(shown[:20]) or ("(not JSON)" if response.content and body is None else "-")

@@ -1,0 +1,54 @@
+"""Where a person sees what the site holds of them, and finds the ways out. It makes no call."""
+
+from typing import Any
+
+from django.contrib.auth.decorators import login_not_required
+from django.contrib.auth.views import redirect_to_login
+from django.http import HttpRequest, HttpResponse
+from django.urls import reverse
+from django.utils.decorators import method_decorator
+from django.utils.translation import gettext
+from django.views.decorators.cache import never_cache
+from django.views.generic import TemplateView
+
+from .. import responses
+from ..exceptions import NotAllowed
+from ..grants import State
+from ..models import Role, SchoolSoftAccount
+from ..schools import School
+from ..signin import directory, sessions, users
+from ..tokens import outages
+from .base import NonAtomicMixin
+from .login import why_not_connect
+
+
+@method_decorator([login_not_required, never_cache], name="dispatch")
+class AccountView(NonAtomicMixin, TemplateView):
+    template_name = "schoolsoft_auth/account.html"
+
+    def get(self, request: HttpRequest, *args: Any, **kwargs: Any) -> HttpResponse:
+        account = sessions.account_of(request)
+        if not (account or request.user.is_authenticated):
+            return redirect_to_login(request.get_full_path(), reverse("schoolsoft_auth:login"))
+        user = account.user if account else request.user
+        context = {"signed_in_as": users.display_name(user), "home_url": responses.home_url()}
+        if account and account.state != State.DISCONNECTED:
+            kwargs |= {"account": account, **_describe(account)}
+        elif error := why_not_connect(user):
+            kwargs["why_not_connect"] = error.message
+        return self.render_to_response(self.get_context_data(**kwargs | context))
+
+
+def _describe(account: SchoolSoftAccount) -> dict[str, str]:
+    is_student = account.role == Role.STUDENT
+    school = {
+        "school": directory.label(School(account.school, account.org_id)) if is_student else ""
+    }
+    if account.needs_sign_in:
+        return school | {"health": "needs_sign_in"}
+    try:
+        account.require_allowed()
+    except NotAllowed as error:
+        return school | {"health": "not_allowed", "reason": gettext(error.message)}
+    is_troubled = account.last_error or outages.hanging([account.root_url])
+    return school | {"health": "trouble" if is_troubled else "works"}

@@ -1,0 +1,86 @@
+"""The account page, and the two ways out."""
+
+import pytest
+from django.test import Client
+
+from schoolsoft_auth.models import SchoolSoftAccount
+
+from ..tools import kill, log_in, who
+
+URL = "/accounts/account/"
+
+
+def test_a_pupil_sees_who_where_and_what_is_stored(client, schoolsoft, student, settings):
+    settings.SCHOOLSOFT_SCHOOLS = {"sandbox:1": "North <b>"}
+    page = client.get(URL)
+    for words in (
+        "Sample Student",
+        "North &lt;b&gt;",
+        "SchoolSoft works",
+        "never stores",
+        "Sign out",
+    ):
+        assert words in page.text
+    assert ("no-store" in page["Cache-Control"], schoolsoft.calls) == (True, [])
+
+
+def test_a_guardian_sees_their_children(client, schoolsoft):
+    schoolsoft.sibling.first_name = "<i>"
+    schoolsoft.sign_in(client, "guardian")
+    assert "&lt;i&gt; Sibling <small>Sandlådeskolan Göteborg, 7A" in client.get(URL).text
+
+
+def test_it_says_when_the_connection_is_in_trouble(client, schoolsoft, linked):
+    schoolsoft.expire_token(linked)
+    schoolsoft.outage()
+    client.get("/token/")
+    assert "did not answer properly" in client.get(URL).text
+    schoolsoft.recover()
+    kill(schoolsoft, linked)
+    client.force_login(linked)
+    assert "has stopped working" in client.get(URL).text
+    assert "sign-in has ended" in client.get("/accounts/login/").text
+
+
+def test_a_local_user_can_connect_there_and_an_administrator_is_told_why_not(
+    client, local_user, admin_client
+):
+    assert client.get(URL)["Location"] == f"/accounts/login/?next={URL}"
+    client.force_login(local_user)
+    assert f'href="/accounts/connect/?next={URL}"' in client.get(URL).text
+    text = admin_client.get("/accounts/connect/", follow=True).text
+    assert ("Administrators cannot" in text, "/accounts/connect/" in text) == (True, False)
+
+
+def test_connect_leads_there_when_connected(client, linked):
+    assert client.get("/accounts/connect/")["Location"] == URL
+
+
+def test_a_403_leads_there_and_on_to_disconnect(client, student, settings):
+    settings.SCHOOLSOFT_SCHOOLS = ["example"]
+    refused = client.get("/token/")
+    assert (f'href="{URL}"' in refused.text, "/accounts/login/" in refused.text) == (True, False)
+    text = client.get(URL).text
+    assert ("not allowed on this site" in text, "/accounts/disconnect/" in text) == (True, True)
+    for name in ("logout", "disconnect"):
+        assert "Sample Student" in client.get(f"/accounts/{name}/").text
+
+
+@pytest.mark.parametrize(
+    ("name", "done"), [("logout", "signed out"), ("disconnect", "is disconnected")]
+)
+def test_a_get_asks_first_and_a_repeat_leads_onward(client, student, name, done):
+    url = f"/accounts/{name}/"
+    question = client.get(url, {"next": "/free/"}).text
+    assert 'name="next" value="/free/"' in question
+    assert (who(client), SchoolSoftAccount.objects.get().state) == (student.username, "active")
+    assert [client.post(url)["Location"] for _ in range(2)] == [url, url]
+    assert done in client.get(url).text
+    log_in(client)
+    assert done not in client.get(url).text
+
+
+def test_nobody_is_told_of_a_disconnect_that_did_not_happen(client, local_user):
+    assert Client().get("/accounts/disconnect/")["Location"].startswith("/accounts/login/")
+    client.force_login(local_user)
+    assert client.get("/accounts/disconnect/")["Location"] == URL
