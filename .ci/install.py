@@ -21,6 +21,8 @@ WANTED = [
     "migrations/0001_initial.py",
     "oauth2/migrations/0001_initial.py",
     "static/schoolsoft_auth/pages.css",
+    "static/schoolsoft_auth/pages.js",
+    "templates/schoolsoft_auth/admin/list.html",
     "templates/schoolsoft_auth/login.html",
     "testing/signin.html",
 ]

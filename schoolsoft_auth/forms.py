@@ -88,7 +88,9 @@ class SchoolForm(forms.Form):
     @cached_property
     def school_label(self) -> str:
         """The chosen school's name, unless the field itself shows it."""
-        if not self.known_school or isinstance(self.fields["school"].widget, forms.Select):
+        if not self.known_school or self["school"].errors:
+            return ""
+        if isinstance(self.fields["school"].widget, forms.Select):
             return ""
         return directory.label(self.known_school)
 

@@ -1,4 +1,5 @@
 import os
+from contextlib import contextmanager
 
 from selenium import webdriver
 from selenium.common.exceptions import WebDriverException
@@ -35,6 +36,36 @@ class Chromium(webdriver.Chrome):
         self.get("about:blank")
         self.execute_cdp_cmd("Network.clearBrowserCookies", {})
         self.execute_cdp_cmd("Emulation.setScriptExecutionDisabled", {"value": not javascript})
+        self.emulate(1280, "light")
+
+    def emulate(self, width, scheme):
+        size = {"width": width, "height": 800, "deviceScaleFactor": 1, "mobile": False}
+        self.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", size)
+        features = [{"name": "prefers-color-scheme", "value": scheme}]
+        self.execute_cdp_cmd("Emulation.setEmulatedMedia", {"features": features})
+
+    def speak(self, language):
+        self.execute_cdp_cmd(
+            "Network.setCookie",
+            {"name": "django_language", "value": language, "url": self.current_url},
+        )
+
+    @contextmanager
+    def leaving(self):
+        """Wait, after the block, for the next page."""
+        page = self.one("html")
+        yield
+        is_loaded = "return document.readyState == 'complete'"
+        self.until(lambda: self.one("html") != page and self.execute_script(is_loaded))
+
+    def follow(self, selector):
+        with self.leaving():
+            self.one(selector).click()
+
+    def until(self, condition, message=""):
+        return WebDriverWait(self, 20, 0.02, [WebDriverException]).until(
+            lambda _: condition(), message
+        )
 
     def one(self, selector):
         return self.find_element(By.CSS_SELECTOR, selector)
@@ -49,5 +80,4 @@ class Chromium(webdriver.Chrome):
         self.find_element(By.XPATH, f"//*[self::a or self::button or self::input]{label}").click()
 
     def sees(self, text):
-        wait = WebDriverWait(self, 20, 0.05, [WebDriverException])
-        return wait.until(lambda _: text in self.one("body").text, f"{text!r} never appeared")
+        return self.until(lambda: text in self.one("body").text, f"{text!r} never appeared")

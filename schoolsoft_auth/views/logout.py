@@ -10,7 +10,7 @@ from django.urls import reverse
 from django.utils.decorators import method_decorator
 
 from .. import responses
-from ..grants import State
+from ..grants import State, nonce
 from ..signin import sessions, users
 from .base import NonAtomicMixin
 
@@ -32,8 +32,20 @@ class LogoutView(NonAtomicMixin, auth_views.LogoutView):
 
     def post(self, request: HttpRequest, *args: Any, **kwargs: Any) -> HttpResponse:
         auth.logout(request)
-        # Always a redirect: without one, Chromium's Back shows the page before from memory.
-        return HttpResponseRedirect(self.get_success_url())
+        return self.leave()
+
+    def leave(self) -> HttpResponse:
+        """Keep Back from showing the page before.
+
+        Chromium keeps even a no-store page in memory until cookies change, and overlooks a single
+        change if that page was the first after the sign-in. So it gets a redirect and one more.
+        """
+        response = HttpResponseRedirect(self.get_success_url())
+        secure = self.request.is_secure()
+        response.set_cookie(
+            "schoolsoft_left", nonce(), 5, secure=secure, httponly=True, samesite="Lax"
+        )
+        return response
 
     def ask(self, user: object) -> HttpResponse:
         self.template_name = self.question_template_name
@@ -70,4 +82,4 @@ class DisconnectView(LogoutView):
         elif not (request.user.is_authenticated or sessions.DISCONNECTED in request.session):
             # Not "disconnected": we do not know who this is, and have erased nothing.
             return HttpResponseRedirect(reverse("schoolsoft_auth:login"))
-        return HttpResponseRedirect(self.get_success_url())
+        return self.leave()

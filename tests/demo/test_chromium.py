@@ -5,14 +5,6 @@ from selenium.webdriver.common.keys import Keys
 from selenium.webdriver.support.select import Select
 from selenium.webdriver.support.wait import WebDriverWait
 
-from ..chromium import Chromium
-
-
-@pytest.fixture(scope="module")
-def chromium():
-    with Chromium() as chromium:
-        yield chromium
-
 
 @pytest.fixture
 def browser(chromium, demo, request):
@@ -107,3 +99,58 @@ def test_the_admin(browser, demo):
     Select(browser.one("[name=action]")).select_by_visible_text("Refresh now")
     browser.one("[name=index]").click()
     assert browser.sees("Refreshed 1 token")
+
+
+@pytest.mark.parametrize(
+    "way", [["Sign out"], ["Your account", "Disconnect", "Disconnect"]], ids=len
+)
+def test_back_after_signing_out_shows_no_timetable(browser, way):
+    sign_in(browser)
+    assert browser.sees("Matematik")
+    for label in way:
+        with browser.leaving():
+            browser.press(label)
+    assert browser.one("h1").text in ("You are signed out", "SchoolSoft is disconnected")
+    for _ in way:
+        with browser.leaving():
+            browser.back()
+        assert "Sample Student" not in browser.one("body").text
+    assert browser.sees("Forgot it?")
+
+
+def test_a_stale_tab_leads_onward(browser, demo):
+    stale = browser.current_window_handle
+    browser.switch_to.new_window("tab")
+    browser.get(demo.url)
+    sign_in(browser)
+    assert browser.sees("Matematik")
+    browser.close()
+    browser.switch_to.window(stale)
+    sign_in(browser, "sibling")
+    assert browser.sees("You are signed in as Sample Student")
+    browser.press("Continue")
+    assert browser.sees("Matematik")
+
+
+def test_the_password_can_be_shown_and_a_button_recovers_after_back(browser):
+    assert browser.switch_to.active_element.get_attribute("name") == "username"
+    for label, kind in [("Show password", "text"), ("Hide password", "password")]:
+        browser.press(label)
+        assert browser.one("[name=password]").get_attribute("type") == kind
+    for _ in range(2):
+        browser.press("Continue on SchoolSoft")
+        assert browser.sees("stands in for")
+        browser.back()
+        assert browser.sees("Continue on SchoolSoft")
+
+
+@without_javascript
+def test_without_the_script_there_is_no_dead_button_and_the_search_keeps_the_role(browser):
+    assert not browser.one(".reveal").is_displayed()
+    browser.one("[value=guardian]").click()
+    [link] = [a for a in browser.find_elements("css selector", ".search") if a.is_displayed()]
+    link.click()
+    assert browser.sees("Sandbox School")
+    browser.press("Sandbox School")
+    assert browser.sees("I am a")
+    assert browser.one("[value=guardian]").is_selected()

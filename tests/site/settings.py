@@ -7,10 +7,11 @@ import environ
 
 env = environ.Env()
 _name = f"test_schoolsoft_{os.getpid()}"
+# Files, so that other processes and the live server's threads have connections of their own.
+_file = os.path.join(tempfile.gettempdir(), f"{_name}.sqlite3")
 _database = env.db("DATABASE_URL", "sqlite://:memory:")
 if "sqlite" in _database["ENGINE"]:
-    # A file, so that other processes can share it.
-    _name = os.path.join(tempfile.gettempdir(), f"{_name}.sqlite3")
+    _name = _database["NAME"] = _file
     _database["OPTIONS"] = {"init_command": "PRAGMA synchronous=OFF"}
     if env.bool("ATOMIC_REQUESTS", False):
         _database["OPTIONS"]["transaction_mode"] = "IMMEDIATE"
@@ -19,7 +20,7 @@ _database["ATOMIC_REQUESTS"] = env.bool("ATOMIC_REQUESTS", False)
 DATABASES = {
     "default": {**_database, "TEST": {"NAME": _name}},
     # For the tests that route reads to it. It lags so far behind that it is empty.
-    "replica": {"ENGINE": "django.db.backends.sqlite3", "NAME": ":memory:"},
+    "replica": {"ENGINE": "django.db.backends.sqlite3", "NAME": f"{_file}.replica"},
 }
 CACHES = {"default": env.cache("CACHE_URL", "locmemcache://")}
 

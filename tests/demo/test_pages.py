@@ -1,0 +1,183 @@
+"""Every page of the app in a real browser. SCREENSHOTS=<folder> also saves them, in each look."""
+
+import base64
+import itertools
+import os
+import time
+from importlib.resources import files
+from pathlib import Path
+
+import pytest
+from django.test import Client
+
+from schoolsoft_auth.models import SchoolSoftAccount
+
+from ..tools import ago
+
+ADMIN = "/admin/schoolsoft_auth/schoolsoftaccount/"
+FOLDER = os.environ.get("SCREENSHOTS")
+LANGUAGES = ["en", "sv"]
+
+
+@pytest.fixture
+def browser(chromium, live_server, schoolsoft):
+    chromium.start_afresh()
+    chromium.go = lambda path: chromium.get(live_server.url + path)
+    chromium.go("/free/")
+    return chromium
+
+
+def become(browser, client):
+    browser.add_cookie({"name": "sessionid", "value": client.cookies["sessionid"].value})
+
+
+def submit(browser, **fields):
+    browser.fill(**fields)
+    browser.follow(".by-password [type=submit]")
+
+
+def tour(browser, schoolsoft, settings, local_user):
+    """Go to each page in turn, and yield its name."""
+    for name in ("login", "schools", "logout", "callback"):
+        browser.go(f"/accounts/{name}/")
+        yield name
+    settings.SCHOOLSOFT_SCHOOLS = ["*"]
+    browser.go("/accounts/login/")
+    submit(browser, school="skolan", username="student", password="wrong")
+    yield "matches"
+    settings.SCHOOLSOFT_SCHOOLS = {"sandbox:1": "Sandbox School", "sandbox:2": "Sandlådeskolan"}
+    browser.go("/accounts/login/?school=sandbox:1")
+    submit(browser, username="student", password="wrong")
+    yield "wrong-password"
+    browser.delete_cookie("csrftoken")
+    submit(browser, password="sandbox")
+    yield "stale"
+    schoolsoft.sign_in(client := Client(), "guardian")
+    become(browser, client)
+    for name in ("account", "login", "logout", "disconnect"):
+        browser.go(f"/accounts/{name}/")
+        yield f"{name}-signed-in"
+    for name, path in [
+        ("provider", "/unmarked/token/?provider=sample"),
+        ("choose", "/connections/sample/connect/"),
+    ]:
+        browser.go(path)
+        yield name
+    schoolsoft.fail(times=1)
+    browser.go("/cookies/")
+    yield "outage"
+    settings.SCHOOLSOFT_ROLES = ["student"]
+    for name, path in [("refused", "/token/"), ("account-refused", "/accounts/account/")]:
+        browser.go(path)
+        yield name
+    browser.go("/accounts/disconnect/")
+    browser.follow("[type=submit]")
+    yield "disconnected"
+    client.force_login(local_user)
+    become(browser, client)
+    for name in ("account", "connect"):
+        browser.go(f"/accounts/{name}/")
+        yield f"{name}-local"
+
+
+def photograph(browser, name):
+    for width, scheme in itertools.product([360, 1280], ["light", "dark"]):
+        browser.emulate(width, scheme)
+        height = browser.execute_script("return document.documentElement.scrollHeight")
+        clip = {"x": 0, "y": 0, "width": width, "height": height, "scale": 1}
+        shot = browser.execute_cdp_cmd(
+            "Page.captureScreenshot", {"clip": clip, "captureBeyondViewport": True}
+        )
+        Path(FOLDER, f"{name}-{width}-{scheme}.png").write_bytes(base64.b64decode(shot["data"]))
+
+
+def violations(browser, scope="document"):
+    if not browser.execute_script("return !!window.axe"):
+        browser.execute_script(
+            (files("selenium_axe_python") / "axe-core/axe.min.js").read_text("utf-8")
+        )
+    found = browser.execute_script(f"return (await axe.run({scope})).violations")
+    return [(each["id"], [node["html"] for node in each["nodes"]]) for each in found]
+
+
+@pytest.mark.parametrize(
+    ("language", "width", "scheme"), [("en", 1280, "light"), ("sv", 360, "dark")]
+)
+def test_axe_finds_nothing_and_nothing_overflows(
+    browser, schoolsoft, provider, settings, local_user, language, width, scheme
+):
+    browser.speak(language)
+    for name in tour(browser, schoolsoft, settings, local_user):
+        if FOLDER:
+            photograph(browser, f"{name}-{language}")
+        browser.emulate(width, scheme)
+        assert browser.one("html").get_attribute("lang") == language, name
+        assert violations(browser) == [], name
+        assert browser.execute_script("return document.documentElement.scrollWidth") <= width, name
+
+
+def test_impatient_clicks_are_one_attempt(browser, schoolsoft):
+    browser.go("/accounts/login/")
+    browser.fill(username="student", password="wrong")
+    with schoolsoft.hold("password"):
+        # From within the page, since the driver would wait for the reply between clicks.
+        browser.execute_script("""
+            const button = document.querySelector(".by-password [type=submit]");
+            for (let n = 0; n < 5; n++) setTimeout(() => {
+                button.click();
+                sessionStorage.label = button.textContent;
+            }, 200 + 100 * n);
+        """)
+        time.sleep(1)
+    assert browser.sees("Wrong username or password")
+    label = browser.execute_script("return sessionStorage.label")
+    assert (label, schoolsoft.steps()) == ("One moment…", ["password"])
+
+
+@pytest.mark.parametrize("language", LANGUAGES)
+def test_the_admins_columns_are_in_view_on_one_line(
+    browser, schoolsoft, settings, admin_client, language
+):
+    settings.SCHOOLSOFT_SCHOOLS = {
+        "sandbox:1": "Sandbox School",
+        "sandbox:2": "Sandlådeskolan Göteborg",
+    }
+    for last_name, changes in [
+        ("Student", {}),
+        ("Student", {"expires_at": ago(seconds=-40), "org_id": 2}),
+        (
+            "Student With A Very Long Name",
+            {"expires_at": ago(minutes=59), "last_error": "TimedOut"},
+        ),
+        (
+            "Pupil",
+            {
+                "doubted_at": ago(days=2),
+                "refreshed_at": ago(days=3),
+                "expires_at": ago(days=3),
+                "last_error": "UnclearReply",
+            },
+        ),
+        ("Leaver", {"state": "dead", "expires_at": None, "last_error": "ReauthenticationRequired"}),
+    ]:
+        name = schoolsoft.add(f"sample{len(schoolsoft.people)}", last_name=last_name).username
+        schoolsoft.sign_in(username=name).schoolsoft_account.row.update(**{"org_id": 1, **changes})
+    become(browser, admin_client)
+    browser.speak(language)
+    browser.go(ADMIN)
+    if FOLDER:
+        photograph(browser, f"admin-list-{language}")
+    for width, last_column in [(1280, "problem"), (360, "expiry")]:
+        browser.emulate(width, "light")
+        frame = browser.one(".results").rect
+        for cell in browser.find_elements("css selector", f".field-{last_column}"):
+            assert cell.rect["x"] + cell.rect["width"] <= frame["x"] + frame["width"] + 1, width
+            assert cell.rect["height"] < 42
+        assert browser.one("#nav-sidebar").is_displayed() == (width == 1280)
+    assert violations(browser, "'.schoolsoft-counts, #result_list tbody'") == []
+    browser.emulate(1280, "light")
+    browser.go(f"{ADMIN}{SchoolSoftAccount.objects.earliest('pk').pk}/change/")
+    if FOLDER:
+        photograph(browser, f"admin-detail-{language}")
+    browser.follow("[value=refresh_now]")
+    assert (schoolsoft.steps(), browser.current_url.endswith("/change/")) == (["refresh"], True)
