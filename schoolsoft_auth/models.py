@@ -95,6 +95,7 @@ class SchoolSoftAccount(Grant):
     )
     school = models.CharField(_("school"), max_length=100)
     org_id = models.PositiveIntegerField(_("org id"), null=True, blank=True)
+    school_name = models.CharField(max_length=100, default="", db_default="", editable=False)
     role = models.CharField(_("role"), max_length=16, choices=Role, default=Role.STUDENT)
     subject = ExactCharField(_("id at SchoolSoft"), max_length=259)
     dialect = models.CharField(_("dialect"), max_length=8, default="query")
@@ -135,6 +136,14 @@ class SchoolSoftAccount(Grant):
         return self.school
 
     @property
+    def school_label(self) -> str:
+        """The settings' name for the school if they have one, or else SchoolSoft's."""
+        school = School(self.school, self.org_id)
+        label = conf.SCHOOLS.label(school)
+        is_named = school in conf.SCHOOLS.labels and label != str(school)
+        return label if is_named else self.school_name or label
+
+    @property
     def children(self) -> list[Child]:
         return allowed_children(self.school, self._stored_children())
 
@@ -143,15 +152,16 @@ class SchoolSoftAccount(Grant):
 
     def learnt(self, identity: Identity) -> Changes:
         """Return the columns that hold what SchoolSoft now says of the school and the children."""
-        if self.role == Role.STUDENT:
-            return {"org_id": identity.org_id, "children_json": "", "facts_at": timezone.now()}
         allowed = allowed_children(self.school, identity.children)
         # Other children are none of this site's business, unless a typo in the settings hides them.
         known = {(child.student_id, child.org_id) for child in self._stored_children()}
         kept = [c for c in identity.children if c in allowed or (c.student_id, c.org_id) in known]
+        # A guardian's own identity names no school.
+        place: Child | Identity = allowed[0] if allowed else identity
         return {
             "facts_at": timezone.now(),
-            "org_id": allowed[0].org_id if allowed else None,
+            "org_id": place.org_id,
+            "school_name": place.school_name[:100],
             "children_json": json.dumps([dataclasses.asdict(c) for c in kept]) if kept else "",
         }
 

@@ -60,6 +60,7 @@ def for_stale_form(request: HttpRequest, route: str) -> HttpResponse:
     form_url = _own_url(route) if route else None
     context = {
         "signed_in_as": users.display_name(user) if user.is_authenticated else "",
+        "is_debug": settings.DEBUG,
         "is_sign_in": route == "login",
         "form_url": form_url
         and (f"{form_url}?{urlencode({'next': target})}" if target else form_url),

@@ -1,3 +1,4 @@
+import gc
 import os
 import re
 import signal
@@ -35,6 +36,12 @@ def _only_loopback(event, arguments):
 
 
 sys.addaudithook(_only_loopback)
+
+
+def pytest_collection_finish():
+    """All that is loaded by now stays, so spare the garbage collector from walking it."""
+    gc.freeze()
+    gc.set_threshold(20_000)
 
 
 @pytest.fixture(autouse=True)

@@ -128,7 +128,7 @@ def test_namesakes_differ_and_schools_have_their_labels(admin_client, schoolsoft
         "Sample Student 1001",
     ]
     assert [strip_tags(cell) for cell in cells(page, "where")] == [
-        "Sample Town (2)",
+        "Sandlådeskolan Göteborg",
         "North &lt;b&gt;",
     ]
     assert all(f"?o=-3&amp;school=sandbox{end}" in page.text for end in ('"', "%3A1", "%3A2"))
@@ -136,6 +136,7 @@ def test_namesakes_differ_and_schools_have_their_labels(admin_client, schoolsoft
         ("sandbox:2", 1),
         ("sandbox", 2),
         ("north <b>", 1),
+        ("Göteborg", 1),
         ("1004", 1),
         ("a:1", 0),
     ]:

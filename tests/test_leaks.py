@@ -16,7 +16,7 @@ from django.core.management import call_command
 from django.core.signals import got_request_exception
 from django.db import connection, connections
 from django.test import Client
-from django.views.debug import ExceptionReporter
+from django.views.debug import ExceptionReporter, get_default_exception_reporter_filter
 
 from schoolsoft_auth import signals
 from schoolsoft_auth.backends import SchoolSoftBackend
@@ -24,7 +24,7 @@ from schoolsoft_auth.client import client_for
 from schoolsoft_auth.oauth2.client import connection_for
 from schoolsoft_auth.testing.provider import CLIENT_SECRET
 
-from .tools import EVERY_FAULT, LESSONS, LUNCH, connect, run, start
+from .tools import EVERY_FAULT, LESSONS, LUNCH, connect, run, start, timeout_for
 
 # Spelt in two halves, since a traceback shows source lines.
 PASSWORD = "planted" + "Password"
@@ -52,13 +52,10 @@ class Haystack(logging.Handler):
 
     def add_exception(self, error, request=None):
         reporter = ExceptionReporter(request, type(error), error, error.__traceback__)
-        data = reporter.get_traceback_data()
-        own = [f for f in data["frames"] if not f["filename"].endswith("test_leaks.py")]
-        self.texts += [
-            repr([f["vars"] for f in own]),
-            repr(data["filtered_POST_items"]),
-            repr(data["settings"]),
-        ]
+        frames = reporter.get_traceback_frames()
+        own = [f["vars"] for f in frames if not f["filename"].endswith("test_leaks.py")]
+        self.texts += [repr([list(variables) for variables in own])]
+        self.texts += [repr(reporter.filter.get_post_parameters(request))]
         self.texts += traceback.format_exception(error)
         while error:
             self.texts += [repr(error), repr(vars(error))]
@@ -97,7 +94,9 @@ class Haystack(logging.Handler):
 
     def leaks(self, *servers):
         secrets = {PASSWORD, CLIENT_SECRET}.union(*(server.secrets for server in servers))
-        text = "\n".join(self.texts)
+        text = "\n".join(
+            {*self.texts, repr(get_default_exception_reporter_filter().get_safe_settings())}
+        )
         return [
             text[max(0, at - 200) : at + 50] for s in secrets if (at := text.find(s[-20:])) >= 0
         ]
@@ -105,7 +104,6 @@ class Haystack(logging.Handler):
 
 @pytest.fixture
 def haystack(caplog, monkeypatch, schoolsoft, settings):
-    settings.SCHOOLSOFT_TIMEOUT = 0.2
     settings.SCHOOLSOFT_THROTTLE = {"account": 100}
     settings.CACHES = {
         "default": {"BACKEND": "django.core.cache.backends.db.DatabaseCache", "LOCATION": "leaks"}
@@ -137,7 +135,7 @@ def add_cache(haystack):
 
 
 @pytest.mark.django_db(transaction=True)
-def test_no_secret_leaks(haystack, schoolsoft, dialect, provider, client, admin_client):
+def test_no_secret_leaks(haystack, schoolsoft, dialect, provider, client, admin_client, settings):
     user = schoolsoft.sign_in(client)
     connect(client, provider)
     ours, theirs = client_for(user), connection_for(user, "sample")
@@ -172,9 +170,11 @@ def test_no_secret_leaks(haystack, schoolsoft, dialect, provider, client, admin_
     for server, step, actions in plan:
         for fault in EVERY_FAULT:
             server.fail(step, fault)
+            settings.SCHOOLSOFT_TIMEOUT = timeout_for(fault)
             for action in actions if fault != "huge" or step != "data" else ():
                 haystack.attempt(action)
             server.recover()
+    settings.SCHOOLSOFT_TIMEOUT = 10
     # Refusals whose message repeats the secret, then plain success.
     schoolsoft.fail("password", 401, body={"userMessage": PASSWORD}, times=len(signing_in))
     for action in signing_in * 2:

@@ -28,6 +28,7 @@ def runs(page, *numbers):
     covered.update((page, number) for number in numbers)
 
     def paste(**names):
+        names["__name__"] = "sample"
         for number in numbers:
             exec(code_in(page)[number], names)
         return SimpleNamespace(**names)
@@ -131,7 +132,7 @@ def test_groups(paste, schoolsoft, settings):
 
 @runs("docs/operations.md", 0)
 def test_a_celery_task(paste, schoolsoft, student, local_user):
-    task = paste(__name__="tasks").fetch_lunch
+    task = paste().fetch_lunch
     assert (len(task(student.pk)), task(local_user.pk)) == (5, None)
 
 

@@ -191,3 +191,8 @@ def before_statement(start, action, number=1):
         return execute(sql, *arguments)
 
     return connection.execute_wrapper(wrapper)
+
+
+def timeout_for(fault):
+    """Short only where the test waits for it, so that a busy machine fails no healthy call."""
+    return 0.1 if str(fault).startswith("drip") else 10

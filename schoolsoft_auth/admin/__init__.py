@@ -38,13 +38,20 @@ class SchoolSoftAccountAdmin(GrantAdmin):
         if term := search_term.strip().casefold():
             named = [key for key, label in conf.SCHOOLS.labels.items() if label.casefold() == term]
             places = map(at_school, filter(None, [schools.parse(term), *named]))
-            found |= queryset.filter(Q(Q(subject=term), *places, _connector=Q.OR))
+            found |= queryset.filter(
+                Q(
+                    Q(subject=term),
+                    Q(school_name__icontains=search_term.strip()),
+                    *places,
+                    _connector=Q.OR,
+                )
+            )
         return found, may_repeat
 
     @admin.display(description=_("school"), ordering="school")
     def where(self, account: SchoolSoftAccount) -> str:
         school = School(account.school, account.org_id)
-        label = conf.SCHOOLS.label(school)
+        label = account.school_label
         hover = label if label == str(school) else f"{label}, {school}"
         return format_html('<span class="schoolsoft-text" title="{}">{}</span>', hover, label)
 

@@ -30,7 +30,8 @@ class Columns:
     def person(self, grant: Grant) -> str:
         name = users.display_name(grant.user)
         return format_html(
-            '<span class="schoolsoft-text" title="{}">{}</span> <small>{}</small>',
+            '<span class="schoolsoft-text" title="{0}">{1}</span> '
+            '<small title="{2}"><bdi>{2}</bdi></small>',
             name if name == str(grant.user) else f"{name}, {grant.user}",
             name,
             self.distinction(grant),

@@ -63,6 +63,7 @@ class Identity:
     last_name: str = field(default="", repr=False)
     email: str = field(default="", repr=False)
     children: tuple[Child, ...] = ()
+    school_name: str = ""
 
 
 @dataclass(frozen=True)
@@ -142,6 +143,7 @@ def student(response: requests.Response, slug: str) -> Identity:
         first_name=text(get(user, "firstName")),
         last_name=text(get(user, "lastName")),
         email=text(get(user, "email")),
+        school_name=text(get(body, "organization", "name")),
     )
 
 

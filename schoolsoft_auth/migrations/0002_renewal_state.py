@@ -22,4 +22,9 @@ class Migration(migrations.Migration):
             name="last_error_part",
             field=models.CharField(db_default="", default="", editable=False, max_length=32),
         ),
+        migrations.AddField(
+            model_name="schoolsoftaccount",
+            name="school_name",
+            field=models.CharField(db_default="", default="", editable=False, max_length=100),
+        ),
     ]

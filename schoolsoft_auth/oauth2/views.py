@@ -101,7 +101,7 @@ class CallbackView(ProviderView):
             logger.warning("Could not connect %s: %s", name, error)
             return self.tell(error, context["next"])
         store(request.user.pk, self.provider, granted)
-        callbacks.note_finished(request, proof, context["next"])
+        callbacks.note_finished(request, context["next"])
         return self.done(_("%(name)s is connected."), context["next"])
 
 

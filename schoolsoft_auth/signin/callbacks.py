@@ -70,18 +70,20 @@ def login(request: HttpRequest, user: Any, backend: str) -> None:
         request.session[SESSION_KEY] = waiting
 
 
-def note_finished(request: HttpRequest, proof: Proof, target: str) -> None:
-    _append(request, FINISHED_KEY, [_digest(proof.state), target])
+def note_finished(request: HttpRequest, target: str) -> None:
+    _append(request, FINISHED_KEY, [_digest(request), target])
 
 
-def finished(request: HttpRequest, state: str) -> str | None:
-    """Return where that callback led, if this session finished it and is still signed in."""
+def finished(request: HttpRequest) -> str | None:
+    """Return where this callback led, if this session finished it and is still signed in."""
     done = request.session.get(FINISHED_KEY, []) if request.user.is_authenticated else []
-    return dict(done).get(_digest(state))
+    return dict(done).get(_digest(request))
 
 
-def _digest(state: str) -> str:
-    return salted_hmac(FINISHED_KEY, state, algorithm="sha256").hexdigest()[:16]
+def _digest(request: HttpRequest) -> str:
+    # The code too: after Back, someone else may sign in on the same page, with the same state.
+    callback = repr([request.GET.get("state"), request.GET.get("code")])
+    return salted_hmac(FINISHED_KEY, callback, algorithm="sha256").hexdigest()[:16]
 
 
 def _append(request: HttpRequest, key: str, entry: object) -> None:

@@ -14,9 +14,8 @@ from django.views.generic import TemplateView
 from .. import responses
 from ..exceptions import NotAllowed
 from ..grants import State
-from ..models import Role, SchoolSoftAccount
-from ..schools import School
-from ..signin import directory, sessions, users
+from ..models import SchoolSoftAccount
+from ..signin import sessions, users
 from ..tokens import outages
 from .base import NonAtomicMixin
 from .login import why_not_connect
@@ -40,15 +39,11 @@ class AccountView(NonAtomicMixin, TemplateView):
 
 
 def _describe(account: SchoolSoftAccount) -> dict[str, str]:
-    is_student = account.role == Role.STUDENT
-    school = {
-        "school": directory.label(School(account.school, account.org_id)) if is_student else ""
-    }
     if account.needs_sign_in:
-        return school | {"health": "needs_sign_in"}
+        return {"health": "needs_sign_in"}
     try:
         account.require_allowed()
     except NotAllowed as error:
-        return school | {"health": "not_allowed", "reason": gettext(error.message)}
+        return {"health": "not_allowed", "reason": gettext(error.message)}
     is_troubled = account.last_error or outages.hanging([account.root_url])
-    return school | {"health": "trouble" if is_troubled else "works"}
+    return {"health": "trouble" if is_troubled else "works"}

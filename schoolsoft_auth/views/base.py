@@ -44,5 +44,5 @@ def answer_without_finishing(request: HttpRequest) -> HttpResponse | None:
     """Answer a callback that must not use its sign-in up: a prefetch, or one that is done."""
     if any("prefetch" in request.headers.get(name, "") for name in ("Sec-Purpose", "Purpose")):
         return HttpResponse(status=400)  # The browser drops a failed prefetch, and asks again.
-    target = callbacks.finished(request, request.GET.get("state", ""))
+    target = callbacks.finished(request)
     return None if target is None else HttpResponseRedirect(target)

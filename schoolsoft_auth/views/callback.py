@@ -48,7 +48,7 @@ class CallbackView(NonAtomicMixin, View):
             return responses.as_page(request, error, "", f"{page}?{again}")
         if not link_to:
             login(request, user)
-        callbacks.note_finished(request, proof, context["next"])
+        callbacks.note_finished(request, context["next"])
         return (
             connected(request, context["next"])
             if link_to

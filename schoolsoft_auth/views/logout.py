@@ -11,6 +11,7 @@ from django.utils.decorators import method_decorator
 
 from .. import responses
 from ..grants import State, nonce
+from ..models import SchoolSoftAccount
 from ..signin import sessions, users
 from .base import NonAtomicMixin
 
@@ -25,9 +26,9 @@ class LogoutView(NonAtomicMixin, auth_views.LogoutView):
     form_route = "logout"
 
     def get(self, request: HttpRequest, *args: Any, **kwargs: Any) -> HttpResponse:
-        account = sessions.suspended_account(request)
+        account = sessions.account_of(request)
         if request.user.is_authenticated or account:
-            return self.ask(account.user if account else request.user)
+            return self.ask(account)
         return super().get(request, *args, **kwargs)
 
     def post(self, request: HttpRequest, *args: Any, **kwargs: Any) -> HttpResponse:
@@ -40,19 +41,24 @@ class LogoutView(NonAtomicMixin, auth_views.LogoutView):
         Chromium keeps even a no-store page in memory until cookies change, and overlooks a single
         change if that page was the first after the sign-in. So it gets a redirect and one more.
         """
-        response = HttpResponseRedirect(self.get_success_url())
+        response: HttpResponse = HttpResponseRedirect(target := self.get_success_url())
+        if self.request.method != "POST" and target == self.request.path:  # A subclass's GET.
+            response = self.render_to_response(self.get_context_data())
         secure = self.request.is_secure()
         response.set_cookie(
             "schoolsoft_left", nonce(), 5, secure=secure, httponly=True, samesite="Lax"
         )
         return response
 
-    def ask(self, user: object) -> HttpResponse:
+    def ask(self, account: SchoolSoftAccount | None) -> HttpResponse:
         self.template_name = self.question_template_name
-        context = {"next": self.get_redirect_url(), "home_url": responses.home_url()}
-        return self.render_to_response(
-            self.get_context_data(signed_in_as=users.display_name(user), **context)
+        context = self.get_context_data(
+            signed_in_as=users.display_name(account.user if account else self.request.user),
+            has_access=account is not None and account.state == State.ACTIVE,
+            next=self.get_redirect_url(),
+            home_url=responses.home_url(),
         )
+        return self.render_to_response(context)
 
 
 class DisconnectView(LogoutView):
@@ -65,7 +71,7 @@ class DisconnectView(LogoutView):
     def get(self, request: HttpRequest, *args: Any, **kwargs: Any) -> HttpResponse:
         account = sessions.account_of(request)
         if account and account.state != State.DISCONNECTED:
-            return self.ask(account.user)
+            return self.ask(account)
         if sessions.DISCONNECTED in request.session:
             return self.render_to_response(self.get_context_data(**kwargs))
         if request.user.is_authenticated:

@@ -66,7 +66,7 @@ def test_school_search_by_keyboard(browser):
 def test_a_guardian_switches_child(browser):
     browser.one("[value=guardian]").click()
     assert not browser.one("[name=password]").is_displayed()
-    browser.press("Continue on SchoolSoft")
+    browser.one("[value=guardian]").send_keys(Keys.ENTER)
     assert browser.sees("stands in for")
     sign_in(browser, "guardian")
     assert browser.sees("Sample Guardian")

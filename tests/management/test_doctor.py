@@ -6,7 +6,7 @@ from django.contrib.auth.models import User
 from django.core.management import load_command_class
 from django.db.migrations.recorder import MigrationRecorder
 
-from ..tools import EVERY_FAULT, python, run
+from ..tools import EVERY_FAULT, python, run, timeout_for
 
 PASSWORD = "plantedPassword"
 STEPS = ["password", "token", "cookies", "identity", "refresh"]
@@ -47,8 +47,8 @@ def test_with_a_username_it_runs_each_step_once(doctor, dialect):
 
 @pytest.mark.parametrize("step", ["schools", *STEPS])
 def test_each_fault_gets_a_cause_and_a_setting(doctor, schoolsoft, settings, step):
-    settings.SCHOOLSOFT_TIMEOUT = 0.3
     for fault in [404, *EVERY_FAULT]:
+        settings.SCHOOLSOFT_TIMEOUT = timeout_for(fault)
         schoolsoft.recover()
         schoolsoft.fail(step, fault)
         ok, text = doctor()
@@ -151,7 +151,7 @@ def test_an_org_id_can_be_found_before_any_school_is_set(schoolsoft, settings, t
     ok, text = run("schoolsoft_doctor", f"--school={typed}")
     assert (ok, "sandbox:2  Sandlådeskolan" in text) == (True, True)
     assert "with --school" in run("schoolsoft_doctor")[1]
-    assert not run("schoolsoft_doctor", "--school=No Such School")[0]
+    assert "Try a part of it" in run("schoolsoft_doctor", "--school=north")[1]
 
 
 def test_a_sign_in_then_tells_what_to_set(doctor, settings):

@@ -9,7 +9,7 @@ from django.test import Client
 from schoolsoft_auth import signals
 from schoolsoft_auth.models import SchoolSoftAccount
 
-from ..tools import EVERY_FAULT, at_once, errors, log_in, stored, who
+from ..tools import EVERY_FAULT, at_once, errors, log_in, stored, timeout_for, who
 
 
 def test_the_whole_job(client, schoolsoft, dialect):
@@ -81,8 +81,8 @@ def test_only_a_missing_route_sends_the_password_again(
 
 @pytest.mark.parametrize("step", ["password", "token", "cookies", "identity"])
 def test_no_fault_is_called_a_wrong_password(client, schoolsoft, settings, dialect, step):
-    settings.SCHOOLSOFT_TIMEOUT = 0.3
     for fault in EVERY_FAULT:
+        settings.SCHOOLSOFT_TIMEOUT = timeout_for(fault)
         schoolsoft.recover()
         schoolsoft.fail(step, fault)
         assert errors(log_in(client))[0] in ("unavailable", "protocol_error", "client_refused"), (

@@ -26,19 +26,18 @@ def pupils(schoolsoft, settings):
     return clients
 
 
-def reaches(server, client, path=LUNCH, **arguments):
-    """Whether a call, which is expected to fail, gets as far as the server."""
-    before = len(server.calls)
-    with pytest.raises(Unavailable):
+def is_tried(client, path=LUNCH, **arguments):
+    """Whether a call, which is expected to fail, is tried."""
+    with pytest.raises(Unavailable) as caught:
         getattr(client, "api", client).get(path, **arguments)
-    return len(server.calls) > before
+    return "Not tried" not in str(caught.value)
 
 
 @pytest.fixture
 def outage(schoolsoft, pupils, settings):
     """It has begun, and SchoolSoft is well again, but the site does not know yet."""
     schoolsoft.fail(how=HANG, times=3)
-    assert all(reaches(schoolsoft, pupils[number]) for number in (0, 1, 0))
+    assert all(is_tried(pupils[number]) for number in (0, 1, 0))
     settings.SCHOOLSOFT_TIMEOUT = 10
     schoolsoft.calls.clear()
 
@@ -67,19 +66,22 @@ def test_another_tenant_is_not_touched(schoolsoft, outage, settings):
 
 def test_one_persons_time_outs_begin_nothing(schoolsoft, pupils):
     schoolsoft.fail(how=HANG)
-    assert [reaches(schoolsoft, pupils[n]) for n in (0, 0, 0, 0, 1, 1)] == [True] * 5 + [False]
+    assert [is_tried(pupils[n]) for n in (0, 0, 0, 0, 1, 1)] == [True] * 5 + [False]
 
 
 def test_an_answer_between_them_starts_the_count_again(schoolsoft, pupils):
     for how, times in [(HANG, 2), (503, 1), (HANG, 2), (503, 1)]:
         schoolsoft.fail(how=how, times=times)
-    assert all(reaches(schoolsoft, pupils[number % 2]) for number in range(6))
+    assert all(is_tried(pupils[n % 2], timeout=10 if n % 3 == 2 else None) for n in range(6))
 
 
-@pytest.mark.parametrize(("how", "arguments"), [(503, {}), ("cut", {}), (HANG, {"timeout": 0.1})])
+@pytest.mark.parametrize(
+    ("how", "arguments"),
+    [(503, {"timeout": 10}), ("cut", {"timeout": 10}), (HANG, {"timeout": 0.1})],
+)
 def test_quick_errors_and_short_patience_do_not_count(schoolsoft, pupils, how, arguments):
     schoolsoft.fail(how=how)
-    assert all(reaches(schoolsoft, pupils[number % 2], **arguments) for number in range(4))
+    assert all(is_tried(pupils[number % 2], **arguments) for number in range(4))
 
 
 def test_sign_ins_count_too(client, schoolsoft, pupils):
@@ -92,11 +94,11 @@ def test_sign_ins_count_too(client, schoolsoft, pupils):
 def test_it_ends_by_itself_with_one_line_at_each_end(schoolsoft, pupils, caplog, monkeypatch):
     monkeypatch.setattr(outages, "PAUSE", 1)
     schoolsoft.fail(how=HANG, times=4)
-    assert [reaches(schoolsoft, pupils[n % 2]) for n in range(4)] == [True, True, True, False]
+    assert [is_tried(pupils[n % 2]) for n in range(4)] == [True, True, True, False]
     time.sleep(1.05)
-    assert [reaches(schoolsoft, pupils[0]) for _ in range(2)] == [True, False]
+    assert [is_tried(pupils[0]) for _ in range(2)] == [True, False]
     time.sleep(1.05)
-    assert all(pupil.api.get(LUNCH).ok for pupil in pupils)
+    assert all(pupil.api.get(LUNCH, timeout=10).ok for pupil in pupils)
     lines = [record.getMessage().split("/ ")[1][:9] for record in caplog.records]
     assert lines == ["hangs; ca", "no longer"]
 
@@ -107,16 +109,16 @@ def test_there_is_one_trial_at_a_time(schoolsoft, pupils, outage):
     with background() as begin, schoolsoft.hold("data") as wait_for_call:
         trial = begin(lambda: pupils[0].api.get(LUNCH))
         wait_for_call()
-        assert not reaches(schoolsoft, pupils[1], timeout=0.2)
+        assert not is_tried(pupils[1], timeout=0.2)
     assert trial.result().ok
-    assert pupils[1].api.get(LUNCH).ok
+    assert pupils[1].api.get(LUNCH, timeout=10).ok
 
 
 def test_an_impatient_trial_leaves_the_next_to_try(schoolsoft, pupils, outage):
     end_the_pause(schoolsoft)
     schoolsoft.fail(how=HANG, times=1)
-    assert reaches(schoolsoft, pupils[0], timeout=0.1)
-    assert pupils[1].api.get(LUNCH).ok
+    assert is_tried(pupils[0], timeout=0.1)
+    assert pupils[1].api.get(LUNCH, timeout=10).ok
 
 
 def test_neither_the_doctor_nor_a_test_waits_for_it(schoolsoft, pupils, outage, monkeypatch):
@@ -124,21 +126,22 @@ def test_neither_the_doctor_nor_a_test_waits_for_it(schoolsoft, pupils, outage, 
     run("schoolsoft_doctor", "--username=student")
     assert "refresh" in schoolsoft.steps()
     schoolsoft.recover()
-    assert pupils[0].api.get(LUNCH).ok
+    assert pupils[0].api.get(LUNCH, timeout=10).ok
 
 
-def test_a_provider_fails_fast_too(client, schoolsoft, provider, pupils):
-    lines = []
+def test_a_provider_fails_fast_too(client, schoolsoft, provider, pupils, settings):
+    lines, settings.SCHOOLSOFT_TIMEOUT = [], 10
     for pupil in pupils:
         client.force_login(pupil.account.user)
         connect(client, provider)
         lines.append(connection_for(pupil.account.user, "sample"))
     provider.fail(how=HANG)
+    settings.SCHOOLSOFT_TIMEOUT = 0.2
     path = "api/oauth/userinfo"
-    assert [reaches(provider, lines[n % 2], path) for n in range(4)] == [True] * 3 + [False]
-    assert pupils[0].api.get(LUNCH).ok
+    assert [is_tried(lines[n % 2], path) for n in range(4)] == [True] * 3 + [False]
+    assert pupils[0].api.get(LUNCH, timeout=10).ok
     provider.recover()
-    assert lines[0].get(path).ok
+    assert lines[0].get(path, timeout=10).ok
 
 
 @pytest.mark.django_db(transaction=True)
@@ -152,17 +155,17 @@ def test_a_cache_that_cannot_hold_it_leaves_it_to_the_process(
     request.addfinalizer(lambda: connection.cursor().execute("DROP TABLE IF EXISTS outages"))
     schoolsoft.fail(how=HANG)
     with transaction.atomic():
-        assert all(reaches(schoolsoft, pupils[number]) for number in (0, 1, 0))
+        assert all(is_tried(pupils[number]) for number in (0, 1, 0))
         transaction.set_rollback(True)
-    assert not reaches(schoolsoft, pupils[1])
+    assert not is_tried(pupils[1])
 
 
 def test_a_cache_that_is_down_stops_nothing(schoolsoft, pupils, settings):
     backend = "django.core.cache.backends.redis.RedisCache"
     settings.CACHES = {"default": {"BACKEND": backend, "LOCATION": "redis://127.0.0.1:9"}}
     schoolsoft.fail(how=HANG, times=3)
-    assert all(reaches(schoolsoft, pupils[number]) for number in (0, 1, 0))
-    assert pupils[0].api.get(LUNCH).ok
+    assert all(is_tried(pupils[number]) for number in (0, 1, 0))
+    assert pupils[0].api.get(LUNCH, timeout=10).ok
 
 
 @pytest.mark.django_db(transaction=True)

@@ -16,7 +16,7 @@ from schoolsoft_auth.client import client_for
 from schoolsoft_auth.exceptions import ProtocolError, ReauthenticationRequired, Unavailable
 
 from ..site.worker import all_over_asgi
-from ..tools import EVERY_FAULT, at_once, background, who
+from ..tools import EVERY_FAULT, at_once, background, timeout_for, who
 
 pytestmark = pytest.mark.django_db(transaction=True)
 needs_row_locks = pytest.mark.skipif(connection.vendor == "sqlite", reason="SQLite has one writer")
@@ -63,15 +63,16 @@ def test_a_valid_token_is_used_when_its_early_refresh_fails(kind):
 
 
 def test_outage_during_refresh_keeps_the_refresh_token(kind, settings):
-    settings.SCHOOLSOFT_TIMEOUT = 0.3
     kind.expire()
     for fault in EVERY_FAULT:
+        settings.SCHOOLSOFT_TIMEOUT = timeout_for(fault)
         kind.server.fail("refresh", fault, times=1)
         with pytest.raises((Unavailable, ProtocolError)):
             kind.client().token()
         assert (kind.grant().status, bool(kind.grant().last_error)) == ("expired", True)
-    assert len(kind.server.calls) == len(EVERY_FAULT)
+    settings.SCHOOLSOFT_TIMEOUT = 10
     assert_still_renewable(kind)
+    assert len(kind.server.calls) == len(EVERY_FAULT) + 1
     assert kind.grant().last_error == ""
 
 

@@ -2,9 +2,12 @@
 
 import pytest
 from django.test import Client
+from django.urls import path
 
 from schoolsoft_auth.models import SchoolSoftAccount
+from schoolsoft_auth.views import LogoutView
 
+from ..site import urls
 from ..tools import kill, log_in, who
 
 URL = "/accounts/account/"
@@ -22,6 +25,30 @@ def test_a_pupil_sees_who_where_and_what_is_stored(client, schoolsoft, student, 
     ):
         assert words in page.text
     assert ("no-store" in page["Cache-Control"], schoolsoft.calls) == (True, [])
+
+
+def test_a_school_with_no_label_has_schoolsofts_name(client, student):
+    assert "<dd>Sandbox School</dd>" in client.get(URL).text
+
+
+class SignsOutByLink(LogoutView):
+    def get(self, request, *args, **kwargs):
+        return self.post(request, *args, **kwargs)
+
+
+urlpatterns = [path("out/", SignsOutByLink.as_view()), *urls.urlpatterns]
+
+
+@pytest.mark.urls(__name__)
+def test_a_subclass_that_signs_out_on_get_does_not_loop(client, student):
+    assert ("You are signed out" in client.get("/out/").text, who(client)) == (
+        True,
+        "AnonymousUser",
+    )
+
+
+def test_a_local_user_is_promised_nothing_about_schoolsoft(admin_client):
+    assert "SchoolSoft" not in admin_client.get("/accounts/logout/").text
 
 
 def test_a_guardian_sees_their_children(client, schoolsoft):

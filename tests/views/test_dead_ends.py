@@ -73,8 +73,9 @@ class TestAStaleForm:
 
 class TestACallback:
     def test_it_leads_onward_only_for_the_session_that_finished_it(self, client, schoolsoft):
-        back = schoolsoft.approve(start(client, next="/lunch/"))
+        back = schoolsoft.approve(page := start(client, next="/lunch/"))
         assert [client.get(back)["Location"] for _ in range(2)] == ["/lunch/"] * 2
+        assert client.get(schoolsoft.approve(page, "sibling")).status_code == 400  # After Back.
         failed = schoolsoft.approve(start(client), "sibling").replace("code=", "error=")
         assert [client.get(failed).status_code for _ in range(2)] == [400, 400]
         log_in(client, "sibling")

@@ -58,9 +58,9 @@ ADVICE = {
 }
 
 VERDICTS = {
-    exceptions.Doubt: "in doubt. A dead grant would be erased after a week. Please report this.",
-    exceptions.ReauthenticationRequired: "refused. A dead grant is erased at once, as we assume.",
-    SchoolSoftError: "a fault. A dead grant would never be erased. Please report this.",
+    exceptions.Doubt: "in doubt. Such tokens are erased only after a week. Please report this.",
+    exceptions.ReauthenticationRequired: "refused. Such tokens are erased at once, as assumed.",
+    SchoolSoftError: "a fault. Such tokens are never erased. Please report this.",
 }
 UNTRIED = {
     "password": "a sign-in with a password (--username)",
@@ -110,9 +110,10 @@ class Command(BaseCommand):
         self.seen: list[requests.Response] = []
         service = Service(conf.BASE_URL, conf.TIMEOUT, self.seen.append)
         listings = self.attempt(lambda: self.step("school list", "-", service.list_schools)) or []
-        slugs = {listing.school.slug for listing in listings}
-        if school and not username and not any(target.slug in slugs for target in targets):
-            targets = [] if self.search(school, listings, quietly=bool(targets)) else targets
+        slugs = {school.slug for school in (*self.named, *(each.school for each in listings))}
+        if school and listings and not (username or any(t.slug in slugs for t in targets)):
+            self.search(school, listings)
+            targets = []
         for target in targets:
             self.stdout.write(f"\n{target}")
             if listings:
@@ -145,6 +146,7 @@ class Command(BaseCommand):
         if serious & {f"{TAG}.{number}" for number, _ in SETTINGS.values()}:
             raise CommandError("Correct the settings first.")
         self.failures += len(serious)
+        self.named = conf.SCHOOLS.named if self.has_schools else []
         self.stdout.write(f"Asking {conf.BASE_URL}, dialect {conf.DIALECT}")
         for note in diagnosis.site_notes():
             self.stdout.write(f"Note: {note}")
@@ -153,8 +155,8 @@ class Command(BaseCommand):
 
     def targets(self, text: str | None, must_be_allowed: bool) -> list[School]:
         if not text:
-            if named := conf.SCHOOLS.named if self.has_schools else []:
-                return named
+            if self.named:
+                return self.named
             self.untried["school"] = "any school (give its name, or its slug, with --school)"
             return []
         chosen = schools.parse_typed(text, conf.BASE_URL)
@@ -163,13 +165,12 @@ class Command(BaseCommand):
             raise CommandError("--school must be slug or slug:orgid, under SCHOOLSOFT_SCHOOLS.")
         return [school] if (school := allowed or chosen) else []
 
-    def search(self, name: str, listings: list[replies.Listing], quietly: bool) -> bool:
+    def search(self, name: str, listings: list[replies.Listing]) -> None:
         found = [listing for listing in listings if directory.matches(name, listing)]
         for listing in found:
             self.stdout.write(f"  {listing.school}  {listing.name}")
-        if listings and not (found or quietly):
+        if not found:
             self.fail("No school in SchoolSoft's list has that name. Try a part of it.")
-        return bool(found)
 
     def list_org_ids(self, target: School, listings: list[replies.Listing]) -> None:
         for listing in listings:

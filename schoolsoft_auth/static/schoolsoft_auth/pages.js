@@ -1,4 +1,4 @@
-// Two conveniences. The pages work without them.
+// Conveniences only. The pages work without them.
 "use strict";
 
 function swapLabel(button) {
@@ -36,6 +36,14 @@ for (const form of document.querySelectorAll("form[data-busy]")) {
     swapLabel(pressed);
     pressed.setAttribute("aria-disabled", "true");
     timer = setTimeout(recover, 30000); // The person may have stopped the page from loading.
+  });
+  // For a guardian the default button, the password's, is hidden.
+  form.addEventListener("keydown", (event) => {
+    const [usual, other] = form.querySelectorAll("[type=submit]");
+    if (event.key === "Enter" && event.target.matches("input") && other && !usual.offsetParent) {
+      event.preventDefault();
+      form.requestSubmit(other);
+    }
   });
   addEventListener("pageshow", recover);
 }
