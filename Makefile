@@ -14,7 +14,7 @@ demo: $(VENV)/.has-demo
 	@PORT=$(PORT) exec $(BIN)/python -m demo_project
 
 test: $(VENV)/.has-test
-	$(BIN)/python -m pytest -q -n $(JOBS) --dist worksteal $(ARGS)
+	$(BIN)/python -m pytest -q -n $(JOBS) --dist loadgroup $(ARGS)
 
 # Needs PostgreSQL and Redis. Each folder is a site with settings, and so a process, of its own.
 test-neighbours: VENV = .venv-neighbours

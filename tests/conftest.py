@@ -17,6 +17,8 @@ from schoolsoft_auth.testing import OAuth2Sandbox
 
 from .tools import ROOT, AccountKind, ConnectionKind, clean_environment, log_in
 
+SHARED = {"browser": {"chromium", "demo"}, "toolkit": {"toolkit"}}
+
 hypothesis_settings.register_profile("seeded", derandomize=True, database=None, deadline=None)
 hypothesis_settings.load_profile("seeded")
 
@@ -36,6 +38,15 @@ def _only_loopback(event, arguments):
 
 
 sys.addaudithook(_only_loopback)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Keep the tests that share a browser or a server in one process, which starts it once."""
+    for item in items:
+        for group, fixtures in SHARED.items():
+            if fixtures & set(item.fixturenames):
+                item.add_marker(pytest.mark.xdist_group(group))
 
 
 def pytest_collection_finish():
@@ -93,7 +104,7 @@ def kind(request, schoolsoft, provider, client):
     return kind
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture(scope="session")
 def demo(tmp_path_factory):
     """The demo as `make demo` runs it, with no .env. Ctrl-C must end it cleanly."""
     folder = tmp_path_factory.mktemp("demo")

@@ -12,7 +12,7 @@ _file = os.path.join(tempfile.gettempdir(), f"{_name}.sqlite3")
 _database = env.db("DATABASE_URL", "sqlite://:memory:")
 if "sqlite" in _database["ENGINE"]:
     _name = _database["NAME"] = _file
-    _database["OPTIONS"] = {"init_command": "PRAGMA synchronous=OFF"}
+    _database["OPTIONS"] = {"init_command": "PRAGMA synchronous=OFF; PRAGMA journal_mode=MEMORY"}
     if env.bool("ATOMIC_REQUESTS", False):
         _database["OPTIONS"]["transaction_mode"] = "IMMEDIATE"
 _database["NAME"] = env.str("TEST_DATABASE", _database["NAME"])
@@ -20,7 +20,12 @@ _database["ATOMIC_REQUESTS"] = env.bool("ATOMIC_REQUESTS", False)
 DATABASES = {
     "default": {**_database, "TEST": {"NAME": _name}},
     # For the tests that route reads to it. It lags so far behind that it is empty.
-    "replica": {"ENGINE": "django.db.backends.sqlite3", "NAME": f"{_file}.replica"},
+    "replica": {
+        "ENGINE": "django.db.backends.sqlite3",
+        "NAME": f"{_file}.replica",
+        "OPTIONS": {"init_command": "PRAGMA synchronous=OFF"},
+        "TEST": {"NAME": f"{_file}.replica", "MIGRATE": False},
+    },
 }
 CACHES = {"default": env.cache("CACHE_URL", "locmemcache://")}
 
