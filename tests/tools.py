@@ -110,6 +110,11 @@ def background():
         yield lambda function: pool.submit(work, function)
 
 
+# For tests that hold over ten database connections. They take turns, in one process, because
+# PostgreSQL allows 100 by default and the largest holds 66.
+crowded = pytest.mark.xdist_group("crowded")
+
+
 def at_once(count, function):
     """Return what each thread's call of function(number) returned or raised."""
     with background() as begin:

@@ -15,7 +15,7 @@ from django.db import connection, transaction
 from schoolsoft_auth.client import client_for
 from schoolsoft_auth.models import SchoolSoftAccount
 
-from ..tools import LESSONS, ago, at_once, background, before_statement, run, stored
+from ..tools import LESSONS, ago, at_once, background, before_statement, crowded, run, stored
 
 pytestmark = pytest.mark.django_db(transaction=True)
 FAST = ["--rate", "1000"]
@@ -110,6 +110,7 @@ def test_refresh_skips_the_inactive_and_the_no_longer_allowed(schoolsoft, pupils
     )
 
 
+@crowded
 def test_several_hosts_refresh_each_grant_once(schoolsoft, pupils):
     runs = at_once(3, lambda _: run("schoolsoft_refresh", "--workers=4", *FAST))
     assert sum(int(text.split()[0]) for ok, text in runs if ok) == 25

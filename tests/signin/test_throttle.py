@@ -8,7 +8,7 @@ from django.test import Client
 
 from schoolsoft_auth.exceptions import Throttled
 
-from ..tools import at_once, errors, log_in
+from ..tools import at_once, crowded, errors, log_in
 
 
 def mistype(client, times, username="student", **fields):
@@ -32,6 +32,7 @@ def test_five_failures_stop_further_calls_by_every_route(client, schoolsoft):
 
 @pytest.mark.django_db(transaction=True)
 @pytest.mark.parametrize("in_database", [False, True])
+@crowded
 def test_parallel_guesses_cannot_overshoot(schoolsoft, settings, in_database, request):
     if in_database:
         if connection.vendor == "sqlite":

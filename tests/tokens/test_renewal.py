@@ -16,7 +16,7 @@ from schoolsoft_auth.client import client_for
 from schoolsoft_auth.exceptions import ProtocolError, ReauthenticationRequired, Unavailable
 
 from ..site.worker import all_over_asgi
-from ..tools import EVERY_FAULT, at_once, background, timeout_for, who
+from ..tools import EVERY_FAULT, at_once, background, crowded, timeout_for, who
 
 pytestmark = pytest.mark.django_db(transaction=True)
 needs_row_locks = pytest.mark.skipif(connection.vendor == "sqlite", reason="SQLite has one writer")
@@ -27,12 +27,14 @@ def assert_still_renewable(kind):
     assert kind.server.spent_twice == 0
 
 
+@crowded
 def test_threads_share_one_refresh(kind):
     kind.expire()
     assert set(at_once(16, lambda _: kind.client().token())) == {kind.grant().access_token}
     assert kind.server.steps() == ["refresh"]
 
 
+@crowded
 def test_threads_that_all_get_a_401_share_one_refresh(kind):
     kind.server.expire_tokens()
     assert at_once(16, lambda _: kind.line().get(kind.path).status_code) == [200] * 16
@@ -166,6 +168,7 @@ def test_a_jobs_rollback_loses_nothing_while_another_worker_waits(kind):
 
 
 @needs_row_locks
+@crowded
 def test_jobs_in_transactions_share_one_refresh(kind):
     def job(_):
         with transaction.atomic():
@@ -269,6 +272,7 @@ def test_a_disconnect_during_a_refresh_wins(kind):
 
 
 @pytest.mark.parametrize(("url", "step"), [("/atoken/", "refresh"), ("/alessons/", "data")])
+@crowded
 def test_async_views_wait_neither_for_each_other_nor_on_the_loop(schoolsoft, url, step):
     requests = []
     for number in range(12):
@@ -282,6 +286,7 @@ def test_async_views_wait_neither_for_each_other_nor_on_the_loop(schoolsoft, url
     assert [status for status, _ in server.result()] == [200] * 12
 
 
+@crowded
 def test_one_async_jobs_calls_run_side_by_side(kind):
     async def job():
         line = kind.line()

@@ -12,7 +12,7 @@ import pytest
 from django.conf import settings as current
 from django.db import connection
 
-from ..tools import ROOT
+from ..tools import ROOT, crowded
 
 pytestmark = pytest.mark.django_db(transaction=True)
 everywhere = pytest.mark.parametrize(
@@ -62,6 +62,7 @@ def answers(launch, server, step, *arguments):
     return [answer for line in workers.stdout for answer in json.loads(line)]
 
 
+@crowded
 @everywhere
 def test_32_callers_in_4_processes_share_one_refresh(kind, launch, protocol, atomic):
     kind.expire()
@@ -72,6 +73,7 @@ def test_32_callers_in_4_processes_share_one_refresh(kind, launch, protocol, ato
     assert kind.server.steps() == ["refresh"]
 
 
+@crowded
 @everywhere
 def test_32_callers_in_4_processes_share_one_cookie_exchange(
     schoolsoft, client, launch, protocol, atomic
