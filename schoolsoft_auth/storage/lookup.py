@@ -21,9 +21,8 @@ def by_pk(model: type[M], pk: object, extra: Extra) -> M | None:
     """Return what the default manager finds, with related columns that need no conversion."""
     manager, alias = model._default_manager, router.db_for_write(model)
     if type(manager).get_queryset is not models.Manager.get_queryset:
-        return (
-            _annotated(model, alias, extra).filter(pk=pk).first()
-        )  # It may depend on the request.
+        # Its query may depend on the request.
+        return _annotated(model, alias, extra).filter(pk=pk).first()
     value = model._meta.pk.get_db_prep_value(pk, connections[alias])
     return next(iter(manager.raw(_sql(model, alias, extra), [value], using=alias)), None)
 

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
 
-from django.db import InterfaceError, OperationalError, connections, transaction
+from django.db import InterfaceError, OperationalError, connections
 from django.db.models import QuerySet
 
 from .connections import Caller, in_transaction
@@ -71,11 +71,18 @@ def durable(row: QuerySet[Any]) -> Iterator[None]:
 
 
 def _can_lock(row: QuerySet[Any], patience: float) -> bool:
+    """Ask in one statement, so that on a second connection the lock ends with it.
+
+    select_for_update() would hold it until Python sent COMMIT. On a busy machine, callers that ask
+    together would then lock each other out, and take that for a lock of their own.
+    """
+    connection, pk = connections[row.db], row.values_list("pk", flat=True).first()
+    table = connection.ops.quote_name(row.model._meta.db_table)
+    sql = f"SELECT id FROM {table} WHERE id = %s FOR UPDATE SKIP LOCKED"  # noqa: S608
     end = time.monotonic() + patience
-    while True:
-        with transaction.atomic(using=row.db):
-            if row.select_for_update(skip_locked=True).values_list("pk"):
-                return True
-        if time.monotonic() >= end:
-            return False
-        time.sleep(POLL)
+    with connection.cursor() as cursor:
+        while True:
+            cursor.execute(sql, [pk])
+            if (found := bool(cursor.fetchone())) or time.monotonic() >= end:
+                return found
+            time.sleep(POLL)

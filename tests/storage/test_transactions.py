@@ -1,6 +1,7 @@
 """Rollbacks, cancellation and lock order, beyond what tokens/test_renewal.py covers."""
 
 import asyncio
+import threading
 import time
 from concurrent.futures import wait
 from contextlib import suppress
@@ -10,6 +11,7 @@ from asgiref.sync import async_to_sync
 from asgiref.testing import ApplicationCommunicator
 from django.core.asgi import get_asgi_application
 from django.db import connection, transaction
+from django.db.backends.signals import connection_created
 from django.http import HttpResponse
 from django.urls import path
 
@@ -105,3 +107,31 @@ def test_a_view_that_holds_its_user_can_refresh_while_another_waits(schoolsoft, 
     assert finished
     assert refresh.result()
     waiting.result()
+
+
+@pytest.mark.skipif(connection.vendor == "sqlite", reason="SQLite has no row locks")
+def test_a_caller_that_stalls_while_it_asks_about_locks_holds_nobody_up(kind):
+    stalled, go_on = threading.Event(), threading.Event()
+
+    def stall_once(execute, sql, *rest):
+        result = execute(sql, *rest)
+        if "SKIP LOCKED" in sql and not stalled.is_set():
+            stalled.set()
+            go_on.wait(30)
+        return result
+
+    def watch(connection, **_):
+        connection.execute_wrappers.append(stall_once)
+
+    kind.expire()
+    call = transaction.atomic(lambda: kind.client().token())
+    connection_created.connect(watch)
+    with background() as begin:
+        first = begin(call)
+        assert stalled.wait(10)
+        connection_created.disconnect(watch)
+        second = begin(call)
+        finished, _ = wait([second], 10)
+        go_on.set()
+    assert finished
+    assert first.result() == second.result() == kind.grant().access_token
