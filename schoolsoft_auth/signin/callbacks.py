@@ -28,7 +28,7 @@ def put(request: HttpRequest, purpose: str, proof: Proof, target: str, **context
     """`target` is where the person goes afterwards. It comes back as `next` in the context."""
     # Load the user first: if that flushes a stale session, it must not take this with it.
     bool(request.user)
-    if isinstance(request.session, CookieSession) and len(target) > MAX_COOKIE_TARGET:
+    if isinstance(request.session, CookieSession) and len(json.dumps(target)) > MAX_COOKIE_TARGET:
         target = resolve_url(settings.LOGIN_REDIRECT_URL)
     entry = [
         purpose,

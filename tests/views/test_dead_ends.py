@@ -10,10 +10,12 @@ from django.contrib.sessions.models import Session
 from django.db.models.signals import post_save
 from django.http import HttpResponse
 from django.test import AsyncClient, Client
+from django.urls import re_path
 
 from schoolsoft_auth.models import SchoolSoftAccount
 from schoolsoft_auth.oauth2.models import Connection
 
+from ..site import urls
 from ..tools import ago, before_statement, connect, errors, log_in, start, who
 
 STUDENT = {"username": "student", "password": "sandbox"}
@@ -21,6 +23,9 @@ STUDENT = {"username": "student", "password": "sandbox"}
 
 def button(page):
     return html.unescape(re.search(r'<a class="button" href="(.*?)"', page.text)[1])
+
+
+urlpatterns = [*urls.urlpatterns, re_path("", urls.token)]
 
 
 def own_failure_page(request, reason):
@@ -67,6 +72,10 @@ class TestAStaleForm:
         settings.CSRF_FAILURE_VIEW = f"{__name__}.own_failure_page"
         assert client.post("/accounts/login/").text == "our own"
 
+    def test_nor_is_a_refusal_by_a_route_that_is_exempt(self, client, schoolsoft):
+        reply = client.post("/api/login", STUDENT | {"school": "example"}, "application/json")
+        assert (reply.status_code, reply.json()["error"]) == (403, "school_not_allowed")
+
     def test_our_own_403_is_not_taken_for_it(self, admin_client):
         assert "Administrators cannot" in admin_client.post("/accounts/connect/").text
 
@@ -79,6 +88,11 @@ class TestACallback:
         failed = schoolsoft.approve(start(client), "sibling").replace("code=", "error=")
         assert [client.get(failed).status_code for _ in range(2)] == [400, 400]
         log_in(client, "sibling")
+        assert client.get(back).status_code == 400
+
+    def test_not_once_that_session_is_refused(self, client, schoolsoft, settings):
+        client.get(back := schoolsoft.approve(start(client)))
+        settings.SCHOOLSOFT_SCHOOLS = ["example"]
         assert client.get(back).status_code == 400
 
     def test_so_does_a_providers(self, client, student, provider):
@@ -116,6 +130,12 @@ class TestACallback:
             assert client.get(schoolsoft.approve(page)).status_code == 302
             assert len(client.cookies["sessionid"].OutputString()) < 4096
 
+    def test_a_next_that_no_cookie_could_hold_gives_way(self, client, schoolsoft, settings):
+        settings.SESSION_ENGINE = "django.contrib.sessions.backends.signed_cookies"
+        page = start(client, next="/" + "å" * 700)  # Six bytes each, as JSON.
+        assert len(client.cookies["sessionid"].OutputString()) < 4096
+        assert client.get(schoolsoft.approve(page))["Location"] == "/plain/"
+
     def test_other_sessions_keep_all_eight(self, client, schoolsoft):
         targets = [f"/{secrets.token_hex(1000)}" for _ in range(8)]
         pages = [start(client, next=target) for target in targets]
@@ -139,6 +159,25 @@ def test_the_cursor_is_where_it_is_needed(client, schoolsoft, settings, local_us
 def test_the_login_page_knows_who_is_signed_in(client, student):
     text = client.get("/accounts/login/?next=/lunch/").text
     assert ("Sample Student" in text, '<a href="/lunch/">Continue' in text) == (True, True)
+
+
+def test_it_does_not_lead_a_local_user_back_to_the_page_that_sent_them(client, local_user):
+    client.force_login(local_user)
+    local_user.is_staff = True  # Who is not offered to connect.
+    local_user.save()
+    assert '<a href="/plain/">Continue' in client.get("/lunch/", follow=True).text
+
+
+def test_an_unknown_role_in_the_address_leaves_the_usual_one_chosen(client, schoolsoft):
+    text = client.get("/accounts/login/?role=teacher").text
+    assert re.findall(r'name="role" value="(\w+)"[^>]* checked', text) == ["student"]
+
+
+def test_try_again_stays_on_this_site(client, schoolsoft, student, settings):
+    settings.ROOT_URLCONF = __name__
+    schoolsoft.expire_token(student)
+    schoolsoft.outage()
+    assert button(client.get("/", PATH_INFO="//evil.example/")) == "/%2Fevil.example/"
 
 
 def test_the_login_page_says_that_a_grant_was_revoked(client, schoolsoft, student):
