@@ -1,6 +1,7 @@
 import re
 
 import pytest
+from django.contrib import admin
 from django.contrib.admin.models import LogEntry
 from django.contrib.auth.models import Permission, User
 from django.db import connection
@@ -9,9 +10,10 @@ from django.test.utils import CaptureQueriesContext
 from django.utils import timezone
 from django.utils.html import strip_tags
 
+from schoolsoft_auth.admin import SchoolSoftAccountAdmin
 from schoolsoft_auth.models import SchoolSoftAccount
 
-from .tools import ago, log_in
+from .tools import ago, hang
 
 PAGE = "/admin/schoolsoft_auth/schoolsoftaccount/"
 
@@ -152,12 +154,20 @@ def test_each_count_links_to_as_many_rows(admin_client, one_of_each, schoolsoft)
     assert all(len(listed(admin_client, status=status)) == int(count) for status, count in links)
 
 
+def test_a_subclass_that_hides_rows_hides_their_counts_and_schools(one_of_each, admin_user, rf):
+    class OneSchool(SchoolSoftAccountAdmin):
+        def get_queryset(self, request):
+            return super().get_queryset(request).filter(school="other")
+
+    (request := rf.get(PAGE)).user = admin_user
+    text = OneSchool(SchoolSoftAccount, admin.site).changelist_view(request).render().text
+    assert re.findall(r'"\?status=(\w+)" class="[^>]*><b>(\d+)', text) == [("expired", "1")]
+    assert "school=sandbox" not in text
+
+
 def test_a_tenant_that_is_failing_fast_gets_a_line(admin_client, schoolsoft, settings):
     assert "is not answering" not in admin_client.get(PAGE).text
-    settings.SCHOOLSOFT_TIMEOUT = 0.1
-    schoolsoft.fail(how="drip_headers")
-    for name in ("one", "two", "three"):
-        log_in(Client(), name)
+    hang(schoolsoft, settings)
     assert "sandbox is not answering" in admin_client.get(PAGE).text
 
 

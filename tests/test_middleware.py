@@ -141,7 +141,7 @@ def test_deleting_an_account_ends_its_sessions(client, student):
     assert who(client) == "AnonymousUser"
 
 
-def test_login_required_middleware_leaves_the_ways_in_open(client, schoolsoft, settings):
+def test_login_required_middleware_leaves_the_ways_in_and_out_open(client, schoolsoft, settings):
     settings.MIDDLEWARE = [
         *settings.MIDDLEWARE,
         "django.contrib.auth.middleware.LoginRequiredMiddleware",
@@ -150,6 +150,9 @@ def test_login_required_middleware_leaves_the_ways_in_open(client, schoolsoft, s
     assert client.get("/accounts/schools/").status_code == 200
     assert client.get("/api/session").status_code == 401
     assert client.get(schoolsoft.approve(start(client)))["Location"] == "/plain/"
+    settings.SCHOOLSOFT_SCHOOLS = ["example"]
+    for name in ("account", "logout", "disconnect"):
+        assert "Sample Student" in client.get(f"/accounts/{name}/").text
 
 
 def test_urls_are_right_behind_a_proxy_and_below_a_path(schoolsoft, settings):

@@ -174,6 +174,14 @@ def kill(schoolsoft, user):
         client_for(user).refresh()
 
 
+def hang(schoolsoft, settings):
+    """Let three strangers' sign-ins time out, so that the tenant is failing fast."""
+    settings.SCHOOLSOFT_TIMEOUT = 0.1
+    schoolsoft.fail(how="drip_headers")
+    for name in ("one", "two", "three"):
+        log_in(Client(), name)
+
+
 def travel(monkeypatch, seconds):
     """Move the clock that expiry, cookies and outages go by."""
     clock = time.time

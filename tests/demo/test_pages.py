@@ -123,6 +123,8 @@ def test_impatient_clicks_are_one_attempt(browser, schoolsoft):
         # From within the page, since the driver would wait for the reply between clicks.
         browser.execute_script("""
             const button = document.querySelector(".by-password [type=submit]");
+            sessionStorage.sent = 0;
+            addEventListener("submit", (event) => event.defaultPrevented || sessionStorage.sent++);
             for (let n = 0; n < 5; n++) setTimeout(() => {
                 button.click();
                 sessionStorage.label = button.textContent;
@@ -130,8 +132,23 @@ def test_impatient_clicks_are_one_attempt(browser, schoolsoft):
         """)
         time.sleep(1)
     assert browser.sees("Wrong username or password")
-    label = browser.execute_script("return sessionStorage.label")
-    assert (label, schoolsoft.steps()) == ("One moment…", ["password"])
+    # The page's own count too, since Chromium drops a quick repeat by itself.
+    label, sent = browser.execute_script("return [sessionStorage.label, sessionStorage.sent]")
+    assert (label, sent, schoolsoft.steps()) == ("One moment…", "1", ["password"])
+
+
+def test_a_page_that_a_browser_keeps_for_back_comes_back_ready(browser):
+    """Whether a page is kept is the browser's choice, so this stays there and sends the events."""
+    browser.go("/accounts/login/")
+    browser.execute_script('addEventListener("submit", (event) => event.preventDefault())')
+    browser.fill(username="student", password="sandbox")
+    password, button = browser.one("[name=password]"), browser.one(".by-password [type=submit]")
+    browser.press("Show password")
+    button.click()
+    assert (password.get_attribute("type"), button.text) == ("password", "One moment…")
+    browser.press("Show password")
+    browser.execute_script('for (const e of ["pagehide", "pageshow"]) dispatchEvent(new Event(e))')
+    assert (password.get_attribute("type"), button.text) == ("password", "Sign in")
 
 
 @pytest.mark.parametrize("language", LANGUAGES)

@@ -69,6 +69,11 @@ def test_a_refusal_is_explained(doctor, schoolsoft, dialect, body, words, settin
     assert words in doctor()[1]
 
 
+def test_a_field_name_that_could_be_data_is_not_printed(doctor, schoolsoft):
+    schoolsoft.fail("identity", 200, body={"987654": {}, "private@example.com": {}, "user": {}})
+    assert "?, ?, user" in doctor()[1]
+
+
 def test_the_service_that_the_guide_describes_is_no_failure(doctor, schoolsoft):
     schoolsoft.dialect = "json"
     schoolsoft.has_identity_route = schoolsoft.gives_refresh_tokens = False

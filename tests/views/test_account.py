@@ -8,7 +8,7 @@ from schoolsoft_auth.models import SchoolSoftAccount
 from schoolsoft_auth.views import LogoutView
 
 from ..site import urls
-from ..tools import kill, log_in, who
+from ..tools import hang, kill, log_in, who
 
 URL = "/accounts/account/"
 
@@ -69,6 +69,18 @@ def test_it_says_when_the_connection_is_in_trouble(client, schoolsoft, linked):
     assert "sign-in has ended" in client.get("/accounts/login/").text
 
 
+def test_it_says_so_when_only_other_peoples_calls_have_hung(client, schoolsoft, student, settings):
+    hang(schoolsoft, settings)
+    assert "did not answer properly" in client.get(URL).text
+
+
+def test_after_a_disconnect_it_offers_to_connect_again(client, linked):
+    SchoolSoftAccount.objects.get().disconnect()
+    client.force_login(linked, "django.contrib.auth.backends.ModelBackend")
+    text = client.get(URL).text
+    assert ("/accounts/connect/" in text, "/accounts/disconnect/" in text) == (True, False)
+
+
 def test_a_local_user_can_connect_there_and_an_administrator_is_told_why_not(
     client, local_user, admin_client
 ):
@@ -105,6 +117,13 @@ def test_a_get_asks_first_and_a_repeat_leads_onward(client, student, name, done)
     assert done in client.get(url).text
     log_in(client)
     assert done not in client.get(url).text
+
+
+def test_each_sign_out_changes_a_cookie_so_that_back_loads_the_page_anew(client, student):
+    first, second = (
+        client.post("/accounts/logout/").cookies["schoolsoft_left"].value for _ in "12"
+    )
+    assert first != second
 
 
 def test_nobody_is_told_of_a_disconnect_that_did_not_happen(client, local_user):
