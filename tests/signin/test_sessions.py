@@ -2,7 +2,7 @@
 
 import pytest
 from asgiref.sync import async_to_sync
-from django.contrib.auth import BACKEND_SESSION_KEY
+from django.contrib.auth import BACKEND_SESSION_KEY, get_user
 from django.contrib.auth.models import User
 from django.contrib.auth.signals import user_logged_in
 from django.db.models.signals import post_save
@@ -75,12 +75,13 @@ def test_a_later_sign_in_revives_no_session(get, client, user, end, url):
     assert "_auth_user_id" not in client.session
 
 
+@pytest.mark.parametrize("form", ["/accounts/login/", "/wizard/"])
 def test_a_copy_of_an_ended_session_gains_nothing_from_a_sign_in_with_it(
-    client, linked, schoolsoft
+    client, linked, schoolsoft, form
 ):
     (thief := Client()).cookies["sessionid"] = client.cookies["sessionid"].value
     kill(schoolsoft, linked)
-    log_in(client)
+    client.post(form, STUDENT)
     assert (who(client), who(thief)) == ("local", NOBODY)
 
 
@@ -224,6 +225,14 @@ def test_with_no_other_backend_a_deleted_account_ends_its_sessions(client, stude
     client.get("/set-password/")
     SchoolSoftAccount.objects.all().delete()
     assert who(client) == NOBODY
+
+
+def test_they_end_without_the_middleware_too_as_under_channels(rf, client, student, settings):
+    settings.AUTHENTICATION_BACKENDS = [BACKEND]
+    (request := rf.get("/")).session = client.session
+    assert get_user(request) == student
+    SchoolSoftAccount.objects.all().delete()
+    assert get_user(request).is_anonymous
 
 
 def test_a_backend_that_loads_its_own_user_is_still_checked(client, schoolsoft, settings):

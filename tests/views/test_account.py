@@ -74,9 +74,11 @@ def test_it_says_so_when_only_other_peoples_calls_have_hung(client, schoolsoft, 
     assert "did not answer properly" in client.get(URL).text
 
 
-def test_after_a_disconnect_it_offers_to_connect_again(client, linked):
-    SchoolSoftAccount.objects.get().disconnect()
-    client.force_login(linked, "django.contrib.auth.backends.ModelBackend")
+def test_after_a_disconnect_it_offers_to_connect_again(client, student):
+    student.schoolsoft_account.disconnect()
+    student.set_password("local-password")
+    student.save()
+    client.force_login(student, "django.contrib.auth.backends.ModelBackend")
     text = client.get(URL).text
     assert ("/accounts/connect/" in text, "/accounts/disconnect/" in text) == (True, False)
 
