@@ -26,11 +26,11 @@ def stale() -> Q:
 @confidential
 def read(account: SchoolSoftAccount) -> SchoolSoftAccount:
     """Make one call, with a guardian's token or a pupil's cookies, and return the new row."""
-    with Outage(account.root_url).watch(account.user_id):
-        if account.role == Role.GUARDIAN:
-            identity = account.steps.identify_guardian(account.access_token)
-        else:
-            identity = account.steps.identify_student(account.cookies_for(None))
+    Outage(account.root_url).check()  # Not watch(): if only this call hangs, the rest must go on.
+    if account.role == Role.GUARDIAN:
+        identity = account.steps.identify_guardian(account.access_token)
+    else:
+        identity = account.steps.identify_student(account.cookies_for(None))
     if identity.subject != account.subject:
         raise ProtocolError("SchoolSoft named someone else.")
     if account.role == Role.STUDENT and identity.org_id is None:

@@ -6,9 +6,10 @@ import pytest
 
 from schoolsoft_auth.client import client_for
 from schoolsoft_auth.exceptions import NotAllowed, ProtocolError
+from schoolsoft_auth.management.commands import schoolsoft_refresh
 from schoolsoft_auth.models import SchoolSoftAccount
 
-from ..tools import ago, groups_of, run, who
+from ..tools import ago, groups_of, hang, run, who
 
 LESSONS = "rest-api/parent/calendar/lessons/week/12"
 CRON = ["schoolsoft_refresh", "--rate=1000"]
@@ -102,6 +103,26 @@ def test_a_failure_to_read_them_fails_nothing_else(client, schoolsoft, student, 
     ok, text = run(*CRON)
     assert (ok, "1 refreshed" in text, "not read again" in text) == (True, True, True)
     assert who(client) == student.username
+
+
+def test_nor_do_reads_that_hang_and_cron_soon_stops_trying_them(
+    schoolsoft, student, monkeypatch, settings
+):
+    monkeypatch.setattr(schoolsoft_refresh, "MAX_FAILURES_IN_A_ROW", 4)
+    student.schoolsoft_account.row.update(refreshed_at=ago(days=2))
+    for number in range(5):
+        schoolsoft.add(f"sample{number}", role="guardian", children=[schoolsoft.student])
+        schoolsoft.sign_in(username=f"sample{number}")
+    a_day_later()
+    settings.SCHOOLSOFT_TIMEOUT = 0.5
+    schoolsoft.fail("identity", "drip_headers")
+    assert (run(*CRON)[0], schoolsoft.steps()) == (True, ["identity"] * 4 + ["refresh"])
+
+
+def test_they_are_not_read_while_the_tenant_hangs(schoolsoft, guardian, settings):
+    a_day_later()
+    hang(schoolsoft, settings)
+    assert ("Not tried" in run(*CRON)[1], "identity" in schoolsoft.steps()) == (True, False)
 
 
 def test_those_calls_count_toward_the_rate(schoolsoft, student, settings):

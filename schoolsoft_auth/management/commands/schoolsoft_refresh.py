@@ -13,7 +13,7 @@ from django.db.models import Case, Q, QuerySet, When
 from django.utils import timezone
 
 from ...conf import conf
-from ...exceptions import NotAllowed, SchoolSoftError
+from ...exceptions import NotAllowed, SchoolSoftError, TimedOut
 from ...grants import IN_DOUBT, G, Grant, State
 from ...models import Role, SchoolSoftAccount
 from ...secrecy import confidential
@@ -85,7 +85,7 @@ class Command(BaseCommand):
         self.forgotten, self.renewed = (
             ("to disconnect", "to refresh") if dry_run else ("disconnected", "refreshed")
         )
-        self.streaks, self.facts_read = Streaks(), 0
+        self.streaks, self.slow_reads, self.facts_read = Streaks(), Streaks(), 0
         everyone = [model.rows() for model in apps.get_models() if issubclass(model, Grant)]
         absent = _absent_for(days(str(forget_after))) if forget_after else Q(pk=None)
         to_forget = [rows.filter(absent).exclude(state=State.DISCONNECTED) for rows in everyone]
@@ -140,8 +140,8 @@ class Command(BaseCommand):
         return False
 
     def visit(self, grant: Any) -> Visit:
-        visit, needs_facts = Visit(grant), grant.needs_facts
-        if grant.needs_refresh or grant.is_due:
+        visit, needs_facts = Visit(grant), grant.needs_facts and not self.slow_reads.is_over(grant)
+        if grant.needs_refresh or (needs_facts and grant.is_due):
             self.pace.wait()
             try:
                 grant, ours = renewal.tokens_and_whose(grant)
@@ -168,6 +168,8 @@ class Command(BaseCommand):
             self.count(visit.grant, visit.refresh)
             self.streaks.note(visit.grant, visit.refresh)
         if visit.facts:
+            is_slow = isinstance(visit.facts, TimedOut)
+            self.slow_reads.note(visit.grant, visit.facts if is_slow else "answered")
             if isinstance(visit.facts, str):
                 self.facts_read += 1
             else:
