@@ -75,15 +75,16 @@ def note_finished(request: HttpRequest, target: str) -> None:
 
 
 def finished(request: HttpRequest) -> str | None:
-    """Return where this callback led, if this session finished it and is still signed in."""
+    """Return where this step led, if this session finished it and is still signed in."""
     done = request.session.get(FINISHED_KEY, []) if request.user.is_authenticated else []
     return dict(done).get(_digest(request))
 
 
 def _digest(request: HttpRequest) -> str:
     # The code too: after Back, someone else may sign in on the same page, with the same state.
-    callback = repr([request.GET.get("state"), request.GET.get("code")])
-    return salted_hmac(FINISHED_KEY, callback, algorithm="sha256").hexdigest()[:16]
+    callback = [request.GET.get(name) for name in ("state", "code")]
+    form = [request.POST.get(name) for name in ("school", "username")]
+    return salted_hmac(FINISHED_KEY, repr(callback + form), algorithm="sha256").hexdigest()[:16]
 
 
 def _append(request: HttpRequest, key: str, entry: object) -> None:

@@ -10,6 +10,7 @@ from django.utils.translation import gettext as _
 
 from .. import responses
 from ..forms import ConnectForm, ConnectStartForm
+from ..signin import callbacks
 from .base import hide_local_password
 from .login import LoginView, why_not_connect, with_errors_of
 
@@ -27,6 +28,8 @@ class ConnectView(LoginView):
         if error := why_not_connect(request.user):
             if request.method == "GET":  # That page says why, and what can be done.
                 return HttpResponseRedirect(reverse("schoolsoft_auth:account"))
+            if target := callbacks.finished(request):
+                return HttpResponseRedirect(target)
             return responses.as_page(request, error, "")
         return super().dispatch(request, *args, **kwargs)
 
@@ -41,7 +44,8 @@ class ConnectView(LoginView):
     def form_valid(self, form: Any) -> HttpResponse:
         if form.method == "browser":
             return self.send_to_schoolsoft(form.attempt, link_to=str(self.request.user.pk))
-        return connected(self.request, self.get_success_url())
+        callbacks.note_finished(self.request, target := self.get_success_url())
+        return connected(self.request, target)
 
     def form_invalid(self, form: Any) -> HttpResponse:
         return super().form_invalid(

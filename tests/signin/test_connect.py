@@ -56,6 +56,12 @@ def test_it_asks_for_the_local_password_first(attach, schoolsoft):
     assert not schoolsoft.calls
 
 
+def test_sending_the_finished_form_again_leads_onward(client, schoolsoft):
+    form = BY_PASSWORD | {"next": "/lunch/"}
+    assert [client.post(URL, form).get("Location") for _ in range(2)] == ["/lunch/"] * 2
+    assert schoolsoft.steps().count("password") == 1
+
+
 def test_it_never_replaces_a_link(attach, client, schoolsoft):
     waiting = client.post(URL, LOCAL)["Location"]
     attach()
