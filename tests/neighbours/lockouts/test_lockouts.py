@@ -4,7 +4,7 @@ import pytest
 from axes.models import AccessAttempt
 from django.test import Client
 
-from ...tools import log_in, who
+from ...tools import ago, log_in, who
 
 STUDENT = {"username": "student", "password": "sandbox"}
 
@@ -32,6 +32,14 @@ def test_the_recipe_keeps_typos_from_locking_a_school_out(schoolsoft, settings, 
     for name in ("one", "two", "three"):
         log_in(Client(), name)
     assert log_in(Client()).status_code == status
+
+
+def test_the_recipe_forgets_typos(schoolsoft):
+    for _ in range(3):
+        log_in(Client(), password="wrong")
+    assert log_in(Client()).status_code == 429
+    AccessAttempt.objects.update(attempt_time=ago(minutes=16))
+    assert log_in(Client()).status_code == 302
 
 
 def test_its_table_gets_no_local_password(client, schoolsoft, local_user, settings):
