@@ -28,14 +28,12 @@ def put(request: HttpRequest, purpose: str, proof: Proof, target: str, **context
     """`target` is where the person goes afterwards. It comes back as `next` in the context."""
     # Load the user first: if that flushes a stale session, it must not take this with it.
     bool(request.user)
-    if isinstance(request.session, CookieSession) and len(json.dumps(target)) > MAX_COOKIE_TARGET:
-        target = resolve_url(settings.LOGIN_REDIRECT_URL)
     entry = [
         purpose,
         time.time() + LIFETIME,
         proof.state,
         proof.verifier,
-        context | {"next": target},
+        context | {"next": _storable(request, target)},
     ]
     _append(request, SESSION_KEY, keys.encrypt(json.dumps(entry)))
 
@@ -71,7 +69,7 @@ def login(request: HttpRequest, user: Any, backend: str) -> None:
 
 
 def note_finished(request: HttpRequest, target: str) -> None:
-    _append(request, FINISHED_KEY, [_digest(request), target])
+    _append(request, FINISHED_KEY, [_digest(request), _storable(request, target)])
 
 
 def finished(request: HttpRequest) -> str | None:
@@ -85,6 +83,12 @@ def _digest(request: HttpRequest) -> str:
     callback = [request.GET.get(name) for name in ("state", "code")]
     form = [request.POST.get(name) for name in ("school", "username")]
     return salted_hmac(FINISHED_KEY, repr(callback + form), algorithm="sha256").hexdigest()[:16]
+
+
+def _storable(request: HttpRequest, target: str) -> str:
+    if isinstance(request.session, CookieSession) and len(json.dumps(target)) > MAX_COOKIE_TARGET:
+        return resolve_url(settings.LOGIN_REDIRECT_URL)
+    return target
 
 
 def _append(request: HttpRequest, key: str, entry: object) -> None:

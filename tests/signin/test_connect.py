@@ -1,5 +1,7 @@
 """Attaching a SchoolSoft account to a local user."""
 
+import random
+
 import pytest
 from asgiref.sync import async_to_sync
 from django.contrib.auth.models import User
@@ -60,6 +62,14 @@ def test_sending_the_finished_form_again_leads_onward(client, schoolsoft):
     form = BY_PASSWORD | {"next": "/lunch/"}
     assert [client.post(URL, form).get("Location") for _ in range(2)] == ["/lunch/"] * 2
     assert schoolsoft.steps().count("password") == 1
+
+
+def test_remembering_that_does_not_overfill_a_cookie_session(local_user, settings):
+    settings.SESSION_ENGINE = "django.contrib.sessions.backends.signed_cookies"
+    (browser := Client()).force_login(local_user)
+    target = "/" + "".join(map(chr, random.Random(0).sample(range(0x4E00, 0x9FFF), 2000)))
+    assert browser.post(URL, BY_PASSWORD | {"next": target}).status_code == 302
+    assert len(browser.cookies["sessionid"].OutputString()) < 4096
 
 
 def test_it_never_replaces_a_link(attach, client, schoolsoft):
