@@ -55,10 +55,10 @@ class Streaks(Counter[tuple[type, str]]):
     def is_over(self, grant: Grant) -> bool:
         return self[type(grant), grant.tenant] >= MAX_FAILURES_IN_A_ROW
 
-    def note(self, grant: Grant, outcome: str | SchoolSoftError) -> None:
+    def note(self, grant: Grant, *, failed: bool) -> None:
         if not self.is_over(grant):
             key = type(grant), grant.tenant
-            self[key] = 0 if isinstance(outcome, str) else self[key] + 1
+            self[key] = self[key] + 1 if failed else 0
 
 
 class Command(BaseCommand):
@@ -166,10 +166,9 @@ class Command(BaseCommand):
     def record(self, visit: Visit) -> None:
         if visit.refresh:
             self.count(visit.grant, visit.refresh)
-            self.streaks.note(visit.grant, visit.refresh)
+            self.streaks.note(visit.grant, failed=isinstance(visit.refresh, SchoolSoftError))
         if visit.facts:
-            is_slow = isinstance(visit.facts, TimedOut)
-            self.slow_reads.note(visit.grant, visit.facts if is_slow else "answered")
+            self.slow_reads.note(visit.grant, failed=isinstance(visit.facts, TimedOut))
             if isinstance(visit.facts, str):
                 self.facts_read += 1
             else:
