@@ -173,8 +173,8 @@ def test_an_unknown_role_in_the_address_leaves_the_usual_one_chosen(client, scho
     assert re.findall(r'name="role" value="(\w+)"[^>]* checked', text) == ["student"]
 
 
-def test_try_again_stays_on_this_site(client, schoolsoft, student, settings):
-    settings.ROOT_URLCONF = __name__
+@pytest.mark.urls(__name__)
+def test_try_again_stays_on_this_site(client, schoolsoft, student):
     schoolsoft.expire_token(student)
     schoolsoft.outage()
     assert button(client.get("/", PATH_INFO="//evil.example/")) == "/%2Fevil.example/"
