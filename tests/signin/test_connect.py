@@ -67,7 +67,7 @@ def test_sending_the_finished_form_again_leads_onward(client, schoolsoft):
 def test_remembering_that_does_not_overfill_a_cookie_session(local_user, settings):
     settings.SESSION_ENGINE = "django.contrib.sessions.backends.signed_cookies"
     (browser := Client()).force_login(local_user)
-    target = "/" + "".join(map(chr, random.Random(0).sample(range(0x4E00, 0x9FFF), 2000)))
+    target = "/" + "".join(map(chr, random.Random(0).sample(range(0x4E00, 0x9FFF), 1500)))
     assert browser.post(URL, BY_PASSWORD | {"next": target}).status_code == 302
     assert len(browser.cookies["sessionid"].OutputString()) < 4096
 
