@@ -5,16 +5,19 @@ from django.contrib.auth import load_backend
 from django.core.exceptions import ImproperlyConfigured
 from django.http import HttpRequest
 
+from . import compat
 from .authv2.replies import Identity
+from .compat import STRANGER, Visitor
 from .conf import conf
 from .exceptions import InvalidCredentials, NotAllowed, ProtocolError, SignInExpired
 from .models import SchoolSoftAccount
 from .secrecy import Secret, confidential
 from .signin import accounts, callbacks, directory, flow, neighbours, users
-from .signin.accounts import STRANGER, Visitor
 from .signin.flow import Attempt
 from .signin.sessions import SessionBackend
 from .storage import threads
+
+__all__ = ["STRANGER", "Attempt", "SchoolSoftBackend", "Visitor", "get_backend", "login"]
 
 
 class SchoolSoftBackend(SessionBackend):
@@ -66,22 +69,32 @@ class SchoolSoftBackend(SessionBackend):
         attempt: Attempt,
         username: str,
         password: str,
-        visitor: Visitor = STRANGER,
+        link_to: Any = None,
+        *,
+        visitor: Visitor | None = None,
     ) -> Any:
         """Prove the password at SchoolSoft, and return the user of the identity that it names."""
+        attempt, link_to = compat.read_arguments(attempt, link_to, visitor)
         attempt, code = flow.authorize(request, attempt, username, password)
         try:
-            return self.finish(request, attempt, code, visitor)
+            return compat.call(self, "finish", request, attempt, code, link_to=link_to)
         except SignInExpired as error:
             raise ProtocolError("SchoolSoft refused the code that it had just given.") from error
 
     @confidential
     def finish(
-        self, request: HttpRequest | None, attempt: Attempt, code: str, visitor: Visitor = STRANGER
+        self,
+        request: HttpRequest | None,
+        attempt: Attempt,
+        code: str,
+        link_to: Any = None,
+        *,
+        visitor: Visitor | None = None,
     ) -> Any:
         """The half of a sign-in that every method shares."""
+        attempt, link_to = compat.read_arguments(attempt, link_to, visitor)
         outcome = flow.complete(attempt, code)
-        return accounts.store(request, outcome, self, visitor).user
+        return accounts.store(request, outcome, self, link_to, attempt.signed_in_user).user
 
     def is_way_in(self, account: SchoolSoftAccount) -> bool:
         """False where SchoolSoft would be a way around the user's second factor."""

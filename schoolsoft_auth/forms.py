@@ -1,3 +1,4 @@
+import dataclasses
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
@@ -9,6 +10,7 @@ from django.utils.functional import cached_property
 from django.utils.translation import gettext
 from django.utils.translation import gettext_lazy as _
 
+from . import compat
 from .authv2.replies import Listing
 from .backends import get_backend
 from .conf import conf
@@ -17,7 +19,6 @@ from .models import Role
 from .schools import School
 from .secrecy import Secret, confidential
 from .signin import directory, flow, neighbours, throttle
-from .signin.accounts import Visitor
 from .signin.flow import Attempt
 
 TYPED_EXACTLY = {"autocapitalize": "none", "autocorrect": "off", "spellcheck": "false"}
@@ -161,15 +162,16 @@ class LoginForm(SchoolForm, AuthenticationForm):
         data = super().clean()
         if not self.errors:
             backend, path = get_backend()
-            visitor = Visitor(
-                self.link_to or getattr(self.request, "user", None), bool(self.link_to)
+            attempt = dataclasses.replace(
+                self.attempt, signed_in_user=getattr(self.request, "user", None)
             )
+            credentials = data["username"], data["password"]
             with (
                 as_form_errors(is_schoolsofts_password=True),
                 neighbours.as_authenticate_would(self.request, data["username"]),
             ):
-                user = backend.sign_in(
-                    self.request, self.attempt, data["username"], data["password"], visitor
+                user = compat.call(
+                    backend, "sign_in", self.request, attempt, *credentials, link_to=self.link_to
                 )
             user.backend = path
             self.user_cache = user

@@ -14,8 +14,8 @@ LAYERS = {
     "rows": "fields grants migrations models storage",
     "tokens": "tokens",
     "signin": "signin",
-    "entry": "admin apps backends checks client decorators forms middleware mixins responses urls "
-    "views",
+    "entry": "admin apps backends checks client compat decorators forms middleware mixins responses "
+    "urls views",
     "testing": "testing",
     "commands": "management",
     "opt-in": "api oauth2",

@@ -1,14 +1,14 @@
+import dataclasses
 import re
 from datetime import UTC, datetime
 from typing import Any
 
-from .. import schools
+from .. import compat, schools
 from ..backends import get_backend, login
 from ..conf import conf
 from ..exceptions import SignInExpired
 from ..schools import School
 from ..signin import callbacks, directory, flow, users
-from ..signin.accounts import Visitor
 from ..signin.flow import Attempt
 from ..signin.neighbours import as_authenticate_would
 from .endpoint import BadRequest, Body, Endpoint, text
@@ -27,19 +27,20 @@ class Callback(Endpoint):
     def answer(self, request: Any, body: Body) -> Body:
         code, state, named = text(body, "code"), text(body, "state"), _named_school(body)
         proof, context = callbacks.take(request, "api", state)
-        attempt = Attempt.from_json(context["attempt"], proof)
+        attempt = Attempt.from_json(context["attempt"], proof, request.user)
         if named and named.slug != attempt.school.slug:
             raise SignInExpired("The sign-in began at another school.")
-        login(request, get_backend()[0].finish(request, attempt, code, Visitor(request.user)))
+        login(request, compat.call(get_backend()[0], "finish", request, attempt, code))
         return Token().answer(request, body)
 
 
 class Login(Endpoint):
     def answer(self, request: Any, body: Body) -> Body:
         username, password, attempt = _credentials(body)
+        attempt = dataclasses.replace(attempt, signed_in_user=request.user)
         with as_authenticate_would(request, username):
-            visitor = Visitor(request.user)
-            login(request, get_backend()[0].sign_in(request, attempt, username, password, visitor))
+            user = compat.call(get_backend()[0], "sign_in", request, attempt, username, password)
+            login(request, user)
         client = request.schoolsoft
         cookies = [f"{name}={value}" for name, value in client.cookies().items()]
         return {"token": client.token(), "expires_in": _time_left(request), "cookies": cookies}

@@ -28,26 +28,15 @@ class Policy(Protocol):
     def is_way_in(self, account: SchoolSoftAccount) -> bool: ...
 
 
-@dataclasses.dataclass(frozen=True)
-class Visitor:
-    """Who is signed in to the site already, and whether they have come to connect."""
-
-    user: Any = None
-    connects: bool = False
-
-
-STRANGER = Visitor()
-
-
 def store(
-    request: HttpRequest | None, outcome: Outcome, policy: Policy, visitor: Visitor
+    request: HttpRequest | None, outcome: Outcome, policy: Policy, link_to: Any, signed_in_user: Any
 ) -> SchoolSoftAccount:
     """Store the grant under its identity, all or nothing."""
     identity = _admit(outcome.identity)
     try:
-        account, created = _store(outcome, identity, policy, visitor)
+        account, created = _store(outcome, identity, policy, link_to, signed_in_user)
     except IntegrityError:  # Another first sign-in got there first, so now there is a row to find.
-        account, created = _store(outcome, identity, policy, visitor)
+        account, created = _store(outcome, identity, policy, link_to, signed_in_user)
     account.announce(signals.account_connected, request=request, created=created)
     return account
 
@@ -76,7 +65,7 @@ def _key(identity: Identity) -> dict[str, str]:
 
 
 def _store(
-    outcome: Outcome, identity: Identity, policy: Policy, visitor: Visitor
+    outcome: Outcome, identity: Identity, policy: Policy, link_to: Any, signed_in_user: Any
 ) -> tuple[SchoolSoftAccount, bool]:
     row = SchoolSoftAccount.rows().filter(**_key(identity))
     user_id = row.values_list("user", flat=True).first()
@@ -84,9 +73,9 @@ def _store(
         lock_user(user_id)
         # Locks the row, unless it has appeared since and its user is not ours yet.
         created = not row.filter(user=user_id).update(revision=nonce())
-        account = _new(identity, policy, visitor) if created else row.select_related("user").get()
-        is_visitors = account.user == visitor.user
-        if visitor.connects and not is_visitors:
+        account = _new(identity, policy, link_to) if created else row.select_related("user").get()
+        is_visitors = account.user == (link_to or signed_in_user)
+        if link_to is not None and not is_visitors:
             raise NotAllowed(_("That SchoolSoft account already belongs to another user here."))
         if not policy.user_can_authenticate(account.user):
             raise Inactive
@@ -106,13 +95,13 @@ def _store(
     return account, created
 
 
-def _new(identity: Identity, policy: Policy, visitor: Visitor) -> SchoolSoftAccount:
-    user = visitor.user if visitor.connects else policy.get_or_create_user(identity)
+def _new(identity: Identity, policy: Policy, link_to: Any) -> SchoolSoftAccount:
+    user = link_to or policy.get_or_create_user(identity)
     if user is None:
         raise NotAllowed
     if SchoolSoftAccount.rows().filter(user=user.pk).exclude(**_key(identity)).exists():
         raise NotAllowed(_("Your account here is already connected to a SchoolSoft account."))
-    return SchoolSoftAccount(**_key(identity), user=user, is_link=visitor.connects)
+    return SchoolSoftAccount(**_key(identity), user=user, is_link=link_to is not None)
 
 
 def _has_been_away(account: SchoolSoftAccount) -> bool:

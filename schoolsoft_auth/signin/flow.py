@@ -50,6 +50,9 @@ class Attempt:
     proof: Proof = field(default_factory=Proof)
     dialect: str = ""
     username: str = field(default="", repr=False)
+    # The user who is signed in to the site already. They may renew their own link even if they
+    # have a second factor.
+    signed_in_user: Any = field(default=None, repr=False, compare=False)
 
     @property
     def steps(self) -> Steps:
@@ -59,9 +62,9 @@ class Attempt:
         return [self.school.slug, self.school.org_id, self.role, self.dialect, self.username]
 
     @classmethod
-    def from_json(cls, values: list[Any], proof: Proof) -> "Attempt":
+    def from_json(cls, values: list[Any], proof: Proof, signed_in_user: Any = None) -> "Attempt":
         slug, org_id, role, dialect, username = values
-        return cls(School(slug, org_id), role, proof, dialect, username)
+        return cls(School(slug, org_id), role, proof, dialect, username, signed_in_user)
 
 
 @dataclass(frozen=True)

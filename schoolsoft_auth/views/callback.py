@@ -10,12 +10,11 @@ from django.utils.decorators import method_decorator
 from django.views.decorators.cache import never_cache
 from django.views.generic import View
 
-from .. import responses
+from .. import compat, responses
 from ..backends import get_backend, login
 from ..exceptions import SchoolSoftError, SignInExpired
 from ..secrecy import Secret
 from ..signin import callbacks
-from ..signin.accounts import Visitor
 from ..signin.flow import Attempt
 from .base import NonAtomicMixin, answer_without_finishing
 from .connect import connected
@@ -35,13 +34,11 @@ class CallbackView(NonAtomicMixin, View):
         role = ""
         try:
             proof, context = callbacks.take(request, "browser", request.GET.get("state"))
-            attempt = Attempt.from_json(context["attempt"], proof)
+            attempt = Attempt.from_json(context["attempt"], proof, request.user)
             role = attempt.role
             link_to = self._user_who_began(context["link_to"]) if context["link_to"] else None
             code = Secret(request.GET.get("code", ""))
-            user = get_backend()[0].finish(
-                request, attempt, code, Visitor(request.user, bool(link_to))
-            )
+            user = compat.call(get_backend()[0], "finish", request, attempt, code, link_to=link_to)
         except SchoolSoftError as error:
             page = reverse(f"schoolsoft_auth:{'connect' if context.get('link_to') else 'login'}")
             again = urlencode({"next": context.get("next", ""), "role": role})

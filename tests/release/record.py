@@ -1,13 +1,14 @@
-"""Records format-1/. It ran once, in a checkout of 253d508, and works with that commit only:
+"""Record what a release stores and the names that it offers. Run it in a checkout of that release:
 
     TEST_DATABASE=scratch.sqlite3 PYTHONPATH=. python <this file> <folder>
 
-Every key, token and person in the result is a sample.
+format-1/ is from 253d508 and format-2/ from 488c6f1. Every key, token and person is a sample.
 """
 
 import inspect
 import json
 import os
+import re
 import sys
 import time
 from contextlib import suppress
@@ -73,6 +74,15 @@ def record_data(folder):
         for client in (client_for(user), connection_for(user, "sample")):
             with suppress(SchoolSoftError):
                 client.token()
+        if hasattr(SchoolSoftAccount, "doubted_at"):  # From format 2 on.
+            user = sign_in("in-doubt")
+            for server, client in (
+                (sandbox, client_for(user)),
+                (provider, connection_for(user, "sample")),
+            ):
+                server.fail("refresh", "html", times=1)
+                with suppress(SchoolSoftError):
+                    client.refresh()
         guardian = client_for(sandbox.sign_in(browser("guardian"), "guardian"))
         guardian.for_child(1001).cookies(), guardian.for_child(1002).cookies()
 
@@ -114,19 +124,46 @@ def record_data(folder):
     call_command("dumpdata", "schoolsoft_auth", "schoolsoft_oauth2", output=folder / "dump.json")
 
 
+def is_ours(cls):
+    return cls.__module__.startswith("schoolsoft_auth.")
+
+
+def members_of(cls):
+    """Map each public member that the app defines or inherits from itself to its parameters."""
+    members = {}
+    for base in filter(is_ours, reversed(cls.__mro__)):
+        for name, value in vars(base).items():
+            if name == "__init__" or not name.startswith("_"):
+                function = getattr(value, "__func__", value)
+                is_method = inspect.isfunction(function)
+                members[name] = list(inspect.signature(function).parameters) if is_method else None
+    return members
+
+
+def classes_in(name):
+    module = import_module(f"schoolsoft_auth.{name}")
+    for cls in vars(module).values():
+        if inspect.isclass(cls) and cls.__module__.startswith(module.__name__):
+            yield f"{name}.{cls.__name__}", cls
+
+
 def record_names(folder):
-    """Each class of views, forms and admin, with the parameters of its own public methods."""
-    classes = {}
-    for name in ("views", "forms", "admin", "oauth2.admin"):
-        module = import_module(f"schoolsoft_auth.{name}")
-        for cls in vars(module).values():
-            if inspect.isclass(cls) and cls.__module__ == module.__name__:
-                classes[f"{name}.{cls.__name__}"] = {
-                    method: list(inspect.signature(function).parameters)
-                    for method, function in vars(cls).items()
-                    if inspect.isfunction(function) and not method.startswith("_")
-                }
-    (folder / "classes.json").write_text(json.dumps(classes) + "\n")
+    """Record the classes that sites subclass, the exceptions, and each template's blocks."""
+    package = Path(import_module("schoolsoft_auth").__file__).parent
+    modules = ("backends", "views", "forms", "admin", "oauth2.admin", "oauth2.views")
+    names = {
+        "classes": {path: members_of(cls) for name in modules for path, cls in classes_in(name)},
+        "exceptions": {
+            path: [base.__name__ for base in filter(is_ours, cls.__mro__[1:])]
+            for name in ("exceptions", "oauth2.exceptions")
+            for path, cls in classes_in(name)
+        },
+        "blocks": {
+            str(path).partition("/templates/")[2]: re.findall(r"{% block (\w+)", path.read_text())
+            for path in sorted(package.glob("**/templates/**/*.html"))
+        },
+    }
+    (folder / "names.json").write_text(json.dumps(names) + "\n")
 
 
 if __name__ == "__main__":

@@ -1,7 +1,11 @@
-"""What release 253d508 offered is still offered. Add to these lists; never take from them."""
+"""The names that 253d508 and 488c6f1 offered still exist. Add to these lists; never shorten them.
+
+Each release's names.json, made by record.py, holds its classes, exceptions and template blocks.
+"""
 
 import inspect
 import json
+import re
 from pathlib import Path
 
 import pytest
@@ -17,7 +21,9 @@ SERVER = "start stop steps answer fail recover approve expire_tokens revoke_toke
 GRANT = "access_token refresh_token expires_at refreshed_at status disconnect"
 # From a name to its attributes.
 NAMES = {
-    "backends.SchoolSoftBackend": "",
+    "backends.Attempt": "role",
+    "backends.Visitor": "user connects",
+    "backends.STRANGER": "user connects",
     "middleware.SchoolSoftMiddleware": "",
     "mixins.SchoolSoftRequiredMixin": "schoolsoft_cookies",
     "client.SchoolSoftClient": "api web account children token cookies refresh atoken acookies "
@@ -42,50 +48,31 @@ SIGNATURES = {
     "decorators.schoolsoft_required": "view cookies",
     "client.client_for": "user",
     "client.Child": "student_id org_id first_name last_name school_name class_name",
-    "client.Identity": "school role subject org_id username first_name last_name email children",
+    "client.Identity": "school role subject org_id username first_name last_name email children "
+    "school_name",
     "client.SchoolSoftClient:for_child": "self student_id",
-    "backends.SchoolSoftBackend:authenticate": "self request username password school",
-    "backends.SchoolSoftBackend:aauthenticate": "self request username password school",
-    "backends.SchoolSoftBackend:get_or_create_user": "self identity",
-    "backends.SchoolSoftBackend:update_user": "self user identity",
-    "backends.SchoolSoftBackend:user_can_connect": "self user",
     "oauth2.client.connection_for": "user name",
     "oauth2.client.ConnectionClient:refresh": "self scopes",
     "testing.SiteSandbox:sign_in": "self client username",
     "testing.Sandbox:answer": "self path data status headers",
     "testing.Sandbox:fail": "self step how body times chance after",
 }
-for _class, _methods in json.loads(
-    (Path(__file__).parent / "format-1/classes.json").read_text()
-).items():
-    NAMES[_class] = ""
-    SIGNATURES |= {f"{_class}:{name}": " ".join(names) for name, names in _methods.items()}
-# From an exception to the one that it is under.
-EXCEPTIONS = {
-    "exceptions.InvalidCredentials": "exceptions.SchoolSoftError",
-    "exceptions.NotAllowed": "exceptions.SchoolSoftError",
-    "exceptions.Throttled": "exceptions.SchoolSoftError",
-    "exceptions.Unavailable": "exceptions.SchoolSoftError",
-    "exceptions.ProtocolError": "exceptions.SchoolSoftError",
-    "exceptions.ReauthenticationRequired": "exceptions.SchoolSoftError",
-    "oauth2.exceptions.ConnectionRequired": "exceptions.ReauthenticationRequired",
-    "oauth2.exceptions.AccessDenied": "exceptions.NotAllowed",
-    "oauth2.exceptions.Misconfigured": "exceptions.ProtocolError",
-    "oauth2.exceptions.InvalidClient": "oauth2.exceptions.Misconfigured",
-    "oauth2.exceptions.InvalidScope": "oauth2.exceptions.Misconfigured",
-    "oauth2.exceptions.NotSupported": "exceptions.SchoolSoftError",
-    "oauth2.exceptions.RevocationFailed": "exceptions.Unavailable",
-}
+ROUTES = ["login", "start", "callback", "schools", "connect", "logout", "disconnect", "account"]
 FLAGS = {
-    "doctor": "--school --username",
+    "doctor": "--school --username --replay",
     "refresh": "--older-than --workers --rate --forget-after --dry-run",
     "rotate_keys": "--batch-size --dry-run",
     "sandbox": "--port --dialect --lifetime",
 }
 SETTINGS = (
     "SCHOOLS ROLES LOGIN_METHODS GROUPS REDIRECT_URI BASE_URL DIALECT ENCRYPTION_KEYS TIMEOUT "
-    "REFRESH_MARGIN THROTTLE OAUTH2_PROVIDERS"
+    "REFRESH_MARGIN THROTTLE OAUTH2_PROVIDERS OTHER_FORMS"
 )
+
+
+@pytest.fixture(params=["format-1", "format-2"])
+def recorded(request):
+    return json.loads((Path(__file__).parent / request.param / "names.json").read_text())
 
 
 def find(path):
@@ -107,12 +94,32 @@ def test_signatures():
         assert parameters[: len(names.split())] == names.split(), path
 
 
-def test_exceptions():
-    assert [a for a, b in EXCEPTIONS.items() if not issubclass(find(a), find(b))] == []
+def test_classes_keep_their_members_and_arguments(recorded):
+    for path, members in recorded["classes"].items():
+        assert set(members) <= set(dir(find(path))), path
+        for name, parameters in members.items():
+            if parameters is not None:
+                assert_accepts(inspect.getattr_static(find(path), name), parameters, (path, name))
+
+
+def assert_accepts(method, released, where):
+    """Each released argument can still be passed by its name and in its position."""
+    parameters = inspect.signature(getattr(method, "__func__", method)).parameters
+    assert set(released) <= set(parameters), where
+    # A Visitor is accepted in the position of link_to. test_signatures.py makes those calls.
+    expected = ["link_to" if name == "visitor" else name for name in released]
+    assert list(parameters)[: len(released)] == expected, where
+    added = [each for each in parameters.values() if each.name not in expected]
+    assert all(p.default is not p.empty or p.name in ("args", "kwargs") for p in added), where
+
+
+def test_exceptions_keep_their_names_and_bases(recorded):
+    for path, bases in recorded["exceptions"].items():
+        assert set(bases) <= {base.__name__ for base in find(path).__mro__}, path
 
 
 def test_routes():
-    for name in ("login", "start", "callback", "schools", "connect", "logout", "disconnect"):
+    for name in ROUTES:
         assert reverse(f"schoolsoft_auth:{name}") == f"/accounts/{name}/"
     for name in ("connect", "callback", "disconnect"):
         assert reverse(f"schoolsoft_oauth2:{name}", args=["a"]) == f"/connections/a/{name}/"
@@ -134,18 +141,16 @@ def test_commands(name):
     assert set(FLAGS[name].split()) <= set(parser.format_help().split())
 
 
-def test_templates_and_blocks():
-    for name in ["login", "connect", "field", "schools", "error", "logged_out", "disconnected"]:
-        assert get_template(f"schoolsoft_auth/{name}.html")
-    assert get_template("schoolsoft_oauth2/connect.html")
-    frame = get_template("schoolsoft_auth/base.html").template.source
-    assert all(f"{{% block {name} %}}" in frame for name in ("title", "head", "header", "content"))
+def test_templates_keep_their_blocks(recorded):
+    for name, blocks in recorded["blocks"].items():
+        source = get_template(name).template.source
+        assert set(blocks) <= set(re.findall(r"{% block (\w+)", source)), name
 
 
 def test_settings_and_check_ids():
     """The page is held to the code by test_docs.py."""
     names = [f"SCHOOLSOFT_{name}" for name in SETTINGS.split()]
-    for prefix, count in [("auth.E", 15), ("auth.W", 8), ("oauth2.E", 2)]:
+    for prefix, count in [("auth.E", 15), ("auth.W", 14), ("oauth2.E", 2)]:
         names += [f"schoolsoft_{prefix}{number:03}" for number in range(1, count + 1)]
     page = (ROOT / "docs/settings.md").read_text()
     assert [name for name in names if f"| `{name}` |" not in page] == []

@@ -1,4 +1,4 @@
-"""What release 253d508 stored opens whole. record.py made the files; never make them again."""
+"""What each release stored opens whole. record.py made the files; never make them again."""
 
 import json
 import time
@@ -23,86 +23,94 @@ from schoolsoft_auth.oauth2.models import Connection
 from ..tools import log_in, who
 from .record import KEY, LOST_KEY, SCHOOLS
 
-FOLDER = Path(__file__).parent / "format-1"
-FACTS = json.loads((FOLDER / "facts.json").read_text())
-RELEASED = [("schoolsoft_auth", "0001_initial"), ("schoolsoft_oauth2", "0001_initial")]
+# Each format's last migration, which has the same name in both apps.
+MIGRATIONS = {"format-1": "0001_initial", "format-2": "0002_renewal_state"}
 STATUSES = ["needs_sign_in", "valid", "valid", "unreadable", "disconnected", "expired"]
 
 
-@pytest.fixture(autouse=True)
-def _as_it_was(settings, schoolsoft, provider):
+class Release:
+    """The files that were recorded from one release."""
+
+    def __init__(self, name):
+        self.folder, self.migration = Path(__file__).parent / name, MIGRATIONS[name]
+        self.facts = json.loads((self.folder / "facts.json").read_text())
+
+    def insert_rows(self):
+        """Write the rows as the release does: naming its own columns, and no later one."""
+        for table, rows in json.loads((self.folder / "rows.json").read_text()).items():
+            for row in rows:
+                columns = ", ".join(map(connection.ops.quote_name, row))
+                values = ", ".join(["%s"] * len(row))
+                sql = f"INSERT INTO {table} ({columns}) VALUES ({values})"
+                connection.cursor().execute(sql, list(row.values()))
+
+    def assert_whole(self):
+        for label, rows in self.facts["values"].items():
+            for row in rows:
+                grant = apps.get_model(label).objects.get(pk=row["id"])
+                assert (grant.in_doubt_since is None) == (row.get("doubted_at") is None)
+                for name, value in row.items():
+                    if name.endswith("_at") and value:  # A JSON dump keeps milliseconds.
+                        difference = getattr(grant, name) - parse_datetime(value)
+                        assert abs(difference).total_seconds() < 0.001
+                    else:
+                        assert getattr(grant, name) == value, (label, name)
+        for model in (SchoolSoftAccount, Connection):
+            assert [grant.status for grant in model.objects.order_by("pk")[:6]] == STATUSES
+
+    def browser(self, name):
+        client = Client()
+        client.cookies["sessionid"] = self.facts["sessions"][name]
+        return client
+
+    def user_of(self, name):
+        return User.objects.get(pk=self.browser(name).session["_auth_user_id"])
+
+
+@pytest.fixture(params=MIGRATIONS)
+def release(request, settings, schoolsoft, provider):
+    """Each release in turn, with its users and sessions loaded and the clock set back."""
+    release = Release(request.param)
     settings.SCHOOLSOFT_ENCRYPTION_KEYS, settings.SCHOOLSOFT_SCHOOLS = [KEY], SCHOOLS
-    call_command("loaddata", FOLDER / "site.json", verbosity=0)
-    with mock.patch.object(time, "time", return_value=FACTS["made_at"]):
-        yield
+    call_command("loaddata", release.folder / "site.json", verbosity=0)
+    with mock.patch.object(time, "time", return_value=release.facts["made_at"]):
+        yield release
 
 
 @pytest.fixture
-def dump():
-    call_command("loaddata", FOLDER / "dump.json", verbosity=0)
-
-
-def insert_rows():
-    """Write the rows as the release does: naming its own columns, and no later one."""
-    for table, rows in json.loads((FOLDER / "rows.json").read_text()).items():
-        for row in rows:
-            columns = ", ".join(map(connection.ops.quote_name, row))
-            values = ", ".join(["%s"] * len(row))
-            sql = f"INSERT INTO {table} ({columns}) VALUES ({values})"
-            connection.cursor().execute(sql, list(row.values()))
-
-
-def assert_whole():
-    for label, rows in FACTS["values"].items():
-        for row in rows:
-            grant = apps.get_model(label).objects.get(pk=row["id"])
-            assert grant.in_doubt_since is None
-            for name, value in row.items():
-                if name.endswith("_at") and value:  # A JSON dump keeps milliseconds.
-                    assert abs(getattr(grant, name) - parse_datetime(value)).total_seconds() < 0.001
-                else:
-                    assert getattr(grant, name) == value, (label, name)
-    for model in (SchoolSoftAccount, Connection):
-        assert [grant.status for grant in model.objects.order_by("pk")[:6]] == STATUSES
-
-
-def browser(name):
-    client = Client()
-    client.cookies["sessionid"] = FACTS["sessions"][name]
-    return client
-
-
-def user_of(name):
-    return User.objects.get(pk=browser(name).session["_auth_user_id"])
+def dump(release):
+    call_command("loaddata", release.folder / "dump.json", verbosity=0)
 
 
 @pytest.mark.django_db(transaction=True)
-def test_rows_open_after_the_migrations():
-    MigrationExecutor(connection).migrate(RELEASED)
+def test_rows_open_after_the_migrations(release):
+    MigrationExecutor(connection).migrate(
+        [(app, release.migration) for app in ("schoolsoft_auth", "schoolsoft_oauth2")]
+    )
     try:
-        insert_rows()
+        release.insert_rows()
     finally:
         call_command("migrate", verbosity=0)
-    assert_whole()
+    release.assert_whole()
 
 
-def test_the_released_code_can_add_rows_during_a_rolling_deploy():
-    insert_rows()
-    assert_whole()
+def test_the_released_code_can_add_rows_during_a_rolling_deploy(release):
+    release.insert_rows()
+    release.assert_whole()
 
 
-def test_a_dump_opens(dump):
-    assert_whole()
+def test_a_dump_opens(release, dump):
+    release.assert_whole()
 
 
-def test_an_unreadable_row_opens_when_its_key_is_back(dump, settings):
+def test_an_unreadable_row_opens_when_its_key_is_back(release, dump, settings):
     settings.SCHOOLSOFT_ENCRYPTION_KEYS = [LOST_KEY]
-    assert client_for(user_of("unreadable")).token()
+    assert client_for(release.user_of("unreadable")).token()
 
 
 @pytest.mark.parametrize("name", ["valid", "own-key", "expired"])
-def test_a_stored_refresh_token_is_spent(dump, schoolsoft, provider, name):
-    user = user_of(name)
+def test_a_stored_refresh_token_is_spent(release, dump, schoolsoft, provider, name):
+    user = release.user_of(name)
     stored = user.schoolsoft_account.refresh_token, user.schoolsoft_connections.get().refresh_token
     for server, client in (
         (schoolsoft, client_for(user)),
@@ -114,8 +122,8 @@ def test_a_stored_refresh_token_is_spent(dump, schoolsoft, provider, name):
     assert sent == stored
 
 
-def test_each_childs_stored_cookies_are_sent(dump, schoolsoft):
-    guardian = client_for(user_of("guardian"))
+def test_each_childs_stored_cookies_are_sent(release, dump, schoolsoft):
+    guardian = client_for(release.user_of("guardian"))
     jars = json.loads(guardian.account.cookies_json)
     schoolsoft.fail("data", 200, body=[])
     for child in guardian.children:
@@ -124,23 +132,25 @@ def test_each_childs_stored_cookies_are_sent(dump, schoolsoft):
     assert schoolsoft.steps() == ["data", "data"]
 
 
-def test_open_sessions_go_on_and_ended_ones_stay_ended(dump):
-    for name in set(FACTS["sessions"]) - {"dead", "disconnected", "waiting"}:
-        assert [who(browser(name)) for _ in range(2)] == [user_of(name).username] * 2, name
-    assert {who(browser(name)) for name in ("dead", "disconnected")} == {"AnonymousUser"}
+def test_open_sessions_go_on_and_ended_ones_stay_ended(release, dump):
+    for name in set(release.facts["sessions"]) - {"dead", "disconnected", "waiting"}:
+        assert [who(release.browser(name)) for _ in range(2)] == [
+            release.user_of(name).username
+        ] * 2, name
+    assert {who(release.browser(name)) for name in ("dead", "disconnected")} == {"AnonymousUser"}
 
 
 @pytest.mark.parametrize("name", ["valid", "linked"], ids=["no stamp", "a stamp"])
-def test_an_open_session_ends_for_good_with_its_grant(dump, schoolsoft, name):
-    user = user_of(name)
+def test_an_open_session_ends_for_good_with_its_grant(release, dump, schoolsoft, name):
+    user = release.user_of(name)
     schoolsoft.add(name, id=int(user.schoolsoft_account.subject))
     with pytest.raises(ReauthenticationRequired):
         client_for(user).refresh()  # This sandbox has never seen the token.
     log_in(phone := Client(), name, school="sandbox")
-    assert (who(browser(name)), who(phone)) == ("AnonymousUser", user.username)
+    assert (who(release.browser(name)), who(phone)) == ("AnonymousUser", user.username)
 
 
-def test_waiting_sign_ins_finish(dump, schoolsoft, provider):
+def test_waiting_sign_ins_finish(release, dump, schoolsoft, provider):
     for name, server, key in ("waiting", schoolsoft, "schoolsoft"), ("valid", provider, "oauth2"):
-        back = server.approve(server.url + FACTS["waiting"][key])
-        assert browser(name).get(back)["Location"] == "/back/"
+        back = server.approve(server.url + release.facts["waiting"][key])
+        assert release.browser(name).get(back)["Location"] == "/back/"

@@ -1,0 +1,84 @@
+"""Support for both released signatures of the backend's sign_in() and finish().
+
+The last argument is `link_to`: the local user to connect the account to, or None. One release
+called it `visitor`, and passed a Visitor. Sites call and override the methods in both styles.
+"""
+
+import dataclasses
+import inspect
+from collections.abc import Callable
+from typing import Any, Literal
+
+from django.http import HttpRequest
+
+from .secrecy import confidential
+from .signin.flow import Attempt
+
+
+@dataclasses.dataclass(frozen=True)
+class Visitor:
+    """The user who is signed in already, and whether to connect the account to that user."""
+
+    user: Any = None
+    connects: bool = False
+
+
+# The default value of the `visitor` argument: nobody is signed in.
+STRANGER = Visitor()
+
+
+def read_arguments(attempt: Attempt, link_to: Any, visitor: Visitor | None) -> tuple[Attempt, Any]:
+    """Return `attempt` and `link_to` for a call that may have passed a Visitor instead.
+
+    Raise TypeError if the call passed both `link_to` and `visitor`.
+    """
+    if link_to is not None and visitor is not None:
+        raise TypeError("Pass either link_to or visitor, not both.")
+    if isinstance(link_to, Visitor):
+        visitor = link_to
+    if visitor is None:
+        return attempt, link_to
+    attempt = dataclasses.replace(attempt, signed_in_user=visitor.user)
+    return attempt, visitor.user if visitor.connects else None
+
+
+@confidential
+def call(
+    backend: object,
+    name: Literal["sign_in", "finish"],
+    request: HttpRequest | None,
+    attempt: Attempt,
+    *arguments: str,
+    link_to: Any = None,
+) -> Any:
+    """Call a backend's sign_in() or finish(), and return the user that it returns.
+
+    The last argument is passed by position, in the style that the site's override expects.
+    """
+    method, last = getattr(backend, name), link_to
+    if _expects_visitor(backend, name):
+        last = Visitor(link_to or attempt.signed_in_user, connects=link_to is not None)
+    if last is None and not _accepts(method, request, attempt, *arguments, last):
+        return method(request, attempt, *arguments)
+    return method(request, attempt, *arguments, last)
+
+
+def _expects_visitor(backend: object, method_name: str) -> bool:
+    """Return whether the nearest override that names its last argument expects a Visitor."""
+    for cls in type(backend).__mro__:
+        if function := vars(cls).get(method_name):
+            for parameter in inspect.signature(function).parameters.values():
+                if parameter.name == "link_to":
+                    return False
+                if parameter.name == "visitor" or isinstance(parameter.default, Visitor):
+                    return True
+    return False
+
+
+def _accepts(method: Callable[..., Any], *arguments: object) -> bool:
+    """Return whether `method` can be called with these positional arguments."""
+    try:
+        inspect.signature(method).bind(*arguments)
+    except TypeError:
+        return False
+    return True
