@@ -1,3 +1,5 @@
+"""Run a management command with the demo's settings."""
+
 #!/usr/bin/env python
 import os
 import sys

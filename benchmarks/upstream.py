@@ -12,8 +12,8 @@ import trustme
 from django.conf import settings
 from django.test import Client, RequestFactory
 
+from schoolsoft_auth.http import adapter
 from schoolsoft_auth.testing import Sandbox
-from schoolsoft_auth.wire import connections
 
 from .tools import demo_site, interleave, ratio
 
@@ -43,7 +43,7 @@ def calls(sandbox, user):
     url, headers = f"{sandbox.url}/sandbox/{LUNCH}", {"Authorization": f"Bearer {in_view.token()}"}
 
     def cold():
-        with mock.patch.object(connections, "MAX_IDLE", 0):
+        with mock.patch.object(adapter, "MAX_IDLE", 0):
             return in_view.api.get(LUNCH).json()
 
     work = {

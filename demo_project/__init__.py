@@ -1,0 +1,1 @@
+"""A small example site that shows a week's lessons and lunches."""

@@ -1,4 +1,4 @@
-"""What `make demo` runs: the stand-ins and the site, in one process that Ctrl-C stops."""
+"""Run the sandboxes and the demo site in one process, until Ctrl-C. `make demo` runs this."""
 
 import contextlib
 import os
@@ -17,6 +17,7 @@ from schoolsoft_auth.testing import OAuth2Sandbox, Sandbox
 
 
 def main() -> None:
+    """Start the sandboxes, migrate the database and serve the site."""
     port = os.environ.get("PORT") or "8000"
     with Sandbox() as sandbox, OAuth2Sandbox() as provider:
         os.environ.setdefault("DJANGO_SETTINGS_MODULE", "demo_project.settings")
@@ -33,6 +34,7 @@ def main() -> None:
 
 
 def announce(port: object) -> None:
+    """Give the admin user a new password, and print how to sign in."""
     password = secrets.token_urlsafe(12)
     rights = {"is_staff": True, "is_superuser": True}
     admin, _ = get_user_model()._default_manager.get_or_create(username="admin", defaults=rights)

@@ -1,4 +1,4 @@
-"""Read a .env file as editors and people really write it."""
+"""Read a .env file, accepting the encodings, quotes and comments that people commonly use."""
 
 import codecs
 import json
@@ -13,9 +13,10 @@ VALUE = re.compile(r"""(?:"([^"\\]*(?:\\.[^"\\]*)*)"|'([^']*)'|(.*?))(?:\s+#.*)?
 
 
 def read(path: Path) -> dict[str, str]:
-    """Return its values. django-environ would skip an odd line, and go on.
+    """Return the file's variables. Raise ImproperlyConfigured for a line that cannot be parsed.
 
-    They are not put into os.environ, which under an ASCII locale cannot hold them all.
+    django-environ's reader is not used, because it skips such lines. It also writes to os.environ,
+    which cannot hold non-ASCII values under an ASCII locale.
     """
     if not path.is_file():
         return {}
@@ -31,13 +32,13 @@ def read(path: Path) -> dict[str, str]:
             continue
         if not (match := LINE.fullmatch(line)):
             raise ImproperlyConfigured(f"Line {number} of {path} is not NAME=value in UTF-8.")
-        if value := _value(match[2]):  # An empty value means the default.
+        if value := _value(match[2]):  # Skip an empty value, so that the default applies.
             values[match[1].upper()] = value
     return values
 
 
 def _value(text: str) -> str:
-    """Return it without its quotes or its comment. A # in quotes or in JSON begins none."""
+    """Return a value without its quotes or trailing comment. A # inside quotes or JSON is kept."""
     if (bare := text.removeprefix('"')).startswith("{"):
         with suppress(ValueError):
             return bare[: json.JSONDecoder().raw_decode(bare)[1]]
@@ -46,4 +47,5 @@ def _value(text: str) -> str:
 
 
 def split(text: str) -> list[str]:
+    """Return the items of a comma-separated value, without any quotes or brackets."""
     return [item for part in text.split(",") if (item := part.strip().strip("\"'[] "))]

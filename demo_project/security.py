@@ -1,3 +1,5 @@
+"""The demo's Content-Security-Policy."""
+
 from collections.abc import Callable
 from urllib.parse import urlsplit
 
@@ -10,7 +12,10 @@ Handler = Callable[[HttpRequest], HttpResponse]
 
 
 def content_security_policy(get_response: Handler) -> Handler:
-    """Nothing inline and nothing from outside. A form may redirect to a sign-in page."""
+    """Return middleware that forbids inline and third-party scripts and styles.
+
+    Forms may still redirect to SchoolSoft's and the providers' sign-in pages.
+    """
 
     def middleware(request: HttpRequest) -> HttpResponse:
         pages = [providers.get(name).authorize_url for name in providers.configured()]

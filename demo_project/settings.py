@@ -1,3 +1,5 @@
+"""The demo's settings. They can be changed in the environment or in .env; see .env.example."""
+
 import json
 import os
 from pathlib import Path
@@ -21,7 +23,7 @@ DATA_DIR.mkdir(mode=0o700, exist_ok=True)
 if not (DATA_DIR / "secret_key").exists():
     (DATA_DIR / "secret_key").write_text(get_random_secret_key())
 
-# Not env.str(), which takes a value that starts with $ for the name of another variable.
+# Avoid env.str() here, because it treats a value that starts with $ as another variable's name.
 SECRET_KEY = _values.get("SECRET_KEY") or (DATA_DIR / "secret_key").read_text()
 DEBUG = env.bool("DEBUG", False)
 ALLOWED_HOSTS = dotenv.split(env.str("ALLOWED_HOSTS", "127.0.0.1,localhost"))
@@ -32,7 +34,7 @@ DATABASES = {
 }
 CACHES = {"default": env.cache("CACHE_URL", "locmemcache://")}
 
-# With no school named, the demo talks to stand-ins on this machine.
+# Unless a real school is configured, the demo uses the sandbox servers on localhost.
 _schools = dotenv.split(env.str("SCHOOLSOFT_SCHOOLS", "sandbox").lower())
 USES_SANDBOX = {school.partition(":")[0] for school in _schools} == {"sandbox"}
 SCHOOLSOFT_ROLES = ["student", "guardian"]
@@ -50,7 +52,7 @@ if USES_SANDBOX:
             "scopes": ["read"],
         }
 
-# Every SCHOOLSOFT_* variable becomes a setting, so that the checks see a misspelt one too.
+# Turn every SCHOOLSOFT_* variable into a setting, so that the system checks catch misspelled names.
 _READERS: dict[str, Any] = {
     **dict.fromkeys(["SCHOOLS", "ROLES", "LOGIN_METHODS", "ENCRYPTION_KEYS"], dotenv.split),
     **dict.fromkeys(["TIMEOUT", "REFRESH_MARGIN"], float),

@@ -1,3 +1,5 @@
+"""The demo's URLs."""
+
 from django.contrib import admin
 from django.http import HttpResponse
 from django.urls import include, path

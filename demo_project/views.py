@@ -1,3 +1,5 @@
+"""The demo's pages."""
+
 from typing import Any
 
 from django.conf import settings
@@ -19,6 +21,7 @@ EXAMPLES = {"loopwise": "api/oauth/userinfo", "scholarpack": "api/v1/students/"}
 @never_cache
 @schoolsoft_required
 def week(request: SchoolSoftRequest) -> HttpResponse:
+    """Return the page with this week's lessons and lunches."""
     client, child = request.schoolsoft, None
     if children := client.children:
         wanted = request.GET.get("child") or str(children[0].student_id)
@@ -50,6 +53,7 @@ def week(request: SchoolSoftRequest) -> HttpResponse:
 @never_cache
 @login_required
 def connection(request: HttpRequest, name: str) -> HttpResponse:
+    """Return a page that shows a sample call to an OAuth 2.0 provider."""
     if name not in providers.configured():
         raise Http404
     client = connection_for(request.user, name)
@@ -61,10 +65,11 @@ def connection(request: HttpRequest, name: str) -> HttpResponse:
 
 
 def sandbox_notice(request: HttpRequest) -> dict[str, bool]:
+    """Return the template context that says whether the demo is using the sandbox."""
     return {"uses_sandbox": settings.USES_SANDBOX}
 
 
 def _items(response: Any) -> list[dict[str, Any]]:
-    """A school may have no menu, or have closed its timetable to apps."""
+    """Return the items in a response, or [] if the school does not provide this data."""
     body = response.json() if response.status_code == 200 else []
     return [item for item in body if isinstance(item, dict)] if isinstance(body, list) else []

@@ -1,1 +1,1 @@
-"""Sign in to a Django site with a SchoolSoft account, and keep a working line to SchoolSoft."""
+"""A Django app for signing in with a SchoolSoft account, and calling SchoolSoft as that user."""

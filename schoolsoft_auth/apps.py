@@ -1,10 +1,16 @@
+"""The app's configuration."""
+
 from django.apps import AppConfig
 
 
 class SchoolSoftAuthConfig(AppConfig):
+    """The configuration for `schoolsoft_auth`."""
+
     name = "schoolsoft_auth"
     verbose_name = "SchoolSoft"
     default_auto_field = "django.db.models.BigAutoField"
 
     def ready(self) -> None:
+        """Register the system checks and the signal receivers."""
         from . import checks  # noqa: F401
+        from .accounts import ending, sessions  # noqa: F401

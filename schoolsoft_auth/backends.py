@@ -1,3 +1,5 @@
+"""The authentication backend."""
+
 from typing import Any
 
 from django.conf import settings
@@ -6,24 +8,28 @@ from django.core.exceptions import ImproperlyConfigured
 from django.http import HttpRequest
 
 from . import compat
+from .accounts import users
+from .accounts.session_backend import SessionBackend
 from .authv2.replies import Identity
 from .compat import STRANGER, Visitor
 from .conf import conf
 from .exceptions import InvalidCredentials, NotAllowed, ProtocolError, SignInExpired
 from .models import SchoolSoftAccount
-from .secrecy import Secret, confidential
-from .signin import accounts, callbacks, directory, flow, neighbours, users
+from .redaction import Secret, hide_locals
+from .signin import directory, flow, pending, policies, store
 from .signin.flow import Attempt
-from .signin.sessions import SessionBackend
 from .storage import threads
 
 __all__ = ["STRANGER", "Attempt", "SchoolSoftBackend", "Visitor", "get_backend", "login"]
 
 
 class SchoolSoftBackend(SessionBackend):
-    """Signs people in with SchoolSoft, never with a local password. Permissions work as usual."""
+    """Authenticates against SchoolSoft, never against a local password.
 
-    @confidential
+    Permissions work as they do with ModelBackend.
+    """
+
+    @hide_locals
     def authenticate(
         self,
         request: HttpRequest | None,
@@ -32,22 +38,32 @@ class SchoolSoftBackend(SessionBackend):
         school: str | None = None,
         **kwargs: Any,
     ) -> Any:
+        """Return the user for a SchoolSoft username and password, or None if they are refused.
+
+        Raise Throttled, Unavailable or ProtocolError if the password could not be checked, so that
+        a login form does not report it as wrong.
+        """
         if not (isinstance(username, str) and isinstance(password, str)):
             return None
         password = Secret(password)
-        if not flow.could_be_right(username, password) or "password" not in conf.LOGIN_METHODS:
+        if (
+            not flow.credentials_look_valid(username, password)
+            or "password" not in conf.LOGIN_METHODS
+        ):
             return None
-        # A mistyped local password must not travel to SchoolSoft.
-        if not school and (not conf.OTHER_FORMS or users.is_local(username)):
+        # Do not send SchoolSoft what may be a local user's mistyped password.
+        if not school and (not conf.OTHER_FORMS or users.is_local_user(username)):
             return None
-        if neighbours.is_for_administrators(request):
+        if policies.is_admin_login(request):
             return None
         try:
-            return self.sign_in(request, Attempt(directory.choose(school)), username, password)
+            return self.sign_in(
+                request, Attempt(directory.choose_school(school)), username, password
+            )
         except (InvalidCredentials, NotAllowed):
             return None
 
-    @confidential
+    @hide_locals
     async def aauthenticate(
         self,
         request: HttpRequest | None,
@@ -56,13 +72,16 @@ class SchoolSoftBackend(SessionBackend):
         school: str | None = None,
         **kwargs: Any,
     ) -> Any:
-        # The inherited method would accept a local password.
+        """Return the user or None from async code. See authenticate().
+
+        This must be overridden, because ModelBackend's version would accept a local password.
+        """
         alias = SchoolSoftAccount.rows().db
         return await threads.run_with_database(
             alias, self.authenticate, request, username, password, school, **kwargs
         )
 
-    @confidential
+    @hide_locals
     def sign_in(
         self,
         request: HttpRequest | None,
@@ -73,7 +92,12 @@ class SchoolSoftBackend(SessionBackend):
         *,
         visitor: Visitor | None = None,
     ) -> Any:
-        """Prove the password at SchoolSoft, and return the user of the identity that it names."""
+        """Send a password to SchoolSoft, store the tokens, and return the Django user.
+
+        With `link_to`, attach the account to that existing user. `visitor` is an older form of that
+        argument (see compat.py). Raise InvalidCredentials, NotAllowed, Throttled, Unavailable or
+        ProtocolError.
+        """
         attempt, link_to = compat.read_arguments(attempt, link_to, visitor)
         attempt, code = flow.authorize(request, attempt, username, password)
         try:
@@ -81,7 +105,7 @@ class SchoolSoftBackend(SessionBackend):
         except SignInExpired as error:
             raise ProtocolError("SchoolSoft refused the code that it had just given.") from error
 
-    @confidential
+    @hide_locals
     def finish(
         self,
         request: HttpRequest | None,
@@ -91,41 +115,55 @@ class SchoolSoftBackend(SessionBackend):
         *,
         visitor: Visitor | None = None,
     ) -> Any:
-        """The half of a sign-in that every method shares."""
+        """Exchange an authorization code for tokens, store them, and return the Django user.
+
+        Both password and browser sign-ins end here. `link_to` and `visitor` are as for sign_in().
+        Raise SignInExpired, NotAllowed, Unavailable or ProtocolError.
+        """
         attempt, link_to = compat.read_arguments(attempt, link_to, visitor)
-        outcome = flow.complete(attempt, code)
-        return accounts.store(request, outcome, self, link_to, attempt.signed_in_user).user
+        result = flow.exchange_code(attempt, code)
+        return store.save_sign_in(request, result, self, link_to, attempt.signed_in_user).user
 
     def is_way_in(self, account: SchoolSoftAccount) -> bool:
-        """False where SchoolSoft would be a way around the user's second factor."""
+        """Return False if signing in through this account would bypass the user's second factor."""
         makes_users = type(self).get_or_create_user is SchoolSoftBackend.get_or_create_user
         if makes_users and not account.is_link and not account.user.has_usable_password():
-            return True  # We made them, and they have no other way in.
+            return True  # This app created the user, and SchoolSoft is their only login.
         return not self.user_has_second_factor(account.user)
 
-    # Override these.
+    # The methods below are meant to be overridden in a subclass.
 
     def get_or_create_user(self, identity: Identity) -> Any:
-        """Return the user for an identity that is new to this site, or raise NotAllowed."""
-        return users.create(identity)
+        """Return the Django user for an identity that is new to the site.
+
+        An override can raise NotAllowed to refuse the sign-in.
+        """
+        return users.create_user(identity)
 
     def update_user(self, user: Any, identity: Identity) -> None:
-        """Copy the profile, at each sign-in. Raising NotAllowed refuses the sign-in."""
-        # Whoever sets a local user's e-mail address can reset their password.
+        """Copy the name and e-mail address to the user. This is called at each sign-in.
+
+        An override can raise NotAllowed to refuse the sign-in.
+        """
+        # Leave a user with a local password alone. Otherwise whoever controls the e-mail address at
+        # SchoolSoft could reset that password.
         if not user.has_usable_password():
             users.copy_profile(user, identity)
 
     def user_can_connect(self, user: Any) -> bool:
-        """Whether this local user may add SchoolSoft as a way into their account."""
+        """Return whether this local user may connect a SchoolSoft account. Staff may not."""
         return not (getattr(user, "is_staff", False) or getattr(user, "is_superuser", False))
 
     def user_has_second_factor(self, user: Any) -> bool:
-        """Whether SchoolSoft must not sign this user in. Knows allauth's and django-otp's."""
-        return neighbours.has_second_factor(user)
+        """Return whether the user has a second factor. By default, ask allauth and django-otp."""
+        return policies.has_second_factor(user)
 
 
 def get_backend() -> tuple[SchoolSoftBackend, str]:
-    """Return the site's backend, which may be a subclass, and the path that login() wants."""
+    """Return the site's SchoolSoftBackend, which may be a subclass, and its dotted path.
+
+    Raise ImproperlyConfigured if it is not in AUTHENTICATION_BACKENDS.
+    """
     for path in settings.AUTHENTICATION_BACKENDS:
         if isinstance(backend := load_backend(path), SchoolSoftBackend):
             return backend, path
@@ -133,10 +171,14 @@ def get_backend() -> tuple[SchoolSoftBackend, str]:
 
 
 def login(request: HttpRequest, user: Any) -> None:
-    """Open the session, unless a user with a second factor has only renewed their link."""
+    """Log the user in to the session, with the site's SchoolSoftBackend as the backend.
+
+    Do nothing if they are already signed in and have a second factor. They have only renewed their
+    tokens, and their session must remain a local one.
+    """
     backend, path = get_backend()
-    account = SchoolSoftAccount.of(user) if request.user == user else None
+    account = SchoolSoftAccount.for_user(user) if request.user == user else None
     if account:
         account.user = user
     if account is None or backend.is_way_in(account):
-        callbacks.login(request, user, path)
+        pending.login(request, user, path)

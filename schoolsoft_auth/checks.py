@@ -1,3 +1,5 @@
+"""System checks for the app's settings and for the way that it is installed."""
+
 import difflib
 from typing import Any
 from urllib.parse import unquote
@@ -27,11 +29,11 @@ from django.urls import (
 from django.utils.module_loading import import_string
 
 from . import urls
+from .accounts import users
 from .backends import SchoolSoftBackend
 from .conf import ROLES, conf
 from .models import SchoolSoftAccount
 from .schools import ANY, School
-from .signin import users
 from .views import NonAtomicMixin
 
 TAG = "schoolsoft_auth"
@@ -42,7 +44,7 @@ NEW_KEY = (
     'python -c "from cryptography.fernet import Fernet; print(Fernet.generate_key().decode())"'
 )
 
-# conf.py says what is wrong with a value. This says what is right.
+# The check id and the hint for each setting. The error message itself comes from conf.py.
 SETTINGS = {
     "SCHOOLS": ("E001", 'List who may sign in: ["slug:18"] for a school, ["slug"] for a tenant.'),
     "ROLES": ("E002", 'Use ["student"], ["guardian"] or both.'),
@@ -67,6 +69,7 @@ def _message(number: str, text: str, hint: str) -> CheckMessage:
 
 @checks.register(TAG)
 def check_settings(**kwargs: Any) -> list[CheckMessage]:
+    """Return messages for SCHOOLSOFT_* settings that are invalid, misspelled or in conflict."""
     found = []
     for name, (number, hint) in SETTINGS.items():
         try:
@@ -107,6 +110,7 @@ def _check_groups() -> list[CheckMessage]:
 
 @checks.register(TAG)
 def check_backend(**kwargs: Any) -> list[CheckMessage]:
+    """Return messages if the backend is missing, is not last, or cannot create users."""
     paths = settings.AUTHENTICATION_BACKENDS
     hint = f"Put {BACKEND!r} last in AUTHENTICATION_BACKENDS."
     if (position := _position(BACKEND, paths)) is None:
@@ -125,6 +129,7 @@ def check_backend(**kwargs: Any) -> list[CheckMessage]:
 
 @checks.register(TAG)
 def check_middleware(**kwargs: Any) -> list[CheckMessage]:
+    """Return an error if the middleware is missing, or comes before AuthenticationMiddleware."""
     ours, auth = (_position(path, settings.MIDDLEWARE) for path in (MIDDLEWARE, AUTH_MIDDLEWARE))
     hint = f"Put {MIDDLEWARE!r} in MIDDLEWARE, after {AUTH_MIDDLEWARE!r}."
     if ours is None:
@@ -138,16 +143,18 @@ def check_middleware(**kwargs: Any) -> list[CheckMessage]:
 
 @checks.register(TAG)
 def check_urls(**kwargs: Any) -> list[CheckMessage]:
+    """Return a warning if another URL pattern has the same path as one of this app's."""
     if not getattr(settings, "ROOT_URLCONF", None):
         return []
     ours = {path: route for route in urls.urlpatterns if (path := _path(f"{TAG}:{route.name}"))}
     clashes = {
         path
         for path, route in ours.items()
-        # A site may well put its own subclass first.
+        # It is no clash if the site serves the path with a subclass of this app's view.
         if not issubclass(_class_at(path), _class_of(route.callback))
     }
-    for view in get_resolver().reverse_dict:  # Those that ours may hide, apart from Django's own.
+    # Also find the site's views that are hidden behind this app's URLs. Django's own are ignored.
+    for view in get_resolver().reverse_dict:
         if callable(view) and not view.__module__.startswith("django."):
             if not issubclass(_class_of(view), NonAtomicMixin):
                 clashes |= {_path(view)} & set(ours)
@@ -180,6 +187,7 @@ def _class_of(view: object) -> type:
 
 @checks.register(TAG)
 def check_site(**kwargs: Any) -> list[CheckMessage]:
+    """Return warnings for template, database router and cache settings that do not suit the app."""
     found = []
     try:
         get_template("schoolsoft_auth/error.html")
@@ -201,10 +209,11 @@ def check_site(**kwargs: Any) -> list[CheckMessage]:
 
 @checks.register(TAG, checks.Tags.security, deploy=True)
 def check_deployment(**kwargs: Any) -> list[CheckMessage]:
+    """Return warnings for settings that are fine in development, but unsafe in production."""
     found = []
     throttled = getattr(settings, "SCHOOLSOFT_THROTTLE", {}) is not None
-    if throttled and (flaw := _flaw_of_cache()):
-        text = f"The default cache {flaw}, so the sign-in throttle leaks."
+    if throttled and (problem := _cache_problem()):
+        text = f"The default cache {problem}, so the sign-in throttle leaks."
         hint = "Use Redis, Memcached, or the database cache with MAX_ENTRIES of 100000 or more."
         found.append(_message("W005", text, hint))
     if not getattr(settings, "SCHOOLSOFT_ENCRYPTION_KEYS", None):
@@ -219,7 +228,7 @@ def check_deployment(**kwargs: Any) -> list[CheckMessage]:
     return found
 
 
-def _flaw_of_cache() -> str:
+def _cache_problem() -> str:
     cache = caches["default"]
     options: Any = settings.CACHES["default"].get("OPTIONS", {})
     if isinstance(cache, LocMemCache | DummyCache):
@@ -232,12 +241,12 @@ def _flaw_of_cache() -> str:
 
 
 def _position(path: str, paths: list[str]) -> int | None:
-    """Return where that class, or a subclass, is in a setting."""
+    """Return the index in `paths` of the class at `path` or of a subclass, or None."""
     wanted = import_string(path)
     for position, candidate in enumerate(paths):
         try:
             found = import_string(candidate)
-        except ImportError:  # Django reports that.
+        except ImportError:  # Django itself reports a path that cannot be imported.
             continue
         if isinstance(found, type) and issubclass(found, wanted):
             return position

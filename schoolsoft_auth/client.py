@@ -1,112 +1,104 @@
-"""The client that a view gets as `request.schoolsoft`, and a job from `client_for()`."""
+"""The client that a view gets as `request.schoolsoft`, and that a job gets from client_for()."""
 
-from django.contrib.auth.base_user import AbstractBaseUser
 from django.http import HttpRequest
 
+from .accounts.users import AnyUser
 from .authv2.replies import Child, Identity
-from .exceptions import ReauthenticationRequired, SchoolSoftError
 from .models import SchoolSoftAccount
-from .signin import sessions
-from .tokens.calls import Calls
-from .tokens.credentials import MAX_COOKIE_AGE, Cookies, Token
-from .tokens.holders import AnyUser, Holder, JobHolder
+from .tokens.client import TokenClient
+from .tokens.cookies import MAX_COOKIE_AGE, CookieClient
+from .tokens.loaders import GrantLoader, JobLoader, RequestLoader, no_account_error
 
 __all__ = ["Child", "Identity", "SchoolSoftClient", "SchoolSoftRequest", "client_for"]
 
-NO_ACCOUNT = "This user has no SchoolSoft account."
-
 
 class SchoolSoftClient:
-    """Calls SchoolSoft as one user. Making one costs nothing; it is falsy without an account."""
+    """Calls SchoolSoft as one user. The client is falsy if that user has no SchoolSoft account.
 
-    def __init__(self, holder: Holder[SchoolSoftAccount], student_id: str | None = None) -> None:
-        self._holder, self._token = holder, Token(holder)
-        self._cookies = Cookies(holder, student_id, MAX_COOKIE_AGE)
+    Creating a client runs no query. The methods that need credentials raise
+    ReauthenticationRequired if the user must sign in, NotAllowed if the site excludes them, and
+    Unavailable or ProtocolError if SchoolSoft fails.
+    """
+
+    def __init__(
+        self, loader: GrantLoader[SchoolSoftAccount], student_id: str | None = None
+    ) -> None:
+        self._loader, self._student_id = loader, student_id
 
     def __bool__(self) -> bool:
         return self.account is not None
 
     @property
     def account(self) -> SchoolSoftAccount | None:
-        return self._holder.peek()
+        """The user's account, even if it has been disconnected, or None if they have none."""
+        return self._loader.get()
 
     @property
-    def api(self) -> Calls[SchoolSoftAccount]:
-        return Calls(self._token)
+    def api(self) -> TokenClient[SchoolSoftAccount]:
+        """An HTTP client, with get(), post() and so on, that sends the user's Bearer token."""
+        return TokenClient(self._loader)
 
     @property
-    def web(self) -> Calls[SchoolSoftAccount]:
-        # Whatever their age: a call finds out for itself whether they work.
-        return Calls(Cookies(self._holder, self._cookies.student_id))
+    def web(self) -> CookieClient:
+        """An HTTP client, with get(), post() and so on, that sends the user's session cookies."""
+        return CookieClient(self._loader, self._student_id)
 
     @property
     def children(self) -> list[Child]:
-        """A guardian's children at the allowed schools."""
+        """A guardian's children at the allowed schools. The list is empty for anyone else."""
         if children := self.account.children if self.account else []:
-            self._holder.note_use()
+            self._loader.mark_response_private()
         return children
 
     def for_child(self, student_id: int | str) -> "SchoolSoftClient":
-        client, account = SchoolSoftClient(self._holder, str(student_id)), self.account
+        """Return a client for one of a guardian's children. Raise NotAllowed for any other id."""
+        client, account = SchoolSoftClient(self._loader, str(student_id)), self.account
         if not (account and account.children_json):
-            account = self._holder.require()  # The account itself may be the trouble.
-        client._cookies.child(account)
+            # If the account is missing or has ended, raise that error rather than NotAllowed.
+            account = self._loader.require()
+        client.web.get_child(account)
         return client
 
     def token(self) -> str:
-        return self._token.get().grant.access_token
+        """Return a valid access token, refreshing it first if it is about to expire."""
+        return self.api.get_grant().access_token
 
     def cookies(self) -> dict[str, str]:
-        return self._cookies.of(self._cookies.get().grant)
+        """Return session cookies, replacing them first if they are more than 25 minutes old."""
+        web = CookieClient(self._loader, self._student_id, MAX_COOKIE_AGE)
+        return web.stored_cookies(web.get_grant())
 
     def refresh(self) -> str:
-        """Refresh whether or not it is due, and return the new access token."""
-        return self._token.get(rejected=self._holder.require()).grant.access_token
+        """Refresh the tokens whether or not that is due, and return the new access token."""
+        return self.api.get_grant(rejected=self._loader.require()).access_token
 
     refresh.alters_data = True  # type: ignore[attr-defined]
 
     async def atoken(self) -> str:
-        return (await self._token.aget()).grant.access_token
+        """Return a valid access token from async code. See token()."""
+        return (await self.api.aget_grant()).access_token
 
     async def acookies(self) -> dict[str, str]:
-        return self._cookies.of((await self._cookies.aget()).grant)
+        """Return session cookies from async code. See cookies()."""
+        web = CookieClient(self._loader, self._student_id, MAX_COOKIE_AGE)
+        return web.stored_cookies(await web.aget_grant())
 
     async def arefresh(self) -> str:
-        return (await self._token.aget(rejected=await self._holder.arequire())).grant.access_token
+        """Refresh the tokens from async code, and return the new access token. See refresh()."""
+        return (await self.api.aget_grant(rejected=await self._loader.arequire())).access_token
 
 
 class SchoolSoftRequest(HttpRequest):
-    """For annotations: a request that has passed SchoolSoftMiddleware."""
+    """The type of a request that has passed through SchoolSoftMiddleware, for annotations."""
 
     schoolsoft: SchoolSoftClient
 
 
 def client_for(user: AnyUser | None) -> SchoolSoftClient:
-    return SchoolSoftClient(_JobAccount(user, SchoolSoftAccount))
+    """Return a client for use outside a request. It reloads the user's account at every call."""
+    return SchoolSoftClient(JobLoader(user, SchoolSoftAccount, no_account_error))
 
 
 def client_for_request(request: HttpRequest) -> SchoolSoftClient:
-    return SchoolSoftClient(_RequestAccount(request))
-
-
-class _JobAccount(JobHolder[SchoolSoftAccount]):
-    def missing(self) -> SchoolSoftError:
-        return ReauthenticationRequired(NO_ACCOUNT)
-
-
-class _RequestAccount(Holder[SchoolSoftAccount]):
-    def __init__(self, request: HttpRequest) -> None:
-        super().__init__()
-        self.request = request
-
-    def get_user(self) -> AnyUser:
-        return self.request.user
-
-    def find(self, user: AbstractBaseUser) -> SchoolSoftAccount | None:
-        account = SchoolSoftAccount.of(user)
-        return account if account and sessions.may_belong(account, user) else None
-
-    def missing(self) -> SchoolSoftError:
-        if account := sessions.suspended_account(self.request):
-            account.require_allowed()  # Signing in again would not help, so say why.
-        return ReauthenticationRequired(NO_ACCOUNT)
+    """Return the client for `request.user`, which the middleware sets as `request.schoolsoft`."""
+    return SchoolSoftClient(RequestLoader(request))

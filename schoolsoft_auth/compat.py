@@ -11,7 +11,7 @@ from typing import Any, Literal
 
 from django.http import HttpRequest
 
-from .secrecy import confidential
+from .redaction import hide_locals
 from .signin.flow import Attempt
 
 
@@ -42,7 +42,7 @@ def read_arguments(attempt: Attempt, link_to: Any, visitor: Visitor | None) -> t
     return attempt, visitor.user if visitor.connects else None
 
 
-@confidential
+@hide_locals
 def call(
     backend: object,
     name: Literal["sign_in", "finish"],

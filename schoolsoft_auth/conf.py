@@ -1,4 +1,4 @@
-"""The settings, read and validated on each access. The system checks report the same errors."""
+"""The SCHOOLSOFT_* settings, with their defaults and validation."""
 
 import functools
 import ipaddress
@@ -18,7 +18,9 @@ ROLES = ("student", "guardian")
 
 
 @dataclass(frozen=True)
-class Limits:
+class ThrottleLimits:
+    """The values of SCHOOLSOFT_THROTTLE, with their defaults."""
+
     account: int = 5
     address: int = 100
     window: int = 300
@@ -26,32 +28,44 @@ class Limits:
 
 
 class Settings:
-    # The setting, a copy of it, and what that parsed to. Every signed-in request asks.
+    """Gives each SCHOOLSOFT_* setting as a property, without the prefix.
+
+    A setting is read on every access, so override_settings() works. An invalid value raises
+    ImproperlyConfigured, which the system checks also report.
+    """
+
+    # SCHOOLSOFT_SCHOOLS is needed on every request, so its parsed form is cached. The tuple holds
+    # the setting, a copy that reveals in-place changes, and the parsed value.
     _schools: tuple[object, object, AllowList] | None = None
 
     @property
     def SCHOOLS(self) -> AllowList:
-        value, kept = _get("SCHOOLS", None), self._schools
-        if kept is None or value is not kept[0] or value != kept[1]:
-            kept = self._schools = value, _copy(value), _allow_list(value)
-        return kept[2]
+        """The schools whose students and guardians may sign in."""
+        value, cached = _get("SCHOOLS", None), self._schools
+        if cached is None or value is not cached[0] or value != cached[1]:
+            cached = self._schools = value, _copy(value), _allow_list(value)
+        return cached[2]
 
     @property
     def ROLES(self) -> Sequence[str]:
+        """The roles that may sign in: "student", "guardian" or both."""
         return _choices("ROLES", ROLES, default=["student"])
 
     @property
     def LOGIN_METHODS(self) -> Sequence[str]:
+        """The sign-in methods that the site offers: "password", "browser" or both."""
         return _choices("LOGIN_METHODS", ("password", "browser"), default=["password", "browser"])
 
     @property
     def OTHER_FORMS(self) -> bool:
+        """Whether login forms other than this app's may send a password to SchoolSoft."""
         if not isinstance(value := _get("OTHER_FORMS", True), bool):
             raise _error("OTHER_FORMS", f"cannot be {value!r}")
         return value
 
     @property
     def GROUPS(self) -> dict[str | School, Sequence[str]]:
+        """The Django group names for each role or school."""
         value = _get("GROUPS", {})
         if not isinstance(value, Mapping):
             raise _error("GROUPS", "must be a mapping")
@@ -62,6 +76,7 @@ class Settings:
 
     @property
     def REDIRECT_URI(self) -> str:
+        """The redirect URI that is sent in a password sign-in. No browser ever visits it."""
         value = _get("REDIRECT_URI", "eapp://login")
         if not isinstance(value, str) or "://" not in value:
             raise _error("REDIRECT_URI", "must be an absolute URI")
@@ -69,6 +84,7 @@ class Settings:
 
     @property
     def BASE_URL(self) -> str:
+        """SchoolSoft's address, without a trailing slash."""
         value = _get("BASE_URL", "https://sms.schoolsoft.se")
         url = secure_url("SCHOOLSOFT_BASE_URL", value)
         if "?" in url or "#" in url:
@@ -77,6 +93,7 @@ class Settings:
 
     @property
     def DIALECT(self) -> str:
+        """The AuthV2 dialect for new sign-ins: "query", "json", or "auto" to detect it."""
         value: str = _get("DIALECT", "auto")
         if value not in ("auto", "query", "json"):
             raise _error("DIALECT", f"cannot be {value!r}")
@@ -84,55 +101,64 @@ class Settings:
 
     @property
     def ENCRYPTION_KEYS(self) -> tuple[str | bytes, ...]:
+        """The site's own Fernet keys, newest first. The tuple is empty if it has set none."""
         value = _get("ENCRYPTION_KEYS", None) or ()
         if not isinstance(value, list | tuple):
             raise _error("ENCRYPTION_KEYS", "must be a list")
         for position, key in enumerate(value, 1):
-            if not (isinstance(key, str | bytes) and _is_key(key)):
+            if not (isinstance(key, str | bytes) and _is_fernet_key(key)):
                 raise _error("ENCRYPTION_KEYS", f"has no Fernet key in position {position}")
         return tuple(value)
 
     @property
     def TIMEOUT(self) -> float:
+        """The time limit for one whole HTTP call, in seconds."""
         if not (value := _seconds("TIMEOUT", 10)):
             raise _error("TIMEOUT", "cannot be 0")
         return value
 
     @property
     def REFRESH_MARGIN(self) -> float:
+        """How many seconds before its expiry an access token is refreshed."""
         return _seconds("REFRESH_MARGIN", 60)
 
     @property
-    def THROTTLE(self) -> Limits | None:
+    def THROTTLE(self) -> ThrottleLimits | None:
+        """The rate limits for wrong passwords, or None if they are turned off."""
         value = _get("THROTTLE", {})
         if value is None:
             return None
         if not isinstance(value, Mapping):
             raise _error("THROTTLE", "must be a mapping or None")
         for key, number in value.items():
-            if key not in [field.name for field in fields(Limits)]:
+            if key not in [field.name for field in fields(ThrottleLimits)]:
                 raise _error("THROTTLE", f"has the unknown key {key!r}")
             if type(number) is not int or number < (0 if key == "proxies" else 1):
                 raise _error("THROTTLE", f"cannot have {number!r} for {key!r}")
-        return Limits(**value)
+        return ThrottleLimits(**value)
 
 
 conf = Settings()
 
 
 def secure_url(name: str, value: object) -> str:
-    """Return `value` if credentials may be sent there. It may hold one, so no error repeats it."""
+    """Return `value` if it is an https URL, or an http URL for localhost, with no login in it.
+
+    Otherwise raise ImproperlyConfigured. The message omits the value, which may contain a password.
+    """
     try:
         url = urlsplit(value if isinstance(value, str) else "")
-        plain = url.hostname and url.port != 0 and not (url.username or url.password)
-        if plain and (url.scheme == "https" or (url.scheme == "http" and _loopback(url.hostname))):
+        is_bare = url.hostname and url.port != 0 and not (url.username or url.password)
+        if is_bare and (
+            url.scheme == "https" or (url.scheme == "http" and _is_loopback(url.hostname))
+        ):
             return url.geturl()
     except ValueError:
         pass
     raise ImproperlyConfigured(f"{name} must be an https address, with no user name in it.")
 
 
-def _loopback(host: str | None) -> bool:
+def _is_loopback(host: str | None) -> bool:
     return host == "localhost" or ipaddress.ip_address(host or "").is_loopback
 
 
@@ -186,7 +212,7 @@ def _seconds(name: str, default: float) -> float:
 
 
 @functools.cache
-def _is_key(key: str | bytes) -> bool:
+def _is_fernet_key(key: str | bytes) -> bool:
     try:
         Fernet(key)
     except ValueError:

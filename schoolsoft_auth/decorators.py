@@ -1,3 +1,5 @@
+"""The decorator for views that need a signed-in user with working SchoolSoft credentials."""
+
 import functools
 from collections.abc import Callable
 from typing import Any, TypeVar, overload
@@ -14,39 +16,46 @@ def schoolsoft_required(view: View, /) -> View: ...
 @overload
 def schoolsoft_required(*, cookies: bool = False) -> Callable[[View], View]: ...
 def schoolsoft_required(view: Any = None, /, *, cookies: bool = False) -> Any:
-    """Let a view run only with a valid token, and with `cookies=True` a cookie session too."""
+    """Return the view, wrapped so that it runs only when the user has a valid access token.
+
+    With `cookies=True`, the user must have fresh session cookies too. Otherwise the wrapper raises
+    a SchoolSoftError, which the middleware turns into a redirect or an error page.
+    """
     if view is None:
-        return lambda view: _guard(view, cookies)
-    return _guard(view, cookies)
+        return lambda view: _wrap(view, cookies)
+    return _wrap(view, cookies)
 
 
-def ready(request: Any, cookies: bool) -> None:
+def ensure_credentials(request: Any, cookies: bool) -> None:
+    """Renew the user's token, and with `cookies` their cookies, if due. Raise if that fails."""
     request.schoolsoft.token()
-    page_cache.note_use(request)
+    page_cache.mark_response_private(request)
     if cookies:
         request.schoolsoft.cookies()
 
 
-async def aready(request: Any, cookies: bool) -> None:
+async def aensure_credentials(request: Any, cookies: bool) -> None:
+    """Renew the user's credentials from async code. See ensure_credentials()."""
     await request.schoolsoft.atoken()
-    page_cache.note_use(request)
+    page_cache.mark_response_private(request)
     if cookies:
         await request.schoolsoft.acookies()
 
 
-def _guard(view: Any, cookies: bool) -> Any:
-    # The middleware reads the mark and does the work early, outside ATOMIC_REQUESTS. The wrapper
-    # is the guard, and holds even where the mark is lost or the user is not known until later.
+def _wrap(view: Any, cookies: bool) -> Any:
     def wrapper(request: Any, *args: Any, **kwargs: Any) -> Any:
-        ready(request, cookies)
-        page_cache.allow_if_public(response := view(request, *args, **kwargs))
+        ensure_credentials(request, cookies)
+        page_cache.allow_caching_if_public(response := view(request, *args, **kwargs))
         return response
 
     async def awrapper(request: Any, *args: Any, **kwargs: Any) -> Any:
-        await aready(request, cookies)
-        page_cache.allow_if_public(response := await view(request, *args, **kwargs))
+        await aensure_credentials(request, cookies)
+        page_cache.allow_caching_if_public(response := await view(request, *args, **kwargs))
         return response
 
-    guarded: Any = functools.wraps(view)(awrapper if iscoroutinefunction(view) else wrapper)
-    guarded.schoolsoft_cookies = cookies
-    return guarded
+    wrapped: Any = functools.wraps(view)(awrapper if iscoroutinefunction(view) else wrapper)
+    # The middleware sees this attribute and renews the credentials before ATOMIC_REQUESTS opens
+    # its transaction. The wrapper still checks them, since another decorator may hide the
+    # attribute or authenticate the user later.
+    wrapped.schoolsoft_cookies = cookies
+    return wrapped

@@ -1,33 +1,41 @@
-"""What can go wrong.
+"""The app's exceptions. This module does not import Django.
 
-`str(error)` is for the log and never holds text from a reply, which may echo a secret.
-`error.title` and `error.message` are for the person, and `error.summary` for the admin's list.
-They are translated where they are shown.
+`str(error)` is meant for the log. It never contains text from a reply, which could echo a secret.
+`error.title` and `error.message` are shown to the user, and `error.summary` in the admin. Those
+three are translated at the point where they are displayed.
 """
+
+from collections.abc import Sequence
 
 import requests
 
 
 def gettext_noop(message: str) -> str:
-    """Mark a message for makemessages. The wire imports this module, so Django cannot."""
+    """Return `message` unchanged. This marks it for makemessages without importing Django."""
     return message
 
 
 class SchoolSoftError(Exception):
+    """The base class of the app's exceptions. The middleware turns them into responses."""
+
     code = "error"
     status = 500
     title = gettext_noop("That did not work")
     message = gettext_noop("Something went wrong. Try again.")
     summary = gettext_noop("Failed")
     template_name = "schoolsoft_auth/error.html"
-    # For the errors of an OAuth 2.0 connection: the provider's name in the settings, and its label.
+    # If True, a browser is redirected to the login page instead of being shown the template.
+    redirects_to_login = False
+    # If the error came from an OAuth 2.0 provider, these hold its name and its label.
     provider = provider_label = ""
-    # Seconds, for a 503 or a 429.
+    # This replaces `message` if the error came from an OAuth 2.0 provider, named by %(name)s.
+    provider_message = ""
+    # The value of the Retry-After header on a 503 or 429 response, in seconds.
     retry_after = 60
 
 
 class InvalidCredentials(SchoolSoftError):
-    """The username and password were refused. An outage never looks like this."""
+    """SchoolSoft refused the username or the password. This is never raised for an outage."""
 
     code = "invalid_credentials"
     status = 401
@@ -35,6 +43,8 @@ class InvalidCredentials(SchoolSoftError):
 
 
 class UnknownUser(InvalidCredentials):
+    """SchoolSoft has no active student with this username at this school."""
+
     code = "unknown_user"
     message = gettext_noop(
         "SchoolSoft has no active student with that username. Check the username and the school."
@@ -42,12 +52,14 @@ class UnknownUser(InvalidCredentials):
 
 
 class WrongLocalPassword(InvalidCredentials):
+    """The user mistyped their password for this site on the form that connects SchoolSoft."""
+
     code = "wrong_local_password"
     message = gettext_noop("That is not your password on this site.")
 
 
 class NotAllowed(SchoolSoftError):
-    """This site does not let the person in. The argument, if any, is shown to them."""
+    """The site does not let this person in. If a message is given, it is shown to them."""
 
     code = "not_allowed"
     status = 403
@@ -60,13 +72,23 @@ class NotAllowed(SchoolSoftError):
 
 
 class SchoolNotAllowed(NotAllowed):
+    """The person's school is not in SCHOOLSOFT_SCHOOLS."""
+
     code = "school_not_allowed"
     message = gettext_noop(
         "That school is not allowed on this site. If it should be, ask the site's administrator."
     )
 
 
+class NoAllowedChild(SchoolNotAllowed):
+    """None of a guardian's children is at a school in SCHOOLSOFT_SCHOOLS."""
+
+    message = gettext_noop("None of your children is at a school that uses this site.")
+
+
 class WrongRole(NotAllowed):
+    """The person does not have the role that they chose, or it is not in SCHOOLSOFT_ROLES."""
+
     code = "wrong_role"
     message = gettext_noop(
         "That did not work with your account. Check whether you chose student or guardian, and "
@@ -75,11 +97,15 @@ class WrongRole(NotAllowed):
 
 
 class Inactive(NotAllowed):
+    """The Django user has `is_active` set to False."""
+
     code = "inactive"
     message = gettext_noop("Your account on this site is inactive. Ask the site's administrator.")
 
 
 class SecondFactorRequired(NotAllowed):
+    """The Django user has a second factor, which signing in with SchoolSoft would bypass."""
+
     code = "second_factor_required"
     message = gettext_noop(
         "Your account on this site has two-step verification, so SchoolSoft cannot sign you in. "
@@ -88,7 +114,7 @@ class SecondFactorRequired(NotAllowed):
 
 
 class Blocked(NotAllowed):
-    """Another authentication backend has locked this name or address out."""
+    """Another authentication backend, such as django-axes, has locked out this user or address."""
 
     code = "blocked"
     message = gettext_noop(
@@ -97,6 +123,8 @@ class Blocked(NotAllowed):
 
 
 class Throttled(SchoolSoftError):
+    """There have been too many wrong passwords for this username or from this IP address."""
+
     code = "throttled"
     status = 429
     title = gettext_noop("Too many tries")
@@ -105,32 +133,46 @@ class Throttled(SchoolSoftError):
 
 
 class Unavailable(SchoolSoftError):
-    """An outage, a time-out or a 429. It says nothing about a password or a token."""
+    """The server is down, timed out or answered 429. The password or token may well be valid."""
 
     code = "unavailable"
     status = 503
     title = gettext_noop("Not available right now")
     message = gettext_noop("SchoolSoft is not answering. Try again in a minute.")
+    provider_message = gettext_noop("%(name)s is not answering. Try again in a minute.")
     summary = gettext_noop("Not answering")
 
 
 class TimedOut(Unavailable):
-    """The one failure that costs a worker its time."""
+    """The server did not answer in time. Only this kind of failure opens the circuit breaker."""
 
     summary = gettext_noop("Timed out")
 
 
+class RevocationFailed(Unavailable):
+    """The site has erased a connection's tokens, but the provider may still accept them."""
+
+    summary = gettext_noop("Not revoked")
+    provider_message = gettext_noop(
+        "This site has erased its access, but %(name)s did not confirm it. "
+        "Remove this site there too."
+    )
+
+
 class ProtocolError(SchoolSoftError):
-    """A reply that makes no sense. It says nothing about a password or a token."""
+    """The server's reply could not be understood. The password or token may well be valid."""
 
     code = "protocol_error"
     status = 503
     title = Unavailable.title
     message = gettext_noop("SchoolSoft is not answering as expected. Try again in a minute.")
+    provider_message = gettext_noop("%(name)s is not answering as expected. Try again in a minute.")
     summary = gettext_noop("Odd answer")
 
 
 class ClientRefused(ProtocolError):
+    """SchoolSoft refused the client id or the redirect URI that this site sent."""
+
     code = "client_refused"
     summary = gettext_noop("Site refused")
     message = gettext_noop(
@@ -140,25 +182,25 @@ class ClientRefused(ProtocolError):
 
 
 class RouteMissing(ProtocolError):
-    """The route or the method does not exist, so nothing was tried."""
+    """The server has no such endpoint, so it has not checked any password or token."""
 
 
 class RouteNotImplemented(RouteMissing, Unavailable):
-    """A 501: a missing route where there is another to try, otherwise an outage."""
+    """The server answered 501. This counts as an outage unless there is another dialect to try."""
 
 
 class TokenRejected(ProtocolError):
-    """An access token that looked valid gave no cookies."""
+    """SchoolSoft refused to give session cookies for an access token that had not expired."""
 
     summary = gettext_noop("No cookies")
 
 
 class NotJSON(ProtocolError, requests.JSONDecodeError):
-    """`response.json()` met something else, such as a maintenance page."""
+    """`response.json()` was called on a body that is not JSON, such as a maintenance page."""
 
 
 class SignInExpired(SchoolSoftError):
-    """The second half of a sign-in has no living first half."""
+    """The callback matches no pending sign-in: it expired, or began in another browser."""
 
     code = "sign_in_expired"
     status = 400
@@ -169,24 +211,28 @@ class SignInExpired(SchoolSoftError):
 
 
 class ReauthenticationRequired(SchoolSoftError):
+    """The user has no tokens that work, so they must sign in with SchoolSoft."""
+
     code = "reauthentication_required"
     status = 401
     message = gettext_noop("Sign in with SchoolSoft to continue.")
     summary = gettext_noop("Token refused")
-    template_name = ""  # No page of its own: the person is sent to sign in.
+    redirects_to_login = True
 
 
 class Doubt(SchoolSoftError):
-    """A refresh failed in a way that may, or may not, mean that the token is dead."""
+    """A refresh got a reply that does not show whether the refresh token is still valid."""
 
     summary = gettext_noop("Unclear answer")
 
 
 class UnclearRefusal(Doubt, ReauthenticationRequired):
-    """It looks like a refusal, but a gateway could have sent it."""
+    """A refresh got a bare 400 or 401, which could come from a proxy instead of SchoolSoft."""
 
 
 class UnclearReply(Doubt, ProtocolError):
+    """A refresh got a reply that is neither new tokens nor a refusal, such as an HTML page."""
+
     message = gettext_noop(
         "SchoolSoft did not renew your sign-in. Sign in again, or try again in a minute."
     )
@@ -194,8 +240,21 @@ class UnclearReply(Doubt, ProtocolError):
     signing_in_may_help = True
 
 
-def by_name(name: str) -> type[SchoolSoftError]:
-    """Return the class that a stored `last_error` names."""
+def wrong_role_error(allowed_roles: Sequence[str]) -> WrongRole:
+    """Return a WrongRole error that suggests choosing another role only if the site has two."""
+    if "guardian" not in allowed_roles:
+        return WrongRole(
+            gettext_noop("Only students with an active SchoolSoft account can use this site.")
+        )
+    if "student" not in allowed_roles:
+        return WrongRole(
+            gettext_noop("Only guardians with an active SchoolSoft account can use this site.")
+        )
+    return WrongRole()
+
+
+def class_named(name: str) -> type[SchoolSoftError]:
+    """Return the SchoolSoftError subclass with this name, or Unavailable if there is none."""
     classes = [SchoolSoftError]
     for cls in classes:
         if cls.__name__ == name:

@@ -1,3 +1,5 @@
+"""Model fields: one that encrypts its text, and one that compares exactly on every database."""
+
 from typing import TYPE_CHECKING, Any
 
 from django.core.exceptions import FieldError
@@ -8,8 +10,8 @@ from django.db.models.functions import Cast, Coalesce
 from django.db.models.lookups import Exact, IsNull
 from django.db.models.sql import Query
 
-from .secrecy import confidential
-from .storage import keys
+from .redaction import hide_locals
+from .storage import encryption
 
 if TYPE_CHECKING:
     TextField = models.TextField[str, str]
@@ -19,12 +21,17 @@ else:
 
 
 class Unreadable(str):
-    """A value that no key opens. It reads as empty, and is saved as it was found."""
+    """The value of an encrypted field that no configured key can decrypt.
+
+    It equals the empty string. Saving it writes back the original ciphertext, so nothing is lost.
+    """
 
     ciphertext: str
 
 
 class _IsEmpty(Exact):
+    """The `exact` lookup for an encrypted field. It raises FieldError for any value but ""."""
+
     def get_prep_lookup(self) -> Any:
         if self.rhs:
             raise FieldError("An encrypted field can only be compared with '' or None.")
@@ -32,27 +39,32 @@ class _IsEmpty(Exact):
 
 
 class EncryptedTextField(TextField):
-    """Plain text in Python; a Fernet token in the database and in dumps. Empty stays empty."""
+    """A text field that is encrypted with Fernet in the database and in dumpdata's output.
+
+    An empty string is stored unencrypted, so that queries can filter on it.
+    """
 
     def from_db_value(self, value: str | None, *args: object) -> str | None:
+        """Return the decrypted text, or an Unreadable if no key can decrypt it."""
         if not value:
             return value
-        text = keys.decrypt(value)
+        text = encryption.decrypt(value)
         if text is None:
             text = Unreadable()
             text.ciphertext = value
         return text
 
-    @confidential
+    @hide_locals
     def get_prep_value(self, value: Any) -> str | None:
+        """Return the ciphertext to store for `value`."""
         if isinstance(value, Unreadable):
             return value.ciphertext
         if value is None:
             return None
-        return keys.encrypt(str(value)) if value != "" else ""
+        return encryption.encrypt(str(value)) if value != "" else ""
 
     def get_db_prep_save(self, value: Any, connection: BaseDatabaseWrapper) -> Any:
-        """The database would store an expression's result as it is."""
+        """Return the value to save. Raise FieldError if an expression would store plain text."""
         if hasattr(value, "as_sql") and not _gives_ciphertext(value):
             if not isinstance(value, models.Value):
                 raise FieldError(f"{self.name} is encrypted, so the database cannot compute it.")
@@ -60,26 +72,32 @@ class EncryptedTextField(TextField):
         return super().get_db_prep_save(value, connection)
 
     def value_to_string(self, obj: models.Model) -> str:
+        """Return the ciphertext, so that serializers such as dumpdata never write plain text."""
         return self.get_prep_value(self.value_from_object(obj)) or ""
 
     def to_python(self, value: Any) -> Any:
-        """Read a fixture's value: ciphertext from dumpdata, or plain text written by hand."""
+        """Return the text for a fixture's value, which can be either ciphertext or plain text."""
         is_fernet = isinstance(value, str) and value.startswith("gAAAAA")
         return self.from_db_value(value) if is_fernet else super().to_python(value)
 
     def clean(self, value: Any, model_instance: models.Model | None) -> Any:
-        # Without to_python(), or a form would decrypt whatever is typed into it.
+        """Validate the value and return it unchanged. Raise ValidationError if it is invalid."""
+        # Skip to_python(). It would decrypt any ciphertext that someone typed into a form.
         self.validate(value, model_instance)
         self.run_validators(value)
         return value
 
     def get_lookup(self, lookup_name: str) -> Any:
-        # Any other would compare ciphertext, and match nothing without saying so.
+        """Return the `exact` or `isnull` lookup, or None for any other name."""
+        # Other lookups would compare against the ciphertext and silently match nothing.
         return {"exact": _IsEmpty, "isnull": IsNull}.get(lookup_name)
 
 
 def _gives_ciphertext(expression: Any) -> bool:
-    """True for a copy of an encrypted column, and for what bulk_update() builds."""
+    """Return whether a query expression evaluates to ciphertext or to an empty value.
+
+    That is true of a reference to an encrypted column, and of the CASE that bulk_update() builds.
+    """
     if isinstance(expression, models.Case):
         results = [expression.default, *(case.result for case in expression.cases)]
         return all(map(_gives_ciphertext, results))
@@ -92,9 +110,10 @@ def _gives_ciphertext(expression: Any) -> bool:
 
 
 class ExactCharField(CharField):
-    """Tells "asa" from "åsa" on MariaDB and MySQL too, whose default collations do not."""
+    """A CharField that distinguishes "asa" from "åsa" on MySQL and MariaDB too."""
 
     def db_parameters(self, connection: BaseDatabaseWrapper) -> dict[str, Any]:
+        """Return the column's parameters, with a binary collation on MySQL and MariaDB."""
         parameters = super().db_parameters(connection)
         if connection.vendor == "mysql":
             parameters["collation"] = "utf8mb4_bin"

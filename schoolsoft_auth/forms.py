@@ -1,3 +1,5 @@
+"""The forms for signing in with SchoolSoft, and for connecting it to a local user."""
+
 import dataclasses
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -6,24 +8,25 @@ from typing import Any
 from django import forms
 from django.contrib.auth.forms import AuthenticationForm
 from django.core.exceptions import ValidationError
+from django.http import HttpRequest, QueryDict
 from django.utils.functional import cached_property
 from django.utils.translation import gettext
 from django.utils.translation import gettext_lazy as _
 
 from . import compat
-from .authv2.replies import Listing
+from .authv2.replies import ListedSchool
 from .backends import get_backend
 from .conf import conf
 from .exceptions import SchoolSoftError, Unavailable, WrongLocalPassword
 from .models import Role
+from .redaction import Secret, hide_locals
 from .schools import School
-from .secrecy import Secret, confidential
-from .signin import directory, flow, neighbours, throttle
+from .signin import directory, flow, policies, throttle
 from .signin.flow import Attempt
 
-TYPED_EXACTLY = {"autocapitalize": "none", "autocorrect": "off", "spellcheck": "false"}
-# In the order of the page.
-TYPED_FIELDS = ("local_password", "school", "username", "password")
+NO_AUTOCORRECT = {"autocapitalize": "none", "autocorrect": "off", "spellcheck": "false"}
+# The fields that can get the keyboard focus, in the order in which the page shows them.
+FOCUS_ORDER = ("local_password", "school", "username", "password")
 MAX_MATCHES = 8
 MESSAGES = {
     "unavailable": _(
@@ -38,6 +41,7 @@ MESSAGES = {
 
 @contextmanager
 def as_form_errors(*, is_schoolsofts_password: bool = False) -> Iterator[None]:
+    """Convert a SchoolSoftError from the block into a ValidationError with a translated message."""
     try:
         yield
     except SchoolSoftError as error:
@@ -56,19 +60,34 @@ def as_form_errors(*, is_schoolsofts_password: bool = False) -> Iterator[None]:
         raise ValidationError(message, code=error.code) from None
 
 
+def hide_local_password(request: HttpRequest) -> QueryDict:
+    """Mask `local_password` in `request.POST`, and return the original POST data.
+
+    Error reporters include `request.POST`, and do not recognise this field as a password.
+    """
+    posted = request.POST
+    if "local_password" in posted:
+        request.POST = posted.copy()  # type: ignore[assignment]
+        request.POST["local_password"] = "********"  # type: ignore[misc]
+    return posted
+
+
 class PasswordField(forms.CharField):
+    """A password input whose cleaned value is masked in error reports."""
+
     def __init__(self, label: Any, autocomplete: str) -> None:
         widget = forms.PasswordInput(attrs={"autocomplete": autocomplete})
-        # No max_length: a browser would cut a pasted password short without a word.
+        # Set no max_length, because a browser would silently truncate a pasted password.
         super().__init__(label=label, strip=False, widget=widget)
         self.validators.clear()
 
     def to_python(self, value: object) -> str:
+        """Return the password as a Secret string."""
         return Secret(super().to_python(value) or "")
 
 
 class SchoolForm(forms.Form):
-    """Where to sign in and as what. It asks only what the settings leave open."""
+    """Asks for the school and the role. A field is hidden if the settings allow only one value."""
 
     school = forms.CharField(label=_("School"), required=False, max_length=2000)
     role = forms.ChoiceField(label=_("I am a"), choices=Role.choices, required=False)
@@ -77,8 +96,8 @@ class SchoolForm(forms.Form):
     def __init__(self, request: Any = None, data: Any = None, **kwargs: Any) -> None:
         super().__init__(data=data, **kwargs)
         self.request = request
-        self.matches: list[Listing] = []
-        self.known_school = directory.recognise(self["school"].value())
+        self.matches: list[ListedSchool] = []
+        self.known_school = directory.recognise_school(self["school"].value())
         self.fields["school"].widget = self._school_widget(self.known_school)
         roles = [choice for choice in Role.choices if choice[0] in conf.ROLES]
         self.fields["role"].initial = roles[0][0]
@@ -88,7 +107,7 @@ class SchoolForm(forms.Form):
 
     @cached_property
     def school_label(self) -> str:
-        """The chosen school's name, unless the field itself shows it."""
+        """The chosen school's name to display, or "" if a dropdown already shows it."""
         if not self.known_school or self["school"].errors:
             return ""
         if isinstance(self.fields["school"].widget, forms.Select):
@@ -103,29 +122,30 @@ class SchoolForm(forms.Form):
             self["school"].help_text = self.fields["school"].help_text = _(
                 "Its short name, or the address of its SchoolSoft page."
             )
-            return forms.TextInput(attrs=TYPED_EXACTLY)
+            return forms.TextInput(attrs=NO_AUTOCORRECT)
         schools = dict.fromkeys([*allowed.named, *filter(None, [current])])
         choices = [(str(school), directory.label(school)) for school in schools]
         return forms.Select(choices=[("", _("Choose your school")), *choices])
 
     def clean_school(self) -> School:
+        """Return the chosen school, or put similar ones in `matches` and raise ValidationError."""
         text = self.cleaned_data["school"]
         try:
             with as_form_errors():
-                return directory.choose(text)
+                return directory.choose_school(text)
         except ValidationError as error:
             if text and conf.SCHOOLS.is_open:
                 with suppress(Unavailable):
-                    self.matches = directory.search(text[:200])[:MAX_MATCHES]
+                    self.matches = directory.search_schools(text[:200])[:MAX_MATCHES]
             if self.matches:
                 raise ValidationError(_("Choose your school."), code=error.code) from None
             raise
 
     def focus(self) -> None:
-        """Put the cursor in the first field that is wrong, or else the first that is empty."""
-        shown = [self[name] for name in TYPED_FIELDS if name in self.fields]
+        """Set `autofocus` on the first field that has an error, or else on the first empty one."""
+        shown = [self[name] for name in FOCUS_ORDER if name in self.fields]
         shown = [field for field in shown if not field.is_hidden]
-        if self["role"].value() == Role.GUARDIAN:  # The page hides the other two.
+        if self["role"].value() == Role.GUARDIAN:  # Guardians do not see the password form.
             shown = [field for field in shown if field.name not in ("username", "password")]
         wrong = [field for field in shown if field.errors]
         empty = [f for f in shown if not f.value() or isinstance(f.field, PasswordField)]
@@ -133,6 +153,7 @@ class SchoolForm(forms.Form):
             field.field.widget.attrs["autofocus"] = True
 
     def clean(self) -> dict[str, Any]:
+        """Set `attempt` and return the cleaned data. Raise ValidationError if it is not allowed."""
         if not self.errors:
             role = self.cleaned_data["role"] or self.fields["role"].initial
             self.attempt = Attempt(self.cleaned_data["school"], role)
@@ -142,11 +163,11 @@ class SchoolForm(forms.Form):
 
 
 class LoginForm(SchoolForm, AuthenticationForm):
-    """Signs in with SchoolSoft only, so no local password hash is ever computed."""
+    """Signs a student in with their SchoolSoft password. It never checks a local password."""
 
     username = forms.CharField(
         label=_("Username"),
-        widget=forms.TextInput(attrs={"autocomplete": "username", **TYPED_EXACTLY}),
+        widget=forms.TextInput(attrs={"autocomplete": "username", **NO_AUTOCORRECT}),
     )
     password = PasswordField(_("Password"), "current-password")
     method = "password"
@@ -154,11 +175,12 @@ class LoginForm(SchoolForm, AuthenticationForm):
 
     def __init__(self, request: Any = None, *args: Any, **kwargs: Any) -> None:
         super().__init__(request, *args, **kwargs)
-        # AuthenticationForm took this from the user model, whose usernames are not SchoolSoft's.
+        # Replace the limit that AuthenticationForm takes from the user model's username field.
         self.fields["username"].widget.attrs["maxlength"] = flow.MAX_USERNAME
 
-    @confidential
+    @hide_locals
     def clean(self) -> dict[str, Any]:
+        """Sign in at SchoolSoft and return the cleaned data. Raise ValidationError on failure."""
         data = super().clean()
         if not self.errors:
             backend, path = get_backend()
@@ -168,7 +190,7 @@ class LoginForm(SchoolForm, AuthenticationForm):
             credentials = data["username"], data["password"]
             with (
                 as_form_errors(is_schoolsofts_password=True),
-                neighbours.as_authenticate_would(self.request, data["username"]),
+                policies.respect_lockouts(self.request, data["username"]),
             ):
                 user = compat.call(
                     backend, "sign_in", self.request, attempt, *credentials, link_to=self.link_to
@@ -180,21 +202,27 @@ class LoginForm(SchoolForm, AuthenticationForm):
 
 
 class ConnectStartForm(SchoolForm):
-    """Connecting adds a way into an account, so its owner proves that it is they who ask."""
+    """Starts connecting SchoolSoft to a local user, by way of SchoolSoft's own sign-in page.
+
+    It asks for the local password, because connecting adds a new way to sign in as that user.
+    """
 
     local_password = PasswordField(
         _("Your password on this site"), "section-local current-password"
     )
 
-    @confidential
+    @hide_locals
     def clean_local_password(self) -> None:
+        """Raise ValidationError if the local password is wrong, or has been wrong too often."""
         user = self.request.user
-        with as_form_errors(), throttle.attempt(self.request, "local user", str(user.pk)):
+        with as_form_errors(), throttle.limit_failures(self.request, "local user", str(user.pk)):
             if not user.check_password(self.cleaned_data["local_password"]):
                 raise WrongLocalPassword
 
 
 class ConnectForm(ConnectStartForm, LoginForm):
+    """Connects SchoolSoft to the signed-in local user, using a SchoolSoft password."""
+
     def __init__(self, request: Any, *args: Any, **kwargs: Any) -> None:
         super().__init__(request, *args, **kwargs)
         self.link_to = request.user

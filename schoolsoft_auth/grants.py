@@ -1,11 +1,15 @@
-"""What a SchoolSoft account and an OAuth 2.0 connection have in common: a pair of tokens."""
+"""The abstract model behind SchoolSoft accounts and OAuth 2.0 connections.
 
+A grant is the access token and the refresh token that one user has allowed the site to hold.
+"""
+
+import dataclasses
 import secrets
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from datetime import UTC, datetime, timedelta
-from typing import Any, Self, TypeVar
+from typing import Any, Protocol, Self, TypeVar
 
 from django.conf import settings
 from django.db import models, router
@@ -16,29 +20,31 @@ from django.utils.translation import gettext_lazy as _
 from .conf import conf
 from .exceptions import ReauthenticationRequired, SchoolSoftError
 from .fields import EncryptedTextField, Unreadable
-from .storage.saving import SecretsModel
-from .wire.parsing import Tokens
+from .http.parsing import Tokens
+from .saving import SecretsModel
 
-# Column values for an UPDATE.
+# Field names and their new values, to be passed to QuerySet.update().
 Changes = dict[str, object]
-# The part of a grant that a refresh replaces. An account has other parts: its sets of cookies.
-TOKENS = "tokens"
 
 
 def nonce() -> str:
+    """Return 32 random hex digits. The migrations refer to this function by its import path."""
     return secrets.token_hex(16)
 
 
-class State(models.TextChoices):
+class Lifecycle(models.TextChoices):
+    """The values of the `state` column. Only an active grant has tokens."""
+
     ACTIVE = "active"
+    # The server has refused the refresh token, or the tokens have expired for good.
     DEAD = "dead"
+    # The tokens were erased on request.
     DISCONNECTED = "disconnected"
 
 
-IN_DOUBT = Q(state=State.ACTIVE, doubted_at__gt=F("refreshed_at"))
-
-
 class Status(models.TextChoices):
+    """The values of `Grant.status`, which is computed from the row and the current time."""
+
     VALID = "valid", _("Valid")
     EXPIRING = "expiring", _("Expiring")
     EXPIRED = "expired", _("Expired, renewable")
@@ -47,110 +53,134 @@ class Status(models.TextChoices):
     UNREADABLE = "unreadable", _("Unreadable")
 
 
+# Selects the grants that have had an unclear reply to a refresh since their last successful one.
+IN_DOUBT = Q(state=Lifecycle.ACTIVE, doubted_at__gt=F("refreshed_at"))
+
+
+class Server(Protocol):
+    """The server that issued a grant's tokens: SchoolSoft, or an OAuth 2.0 provider."""
+
+    @property
+    def root_url(self) -> str:
+        """The URL under which the access token may be sent."""
+
+    @property
+    def can_revoke(self) -> bool:
+        """Whether the server has an endpoint for revoking tokens."""
+
+    def refresh(self, refresh_token: str, scopes: Sequence[str] = ()) -> Tokens:
+        """Return new tokens. Raise ReauthenticationRequired if the refresh token is refused."""
+
+    def revoke(self, token: str, token_type: str) -> None:
+        """Ask the server to revoke a token. Raise SchoolSoftError if it does not confirm."""
+
+
 class Grant(SecretsModel):
+    """One user's tokens for one server, with their expiry and the last error in renewing them."""
+
     access_token = EncryptedTextField(blank=True, editable=False)
     refresh_token = EncryptedTextField(blank=True, editable=False)
     expires_at = models.DateTimeField(_("expires"), null=True, blank=True, db_index=True)
-    # With USE_TZ=False: which of the two 02:30s it is on the night that summer time ends.
+    # The datetime.fold of expires_at. With USE_TZ=False, it tells apart the local times that occur
+    # twice when daylight saving time ends.
     expires_fold = models.PositiveSmallIntegerField(default=0, editable=False)
+    # The access token's whole lifetime, in seconds.
     lifetime = models.PositiveIntegerField(null=True, editable=False)
-    state = models.CharField(max_length=16, default=State.ACTIVE.value, editable=False)
+    state = models.CharField(max_length=16, default=Lifecycle.ACTIVE.value, editable=False)
     created_at = models.DateTimeField(_("created"), default=timezone.now, editable=False)
     refreshed_at = models.DateTimeField(_("last refresh"), default=timezone.now, editable=False)
+    # The class name of the exception that the last failed renewal raised.
     last_error = models.CharField(max_length=64, blank=True, editable=False)
     last_error_at = models.DateTimeField(null=True, editable=False)
-    # A digest of the part that the failed call was for.
+    # A hash that identifies what the failed renewal was for: the tokens, or one set of cookies.
     last_error_part = models.CharField(max_length=32, default="", db_default="", editable=False)
-    # The first unclear answer to a refresh. Read `in_doubt_since`: old code never clears this.
+    # When a refresh first got an unclear reply. Read `in_doubt_since` instead, because a worker
+    # that runs an older version of the app does not clear this column after a success.
     doubted_at = models.DateTimeField(null=True, editable=False)
-    # New at each refresh, sign-in and disconnect, so that a slower writer finds out that it lost.
+    # A random value for optimistic locking. It changes at each refresh, sign-in and disconnect.
     revision = models.CharField(max_length=32, default=nonce, editable=False)
-    # See tokens/lease.py.
+    # The refresh lock (tokens/lock.py): how often it has been taken, and when it expires.
     lease_count = models.PositiveBigIntegerField(default=0, editable=False)
     lease_until = models.FloatField(default=0, editable=False)
 
-    # Each kind of grant has a field for these.
+    # Each subclass defines `user` as a foreign key or a one-to-one field.
     user: Any
     user_id: object
 
     class Meta:
         abstract = True
 
-    # What each kind of grant decides for itself.
+    def disconnect(self) -> None:
+        """Erase the tokens, and end whatever depends on them.
+
+        For a SchoolSoft account, that ends its sessions and removes its groups, and deletes the row
+        if it is a link. For an OAuth 2.0 connection, it revokes the tokens at the provider, and
+        raises RevocationFailed if the provider does not confirm.
+        """
+        from .accounts import ending  # Imported here, because that module imports the models.
+
+        ending.disconnect(self)
+
+    disconnect.alters_data = True  # type: ignore[attr-defined]
 
     @property
-    def root_url(self) -> str:
-        """The only place that the token may be sent to."""
+    def server(self) -> Server:
+        """The server that issued the tokens. Subclasses must implement this."""
         raise NotImplementedError
 
     @property
     def tenant(self) -> str:
-        """The name of that place."""
+        """The school's slug or the provider's name. Subclasses must implement this."""
         raise NotImplementedError
 
     def require_allowed(self) -> None:
-        """Raise NotAllowed if the settings no longer admit this grant."""
+        """Raise NotAllowed if the settings exclude this grant. Subclasses must implement this."""
         raise NotImplementedError
 
-    def fetch_tokens(self, scopes: Sequence[str]) -> Changes:
-        """Spend the refresh token. Only tokens/renewal.py may call this, under the lease."""
-        raise NotImplementedError
-
-    def disconnect(self) -> None:
-        raise NotImplementedError
-
-    def unusable(self, detail: str) -> SchoolSoftError:
-        """Return the exception that asks the person for a new grant."""
+    def reauthentication_error(self, detail: str) -> SchoolSoftError:
+        """Return the exception that asks the user to sign in again. `detail` is for the log."""
         return ReauthenticationRequired(detail)
 
-    def explain(self, error: SchoolSoftError) -> SchoolSoftError:
-        """Add to `error` what its page needs to know of this grant."""
-        return error
-
-    def on_overtaken(self, changes: Changes) -> None:
-        """Called with new tokens that were not stored, since a sign-in or disconnect came first."""
-
-    def on_refreshed(self) -> None:
-        """Called once, when new tokens have been stored."""
-
-    def on_death(self) -> None:
-        """Called once, when the grant can no longer be renewed."""
-
     @contextmanager
-    def explaining(self) -> Iterator[None]:
-        try:
-            yield
-        except SchoolSoftError as error:
-            self.explain(error)
-            raise
-
-    # Reading.
+    def labelling_errors(self) -> Iterator[None]:
+        """Run the block unchanged. An OAuth 2.0 connection adds its provider's name to errors."""
+        yield
 
     @classmethod
     def rows(cls) -> models.QuerySet[Self]:
-        """Every row, from the primary database: a replica may still hold a spent token."""
+        """Return all rows from the primary database. A replica could hold an outdated token."""
         return cls._base_manager.using(router.db_for_write(cls))
 
     @property
     def row(self) -> models.QuerySet[Self]:
-        """This grant's row. In another tenant's schema, its primary key is someone else's."""
+        """A queryset that matches only this grant's row, on the primary database.
+
+        It also filters on the user and the creation time. On a multi-tenant site, a connection in
+        the wrong schema then finds nothing, instead of another person's row with the same id.
+        """
         return self.rows().filter(pk=self.pk, user=self.user_id, created_at=self.created_at)
 
-    def version(self, part: str) -> str:
-        """Return a value that changes when `part` is replaced, or "" if it needs replacing."""
-        return "" if self.is_due else self.revision
+    @property
+    def is_active(self) -> bool:
+        """Whether the grant still has its tokens: it is neither dead nor disconnected."""
+        return self.state == Lifecycle.ACTIVE
 
     @property
     def expiry_timestamp(self) -> float:
+        """The access token's expiry as a Unix timestamp, or 0 if there is no token."""
         return self.expires_at.replace(fold=self.expires_fold).timestamp() if self.expires_at else 0
 
     @property
     def expires_in(self) -> float:
-        """Seconds until the access token expires; negative once it has."""
+        """The seconds until the access token expires. The value is negative once it has."""
         return self.expiry_timestamp - time.time()
 
     @property
-    def is_due(self) -> bool:
+    def needs_refresh(self) -> bool:
+        """Whether the access token has expired, or is within SCHOOLSOFT_REFRESH_MARGIN of it.
+
+        The margin is at most half the token's lifetime, and is zero without a refresh token.
+        """
         left = self.expires_in
         if self.lifetime and left > self.lifetime / 2:
             return False
@@ -158,17 +188,20 @@ class Grant(SecretsModel):
 
     @property
     def in_doubt_since(self) -> datetime | None:
-        since = self.doubted_at if self.state == State.ACTIVE else None
+        """When refreshes began to get unclear replies, or None if one has succeeded since."""
+        since = self.doubted_at if self.is_active else None
         return since if since and since > self.refreshed_at else None
 
     @property
     def is_readable(self) -> bool:
+        """Whether the configured keys could decrypt all of the row's encrypted fields."""
         return Unreadable not in map(type, vars(self).values())
 
     @property
     def status(self) -> Status:
-        if self.state != State.ACTIVE:
-            return Status.NEEDS_SIGN_IN if self.state == State.DEAD else Status.DISCONNECTED
+        """The condition of the tokens right now, as the admin shows it."""
+        if not self.is_active:
+            return Status.NEEDS_SIGN_IN if self.state == Lifecycle.DEAD else Status.DISCONNECTED
         if not self.is_readable:
             return Status.UNREADABLE
         if self.expires_in <= 0:
@@ -177,45 +210,47 @@ class Grant(SecretsModel):
 
     @property
     def needs_sign_in(self) -> bool:
-        """Whether a new grant is, or may be, the only cure."""
+        """Whether to ask the user to sign in again: the tokens are unusable, or in doubt."""
         works = self.status in (Status.VALID, Status.EXPIRING, Status.EXPIRED)
         return not works or self.in_doubt_since is not None
 
     @staticmethod
     def status_conditions() -> dict[str, Q]:
-        """`status` for the database, which cannot tell what is unreadable."""
+        """Return a Q object for each status, except UNREADABLE, which SQL cannot detect."""
         now = timezone.now()
         soon = now + timedelta(seconds=conf.REFRESH_MARGIN)
-        active, live = Q(state=State.ACTIVE), Q(expires_at__gt=now)
+        active, live = Q(state=Lifecycle.ACTIVE), Q(expires_at__gt=now)
         return {
             Status.VALID: active & Q(expires_at__gt=soon),
             Status.EXPIRING: active & live & Q(expires_at__lte=soon),
             Status.EXPIRED: active & ~live & ~Q(refresh_token=""),
-            Status.NEEDS_SIGN_IN: Q(state=State.DEAD) | (active & ~live & Q(refresh_token="")),
-            Status.DISCONNECTED: Q(state=State.DISCONNECTED),
+            Status.NEEDS_SIGN_IN: Q(state=Lifecycle.DEAD) | (active & ~live & Q(refresh_token="")),
+            Status.DISCONNECTED: Q(state=Lifecycle.DISCONNECTED),
         }
 
     def require_usable(self) -> None:
-        if self.state != State.ACTIVE:
-            raise self.unusable(f"The grant is {self.state}.")
+        """Raise ReauthenticationRequired if the tokens are gone or unreadable, or NotAllowed."""
+        if not self.is_active:
+            raise self.reauthentication_error(f"The grant is {self.state}.")
         if not self.is_readable:
-            raise self.unusable("No key opens the tokens. Check SCHOOLSOFT_ENCRYPTION_KEYS.")
+            raise self.reauthentication_error(
+                "No key opens the tokens. Check SCHOOLSOFT_ENCRYPTION_KEYS."
+            )
         self.require_allowed()
 
-    # Writing.
-
-    @staticmethod
-    def granted(tokens: Tokens, previous_refresh_token: str = "") -> Changes:
+    @classmethod
+    def token_fields(cls, tokens: Tokens) -> Changes:
+        """Return the field values that store new tokens, and clear any error and any lock."""
         expiry = datetime.fromtimestamp(
             time.time() + tokens.lifetime, UTC if settings.USE_TZ else None
         )
         return {
             "access_token": tokens.access_token,
-            "refresh_token": tokens.refresh_token or previous_refresh_token,
+            "refresh_token": tokens.refresh_token,
             "expires_at": expiry,
             "expires_fold": expiry.fold,
             "lifetime": tokens.lifetime,
-            "state": State.ACTIVE,
+            "state": Lifecycle.ACTIVE,
             "refreshed_at": timezone.now(),
             "last_error": "",
             "last_error_at": None,
@@ -224,15 +259,17 @@ class Grant(SecretsModel):
             "lease_until": 0,
         }
 
-    @staticmethod
-    def failed(error: BaseException) -> Changes:
-        return {"last_error": type(error).__name__[:64], "last_error_at": timezone.now()}
+    def refreshed_fields(self, tokens: Tokens) -> Changes:
+        """Return the field values for a refresh. Keep the old refresh token if none was sent."""
+        refresh_token = tokens.refresh_token or self.refresh_token
+        return self.token_fields(dataclasses.replace(tokens, refresh_token=refresh_token))
 
     @classmethod
-    def erased(cls, state: State) -> Changes:
+    def erased_fields(cls, state: Lifecycle) -> Changes:
+        """Return the field values that blank every encrypted field and set `state`."""
         blanks = dict.fromkeys(cls._encrypted_fields(), "")
-        # Death keeps the revision: if a slower worker did get new tokens, they still count.
-        revision = {"revision": nonce()} if state == State.DISCONNECTED else {}
+        # A dead grant keeps its revision, so that a slower worker can still store new tokens.
+        revision = {"revision": nonce()} if state == Lifecycle.DISCONNECTED else {}
         return {**blanks, **revision, "state": state, "expires_at": None, "lease_until": 0}
 
 

@@ -1,3 +1,5 @@
+"""The middleware that adds `request.schoolsoft` and turns the app's exceptions into responses."""
+
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -7,17 +9,21 @@ from django.conf import global_settings, settings
 from django.http import HttpRequest, HttpResponse
 
 from . import responses
+from .accounts import sessions
 from .client import client_for_request
-from .decorators import aready, ready
+from .decorators import aensure_credentials, ensure_credentials
 from .exceptions import NotAllowed, ReauthenticationRequired, SchoolSoftError
-from .signin import sessions
+from .forms import hide_local_password
 from .storage import transactions
 from .tokens import page_cache
-from .views.base import hide_local_password, our_form_view
 
 
 class SchoolSoftMiddleware:
-    """Sets `request.schoolsoft`, readies marked views, and answers for our exceptions."""
+    """Adds `request.schoolsoft`, and turns a SchoolSoftError into a response.
+
+    It also renews the credentials for views that use `schoolsoft_required`, checks that the
+    session is still valid, and keeps personal responses out of caches.
+    """
 
     sync_capable = True
     async_capable = True
@@ -27,48 +33,51 @@ class SchoolSoftMiddleware:
         self.is_async = iscoroutinefunction(get_response)
         if self.is_async:
             markcoroutinefunction(self)
-        # Picked here, or Django would spend a thread on them at every async request.
+        # Give Django async versions of these hooks under ASGI. It would otherwise run the sync
+        # versions in a thread on every request.
         self.process_view = self._aprocess_view if self.is_async else self._process_view
         self.process_template_response = (
             self._abefore_render if self.is_async else self._before_render
         )
 
     def __call__(self, request: HttpRequest) -> Any:
+        """Return the response, and then repeat any token writes that a rollback may have undone."""
         if self.is_async:
             return self._acall(request)
-        writes = transactions.record()
+        writes = transactions.start_recording()
         try:
-            with _serving(request) as page:
-                if sessions.has_fooled_earlier_middleware(request):
-                    return _refuse(request)
+            with _prepare_request(request) as cache_policy:
+                if sessions.stale_user_already_loaded(request):
+                    return _reject_ended_session(request)
                 response = self.get_response(request)
-                if our_form_view(request):
-                    response = _after_form(request, response)
-                return page.finish(response)
+                if _is_post_to_our_form(request):
+                    response = _process_form_response(request, response)
+                return cache_policy.apply(response)
         finally:
-            transactions.redo(writes)
+            transactions.replay(writes)
 
     async def _acall(self, request: HttpRequest) -> Any:
-        writes, response = transactions.record(), None
+        writes, response = transactions.start_recording(), None
         try:
-            with _serving(request) as page:
-                if sessions.has_fooled_earlier_middleware(request):
-                    return await sync_to_async(_refuse)(request)
+            with _prepare_request(request) as cache_policy:
+                if sessions.stale_user_already_loaded(request):
+                    return await sync_to_async(_reject_ended_session)(request)
                 response = await self.get_response(request)
-                if our_form_view(request):
-                    response = await sync_to_async(_after_form)(request, response)
-                return page.finish(response)
+                if _is_post_to_our_form(request):
+                    response = await sync_to_async(_process_form_response)(request, response)
+                return cache_policy.apply(response)
         finally:
-            # With no response the browser has left, and a sync view may yet write and roll back.
+            # If there is no response, the client disconnected and a sync view may still be running
+            # and recording writes. sync_to_async() queues the replay behind that view.
             if writes or response is None:
-                await sync_to_async(transactions.redo)(writes)
+                await sync_to_async(transactions.replay)(writes)
 
     def _process_view(self, request: HttpRequest, view: Any, *args: Any) -> HttpResponse | None:
         if hasattr(view, "schoolsoft_cookies"):
             try:
-                ready(request, view.schoolsoft_cookies)
+                ensure_credentials(request, view.schoolsoft_cookies)
             except SchoolSoftError as error:
-                return _answer_early(request, error)
+                return _respond_before_view(request, error)
         return None
 
     async def _aprocess_view(
@@ -76,55 +85,78 @@ class SchoolSoftMiddleware:
     ) -> HttpResponse | None:
         if hasattr(view, "schoolsoft_cookies"):
             try:
-                await aready(request, view.schoolsoft_cookies)
+                await aensure_credentials(request, view.schoolsoft_cookies)
             except SchoolSoftError as error:
-                return await sync_to_async(_answer_early)(request, error)
+                return await sync_to_async(_respond_before_view)(request, error)
         return None
 
     def _before_render(self, request: HttpRequest, response: HttpResponse) -> HttpResponse:
-        """Here an unmarked REST framework view shows its wrapper of the request, just in time."""
-        if (page := page_cache.current.get()) and page.is_personal:
-            page.note_use(getattr(response, "renderer_context", {}).get("request"))
-            page.allow_if_public(response)
+        """Keep cache_page from storing a REST framework response that used a user's credentials.
+
+        REST framework's own request object carries the cache flag. For a view that does not use
+        `schoolsoft_required`, this hook is the first place where that object can be reached.
+        """
+        if (policy := page_cache.current_policy.get()) and policy.is_private:
+            policy.mark_private(getattr(response, "renderer_context", {}).get("request"))
+            policy.allow_caching_if_public(response)
         return response
 
     async def _abefore_render(self, request: HttpRequest, response: HttpResponse) -> HttpResponse:
         return self._before_render(request, response)
 
     def process_exception(self, request: HttpRequest, error: Exception) -> HttpResponse | None:
-        return responses.for_error(request, error) if isinstance(error, SchoolSoftError) else None
+        """Return the response for a SchoolSoftError, or None for any other exception."""
+        if isinstance(error, SchoolSoftError):
+            return responses.error_response(request, error)
+        return None
 
 
 @contextmanager
-def _serving(request: Any) -> Iterator[page_cache.Page]:
-    page_cache.current.set(page := page_cache.Page(request))
-    sessions.guard(request)
+def _prepare_request(request: Any) -> Iterator[page_cache.CachePolicy]:
+    """Add `request.schoolsoft` and the session check, and yield the request's cache policy."""
+    page_cache.current_policy.set(cache_policy := page_cache.CachePolicy(request))
+    sessions.verify_user_lazily(request)
     request.schoolsoft = client_for_request(request)
-    if request.method == "POST":  # Our views say so too, but a crash may come before they can.
+    if request.method == "POST":
+        # Hide the passwords from error reports even if the request fails before it reaches a view.
         vars(request).setdefault("sensitive_post_parameters", ("password", "local_password"))
     try:
-        yield page
+        yield cache_policy
     finally:
-        page_cache.current.set(None)
+        page_cache.current_policy.set(None)
 
 
-def _refuse(request: HttpRequest) -> HttpResponse:
-    bool(request.user)  # Flushes the session.
-    return responses.for_error(request, ReauthenticationRequired("The session has ended."))
+def _reject_ended_session(request: HttpRequest) -> HttpResponse:
+    bool(request.user)  # Loading the user verifies the session, and flushes it since it has ended.
+    return responses.error_response(request, ReauthenticationRequired("The session has ended."))
 
 
-def _answer_early(request: Any, error: SchoolSoftError) -> HttpResponse | None:
-    # With no account there was nothing to ready. An outer decorator may yet find the user, or
-    # have its own answer; if not, the view's guard raises the same error.
+def _respond_before_view(request: Any, error: SchoolSoftError) -> HttpResponse | None:
+    """Return the error response, or None to run the view anyway if no account was found.
+
+    One of the view's other decorators may still authenticate the user. If none does,
+    `schoolsoft_required` raises the same error again.
+    """
     if request.schoolsoft or isinstance(error, NotAllowed):
-        return responses.for_error(request, error)
+        return responses.error_response(request, error)
     return None
 
 
-def _after_form(request: HttpRequest, response: HttpResponse) -> HttpResponse:
-    """Other middleware may have refused the form before our view saw it."""
+def _is_post_to_our_form(request: Any) -> bool:
+    """Return whether this is a POST to one of the app's CSRF-protected views."""
+    view = getattr(request.resolver_match, "func", None)
+    is_ours = request.method == "POST" and hasattr(view, "schoolsoft_form_route")
+    return is_ours and not getattr(view, "csrf_exempt", False)
+
+
+def _process_form_response(request: Any, response: HttpResponse) -> HttpResponse:
+    """Mask the posted local password, and replace Django's CSRF failure page with the app's.
+
+    This cannot be left to the view, because the CSRF middleware may keep the view from running.
+    """
     hide_local_password(request)
     failed_csrf = response.status_code == 403 and not hasattr(request, "csrf_processing_done")
     if failed_csrf and settings.CSRF_FAILURE_VIEW == global_settings.CSRF_FAILURE_VIEW:
-        return responses.for_stale_form(request, getattr(our_form_view(request), "form_route", ""))
+        route = request.resolver_match.func.schoolsoft_form_route
+        return responses.csrf_failure_page(request, route)
     return response

@@ -1,22 +1,32 @@
+"""The mixin for class-based views that need a signed-in user with SchoolSoft credentials."""
+
 from typing import Any
 
-from .decorators import ready, schoolsoft_required
+from .decorators import ensure_credentials, schoolsoft_required
 
 
 class SchoolSoftRequiredMixin:
-    """`schoolsoft_required` for a class-based view: sync, async or REST framework's."""
+    """Applies `schoolsoft_required` to a class-based view: sync, async or REST framework.
+
+    Set `schoolsoft_cookies = True` if the view needs session cookies too.
+    """
 
     schoolsoft_cookies = False
 
     @classmethod
     def as_view(cls, *args: Any, **initkwargs: Any) -> Any:
+        """Return the view function, wrapped in `schoolsoft_required`."""
         view = super().as_view(*args, **initkwargs)  # type: ignore[misc]
         if hasattr(cls, "perform_authentication"):
-            return view  # REST framework finds its user later, and then calls the method below.
+            # A REST framework view authenticates later, so check_throttles() does the check.
+            return view
         cookies = initkwargs.get("schoolsoft_cookies", cls.schoolsoft_cookies)
         return schoolsoft_required(cookies=cookies)(view)
 
     def check_throttles(self, request: Any) -> None:
-        """The last of REST framework's checks before a handler runs."""
+        """Run REST framework's throttles, then raise SchoolSoftError if there are no credentials.
+
+        REST framework calls this method after authentication, just before the handler.
+        """
         super().check_throttles(request)  # type: ignore[misc]
-        ready(request, self.schoolsoft_cookies)
+        ensure_credentials(request, self.schoolsoft_cookies)

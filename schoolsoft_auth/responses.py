@@ -1,4 +1,4 @@
-"""How our exceptions look to a browser and to a script."""
+"""Turn the app's exceptions into HTTP responses: a redirect, an error page or JSON."""
 
 from urllib.parse import urlencode, urlsplit
 
@@ -11,27 +11,30 @@ from django.utils.cache import add_never_cache_headers
 from django.utils.http import escape_leading_slashes
 from django.utils.translation import gettext
 
+from .accounts import sessions, users
 from .exceptions import ReauthenticationRequired, SchoolSoftError, SecondFactorRequired
-from .signin import sessions, users
 
 
-def for_error(request: HttpRequest, error: SchoolSoftError) -> HttpResponse:
+def error_response(request: HttpRequest, error: SchoolSoftError) -> HttpResponse:
+    """Return JSON for a script, and a login redirect or an error page for a browser."""
     if _wants_json(request):
-        return as_json(error)
-    if not error.template_name and _can_ask_to_sign_in(request):
+        return json_error(error)
+    if error.redirects_to_login and _can_redirect_to_login(request):
         return _with_headers(redirect_to_login(request.get_full_path(), _login_url()), None)
     here = escape_leading_slashes(request.get_full_path())
-    return as_page(request, error, here if request.method == "GET" else "")
+    return error_page(request, error, here if request.method == "GET" else "")
 
 
-def as_json(error: SchoolSoftError, **more: str) -> HttpResponse:
+def json_error(error: SchoolSoftError, **more: str) -> HttpResponse:
+    """Return a JSON response with the error's code and status, and any `more` fields."""
     code = "schoolsoft_unavailable" if error.status == 503 else error.code
     return _with_headers(JsonResponse({"error": code, **more}, status=error.status), error)
 
 
-def as_page(
+def error_page(
     request: HttpRequest, error: SchoolSoftError, next_url: str, retry_url: str = ""
 ) -> HttpResponse:
+    """Return the error's HTML page, with links to `next_url` or `retry_url` for trying again."""
     context = {
         "error": error,
         "title": gettext(error.title),
@@ -44,14 +47,16 @@ def as_page(
         "retry_url": retry_url,
         "next": next_url,
     }
-    # A 401 would have to name an HTTP authentication scheme.
+    # Use 403 instead of 401, because a 401 requires a WWW-Authenticate header.
     status = 403 if isinstance(error, ReauthenticationRequired) else error.status
-    template_name = error.template_name or SchoolSoftError.template_name
-    return _with_headers(render(request, template_name, context, status=status), error)
+    return _with_headers(render(request, error.template_name, context, status=status), error)
 
 
-def for_stale_form(request: HttpRequest, route: str) -> HttpResponse:
-    """Stand in for Django's CSRF page. It only links onward: the refused form does nothing."""
+def csrf_failure_page(request: HttpRequest, route: str) -> HttpResponse:
+    """Return a 403 page that replaces Django's CSRF failure page and links to a fresh form.
+
+    `route` is the URL name of the page with the form, or "" if there is none.
+    """
     if _wants_json(request):
         return _with_headers(JsonResponse({"error": "csrf_failed"}, status=403), None)
     asked = RedirectURLMixin()
@@ -70,19 +75,19 @@ def for_stale_form(request: HttpRequest, route: str) -> HttpResponse:
 
 
 def home_url() -> str:
-    """Django's default for the setting leads nowhere."""
+    """Return LOGIN_REDIRECT_URL, or the site's root if it has Django's default, which is a 404."""
     is_default = settings.LOGIN_REDIRECT_URL == global_settings.LOGIN_REDIRECT_URL
     return get_script_prefix() if is_default else resolve_url(settings.LOGIN_REDIRECT_URL)
 
 
 def local_login_url(error_code: str | None) -> str:
-    """Return the site's own login page, for someone whom SchoolSoft may not sign in."""
+    """Return the site's own login URL if the error asks for a second factor, or else ""."""
     url = resolve_url(settings.LOGIN_URL) if error_code == SecondFactorRequired.code else ""
     return "" if url == _own_url("login") else url
 
 
 def _has_a_user(request: HttpRequest) -> bool:
-    return request.user.is_authenticated or sessions.suspended_account(request) is not None
+    return request.user.is_authenticated or sessions.get_suspended_account(request) is not None
 
 
 def _with_headers(response: HttpResponse, error: SchoolSoftError | None) -> HttpResponse:
@@ -103,8 +108,12 @@ def _login_url() -> str:
     return _own_url("login") or resolve_url(settings.LOGIN_URL)
 
 
-def _can_ask_to_sign_in(request: HttpRequest) -> bool:
-    """Our own page always shows its form. Another may send a signed-in user straight back."""
+def _can_redirect_to_login(request: HttpRequest) -> bool:
+    """Return whether redirecting to the login page is safe from causing a redirect loop.
+
+    This app's login page always shows its form, but another may send a signed-in user straight
+    back.
+    """
     if request.path == urlsplit(_login_url()).path:
         return False
     return bool(_own_url("login")) or not request.user.is_authenticated

@@ -1,4 +1,4 @@
-"""How a school is named, and which schools a site lets in."""
+"""Parse school names such as "engelska:18", and check them against SCHOOLSOFT_SCHOOLS."""
 
 import re
 from dataclasses import dataclass
@@ -11,7 +11,7 @@ _ADDRESS = re.compile(r"(?:https?://)?(?:[a-z0-9-]+\.)*schoolsoft\.se/", re.ASCI
 
 @dataclass(frozen=True)
 class School:
-    """A tenant, or with `org_id` one school in it."""
+    """One school if `org_id` is set, and otherwise all the schools that share a slug (a tenant)."""
 
     slug: str
     org_id: int | None = None
@@ -20,24 +20,25 @@ class School:
         return self.slug if self.org_id is None else f"{self.slug}:{self.org_id}"
 
     def covers(self, other: "School") -> bool:
+        """Return whether `other` is this school, or is one of the schools that it stands for."""
         return self.slug in (ANY, other.slug) and self.org_id in (None, other.org_id)
 
 
 def parse(text: str) -> School | None:
-    """Read `slug` or `slug:18`."""
+    """Return the school for text such as "engelska" or "engelska:18", or None if it is invalid."""
     match = _ENTRY.fullmatch(text.strip())
     return School(match[1].lower(), int(match[2]) if match[2] else None) if match else None
 
 
 def parse_entry(text: object) -> School | None:
-    """Read an entry of a setting, which may also be `*`."""
+    """Return the school for an entry in the settings, which may also be "*", or None if invalid."""
     if not isinstance(text, str):
         return None
     return School(ANY) if text.strip() == ANY else parse(text)
 
 
 def parse_typed(text: str, base_url: str) -> School | None:
-    """Read what a person types or pastes. Of an address, only the slug is used."""
+    """Return the school for a slug or a SchoolSoft URL that a user has entered, or None."""
     text = text.strip()
     if text.startswith(f"{base_url}/"):
         return _first_segment(text.removeprefix(f"{base_url}/"))
@@ -47,7 +48,7 @@ def parse_typed(text: str, base_url: str) -> School | None:
 
 
 def parse_url(url: str) -> School | None:
-    """Read the tenant of an address in SchoolSoft's own list."""
+    """Return the school whose slug is the first segment of the URL's path, or None."""
     try:
         return _first_segment(urlsplit(url).path.lstrip("/"))
     except ValueError:
@@ -60,6 +61,8 @@ def _first_segment(path: str) -> School | None:
 
 @dataclass(frozen=True)
 class AllowList:
+    """The parsed SCHOOLSOFT_SCHOOLS setting. Use `school in allow_list` to check a school."""
+
     labels: dict[School, str]
 
     def __contains__(self, school: School) -> bool:
@@ -67,33 +70,40 @@ class AllowList:
 
     @property
     def named(self) -> list[School]:
+        """The entries of the setting, except for "*"."""
         return [entry for entry in self.labels if entry.slug != ANY]
 
     @property
     def is_open(self) -> bool:
+        """Whether the setting contains "*", which allows every school."""
         return School(ANY) in self.labels
 
     @property
     def is_searchable(self) -> bool:
-        """Whether an entry stands for more schools than it names."""
+        """Whether to offer a school search, because some entry covers more than one school."""
         return any(entry.org_id is None for entry in self.labels)
 
     @property
     def only(self) -> School | None:
+        """The setting's single entry, or None if there are several or it is "*"."""
         return self.named[0] if len(self.labels) == 1 and not self.is_open else None
 
     def label(self, school: School) -> str:
-        """Return the settings' name for it. A tenant's name gets the org id added."""
+        """Return the school's label from the setting, or its tenant's label plus the org id."""
         tenant = self.labels.get(School(school.slug), school.slug)
         if school in self.labels or tenant == school.slug:
             return self.labels.get(school, str(school))
         return f"{tenant} ({school.org_id})"
 
     def resolve(self, chosen: School) -> School | None:
-        """Return where to sign in someone who chose `chosen`, or None if nowhere."""
+        """Return the school to sign in at for a user who chose `chosen`, or None if not allowed.
+
+        If they gave only a slug and just one school under it is allowed, that school is returned.
+        """
         if chosen in self:
             return chosen
         within = [entry for entry in self.named if chosen.covers(entry)]
         if len(within) > 1:
-            return chosen  # SchoolSoft's reply tells which of them, and is checked in turn.
+            # SchoolSoft's reply will name the person's school, and that is checked later.
+            return chosen
         return within[0] if within else None

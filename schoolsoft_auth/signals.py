@@ -1,12 +1,22 @@
-"""Each is sent with `SchoolSoftAccount` as the sender, and `account` and `user`."""
+"""The app's signals. Each has SchoolSoftAccount as its sender, and passes `account` and `user`."""
+
+from typing import Any
 
 from django.dispatch import Signal
 
-# At every sign-in. Also gets `request` and `created`.
+# Sent at every sign-in. It also passes `request`, and `created`, which is True the first time.
 account_connected = Signal()
 
-# After the new token is stored.
+# Sent after a refresh has stored a new token.
 token_refreshed = Signal()
 
-# Also gets `reason`: "disconnected", or "dead" when the grant can no longer be renewed.
+# Sent when the tokens are erased. It also passes `reason`, which is "disconnected" if that was
+# requested, and "dead" if the tokens could no longer be renewed.
 account_disconnected = Signal()
+
+
+def send_signal(signal: Signal, account: Any, **details: object) -> None:
+    """Send one of these signals for an account. An exception in a receiver is only logged."""
+    sender = account._meta.concrete_model
+    if signal.has_listeners(sender):  # Avoid the query for account.user if nobody listens.
+        signal.send_robust(sender, account=account, user=account.user, **details)

@@ -1,3 +1,5 @@
+"""The URLs of the app's pages. A site includes them under a prefix such as "accounts/"."""
+
 from django.urls import path
 
 from . import views

@@ -9,7 +9,7 @@ from django.db.models.signals import post_delete, post_save, pre_save
 
 from schoolsoft_auth.exceptions import ReauthenticationRequired
 from schoolsoft_auth.fields import EncryptedTextField
-from schoolsoft_auth.storage import keys
+from schoolsoft_auth.storage import encryption
 
 from .tools import stored, who
 
@@ -20,7 +20,7 @@ STORED_BY_0_1 = (
 
 
 def test_what_was_stored_under_a_secret_key_still_opens():
-    assert keys.decrypt(STORED_BY_0_1) == "åäö token"
+    assert encryption.decrypt(STORED_BY_0_1) == "åäö token"
 
 
 @pytest.mark.django_db(transaction=True)

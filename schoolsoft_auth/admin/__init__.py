@@ -1,3 +1,5 @@
+"""The admin for SchoolSoft accounts."""
+
 from typing import Any
 
 from django.contrib import admin
@@ -9,7 +11,7 @@ from django.utils.translation import gettext_lazy as _
 
 from .. import schools
 from ..conf import conf
-from ..models import BY_NAME, SchoolSoftAccount
+from ..models import USERNAME_PREFIX, SchoolSoftAccount
 from ..schools import School
 from .filters import SchoolFilter, StatusFilter, at_school
 from .grants import DETAILS, GrantAdmin
@@ -19,21 +21,26 @@ __all__ = ["GrantAdmin", "SchoolSoftAccountAdmin", "StatusFilter"]
 
 @admin.register(SchoolSoftAccount)
 class SchoolSoftAccountAdmin(GrantAdmin):
+    """A read-only list of SchoolSoft accounts, with actions to refresh and to disconnect them."""
+
     list_display = ("person", "state_badge", "expiry", "where", "problem")
     list_filter = (StatusFilter, SchoolFilter, "role")
     fields = (*DETAILS, "where", "role", "subject", "origin", "dialect", "created_at")
     place_fields = ("school", "org_id")
 
     def distinction(self, grant: Any) -> str:
-        return str(grant.subject.removeprefix(BY_NAME))
+        """Return the person's id at SchoolSoft, which distinguishes users with the same name."""
+        return str(grant.subject.removeprefix(USERNAME_PREFIX))
 
     def roots(self, places: list[tuple[Any, ...]]) -> dict[str, str]:
+        """Return a mapping from the root URL of each stored or configured tenant to its label."""
         slugs = {place[0] for place in places} | {school.slug for school in conf.SCHOOLS.named}
         return {f"{conf.BASE_URL}/{slug}/": conf.SCHOOLS.label(School(slug)) for slug in slugs}
 
     def get_search_results(
         self, request: HttpRequest, queryset: QuerySet[Any], search_term: str
     ) -> tuple[QuerySet[Any], bool]:
+        """Return Django's search results, plus accounts that match by SchoolSoft id or school."""
         found, may_repeat = super().get_search_results(request, queryset, search_term)
         if term := search_term.strip().casefold():
             named = [key for key, label in conf.SCHOOLS.labels.items() if label.casefold() == term]
@@ -50,6 +57,7 @@ class SchoolSoftAccountAdmin(GrantAdmin):
 
     @admin.display(description=_("school"), ordering="school")
     def where(self, account: SchoolSoftAccount) -> str:
+        """Return the HTML for the school column."""
         school = School(account.school, account.org_id)
         label = account.school_label
         hover = label if label == str(school) else f"{label}, {school}"
@@ -57,6 +65,7 @@ class SchoolSoftAccountAdmin(GrantAdmin):
 
     @admin.display(description=_("origin"))
     def origin(self, account: SchoolSoftAccount) -> str:
+        """Return text that says if the account was linked to a local user or made by a sign-in."""
         if account.is_link:
             return gettext("Connected by a user who already had an account here")
         return gettext("Signed in with SchoolSoft")

@@ -1,4 +1,4 @@
-"""How a grant reads in the list, on one line, and on its own page."""
+"""The columns and read-only fields that the admin shows for a grant."""
 
 from datetime import datetime
 
@@ -12,22 +12,25 @@ from django.utils.translation import gettext
 from django.utils.translation import gettext_lazy as _
 
 from .. import exceptions
+from ..accounts import users
 from ..grants import Grant
-from ..signin import users
 from .filters import LABELS
 
 NOTHING = "-"
 
 
 class Columns:
+    """A ModelAdmin mixin with the display methods that accounts and connections share."""
+
     admin_site: admin.AdminSite
 
     def distinction(self, grant: Grant) -> str:
-        """Return what tells this person from a namesake."""
+        """Return an id that distinguishes users with the same name."""
         return str(grant.user_id)
 
     @admin.display(description=_("user"))
     def person(self, grant: Grant) -> str:
+        """Return the HTML for the user column: the name, followed by an id."""
         name = users.display_name(grant.user)
         return format_html(
             '<span class="schoolsoft-text" title="{0}">{1}</span> '
@@ -39,6 +42,7 @@ class Columns:
 
     @admin.display(description=_("user"))
     def user_link(self, grant: Grant) -> str:
+        """Return the user's name, as a link to their admin page if there is one."""
         meta, name = grant.user._meta, users.display_name(grant.user)
         text = name if name == str(grant.user) else f"{name} ({grant.user})"
         try:
@@ -50,6 +54,7 @@ class Columns:
 
     @admin.display(description=_("status"))
     def state_badge(self, grant: Grant) -> str:
+        """Return the HTML for a coloured badge that shows the grant's status."""
         status = "in_doubt" if grant.in_doubt_since else grant.status.value
         hover = _doubt(grant) or LABELS[status]
         return format_html(
@@ -61,16 +66,19 @@ class Columns:
 
     @admin.display(description=_("expires"), ordering="expires_at")
     def expiry(self, grant: Grant) -> str:
+        """Return the HTML for the relative expiry time, with the exact time as a tooltip."""
         if grant.expires_at is None:
             return NOTHING
         return format_html('<span title="{}">{}</span>', _exact(grant.expires_at), _relative(grant))
 
     @admin.display(description=_("expires"))
     def expiry_in_full(self, grant: Grant) -> str:
+        """Return both the exact and the relative expiry time, for the detail page."""
         return f"{_exact(grant.expires_at)} ({_relative(grant)})" if grant.expires_at else NOTHING
 
     @admin.display(description=_("last error"))
     def problem(self, grant: Grant) -> str:
+        """Return the HTML for a short summary of the last error, with the details as a tooltip."""
         text = _summary(grant)
         if since := grant.in_doubt_since:
             day = formats.date_format(_local(since), "j M")
@@ -80,6 +88,7 @@ class Columns:
 
     @admin.display(description=_("last error"))
     def problem_in_full(self, grant: Grant) -> str:
+        """Return the last error and when it happened, for the detail page."""
         when = f", {_exact(grant.last_error_at)}" if grant.last_error_at else ""
         return ". ".join(filter(None, [_summary(grant) + when, _doubt(grant)]))
 
@@ -87,7 +96,7 @@ class Columns:
 def _summary(grant: Grant) -> str:
     if not grant.last_error:
         return NOTHING
-    kind = exceptions.by_name(grant.last_error)
+    kind = exceptions.class_named(grant.last_error)
     return (
         gettext(kind.summary) if kind.__name__ == grant.last_error else gettext("Error in the site")
     )

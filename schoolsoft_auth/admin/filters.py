@@ -1,3 +1,5 @@
+"""The admin's list filters."""
+
 from collections import Counter
 from typing import Any
 
@@ -14,33 +16,41 @@ from ..schools import School
 LABELS = {**dict(Status.choices), "in_doubt": _("In doubt")}
 
 
-def conditions() -> dict[str, Q]:
-    """As the badges have it: a grant that is in doubt is shown, and counted, as that alone."""
-    sure = Q(doubted_at=None) | ~IN_DOUBT
-    by_status = {str(name): q & sure for name, q in Grant.status_conditions().items()}
+def status_conditions() -> dict[str, Q]:
+    """Return a Q object for each status in the admin. A grant in doubt matches only "in_doubt"."""
+    not_in_doubt = Q(doubted_at=None) | ~IN_DOUBT
+    by_status = {str(name): q & not_in_doubt for name, q in Grant.status_conditions().items()}
     return by_status | {"in_doubt": IN_DOUBT}
 
 
 def at_school(school: School) -> Q:
+    """Return a Q object for the accounts at a school, or in a whole tenant if it has no org id."""
     return Q(school=school.slug) & (Q() if school.org_id is None else Q(org_id=school.org_id))
 
 
 class StatusFilter(admin.SimpleListFilter):
+    """Filters grants by their status."""
+
     title = _("status")
     parameter_name = "status"
 
     def lookups(self, request: HttpRequest, model_admin: Any) -> list[tuple[str, Any]]:
-        return [(status, LABELS[status]) for status in conditions()]
+        """Return the value and the label of each status."""
+        return [(status, LABELS[status]) for status in status_conditions()]
 
     def queryset(self, request: HttpRequest, queryset: QuerySet[Any]) -> QuerySet[Any]:
-        return queryset.filter(conditions().get(self.value() or "", Q()))
+        """Return the grants that have the selected status."""
+        return queryset.filter(status_conditions().get(self.value() or "", Q()))
 
 
 class SchoolFilter(admin.SimpleListFilter):
+    """Filters accounts by their school."""
+
     title = _("school")
     parameter_name = "school"
 
     def lookups(self, request: HttpRequest, model_admin: Any) -> list[tuple[str, Any]]:
+        """Return a choice for each school that has accounts, and for each tenant with several."""
         found = {School(*place) for place in model_admin.census(request)}
         for slug, count in Counter(school.slug for school in found).items():
             if count > 1:
@@ -48,6 +58,7 @@ class SchoolFilter(admin.SimpleListFilter):
         return [(str(school), conf.SCHOOLS.label(school)) for school in sorted(found, key=str)]
 
     def queryset(self, request: HttpRequest, queryset: QuerySet[Any]) -> QuerySet[Any]:
+        """Return the accounts at the selected school."""
         if not (value := self.value()):
             return queryset
         school = schools.parse(value)

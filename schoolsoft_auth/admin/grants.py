@@ -1,3 +1,5 @@
+"""The admin base class for SchoolSoft accounts and OAuth 2.0 connections."""
+
 from collections import Counter
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
@@ -9,45 +11,51 @@ from django.http import HttpRequest, HttpResponse, HttpResponseRedirect
 from django.utils.translation import gettext, ngettext
 from django.utils.translation import gettext_lazy as _
 
-from .. import exceptions
+from .. import circuit_breaker, exceptions
+from ..accounts import users
 from ..grants import Grant
-from ..signin import users
-from ..tokens import outages, renewal
+from ..tokens.refresh import refresh
 from .columns import Columns
-from .filters import LABELS, conditions
+from .filters import LABELS, status_conditions
 
 if TYPE_CHECKING:
     ModelAdmin = admin.ModelAdmin[Any]
 else:
     ModelAdmin = admin.ModelAdmin
 
-# Outages in a row after which an action gives up, rather than hold the request for minutes.
+# An admin action stops after this many consecutive outages, so that it does not run for minutes.
 MAX_OUTAGES = 3
 DETAILS = ("user_link", "state_badge", "expiry_in_full", "refreshed_at", "problem_in_full")
 
 
 class GrantAdmin(Columns, ModelAdmin):
-    """Shows when tokens expire, never what they are. Nothing can be added or edited."""
+    """A read-only admin that shows each grant's status and expiry, but never its tokens."""
 
     actions = ("refresh_now", "disconnect")
     list_select_related = ("user",)
     show_full_result_count = False
     change_list_template = "schoolsoft_auth/admin/list.html"
     change_form_template = "schoolsoft_auth/admin/detail.html"
-    # The columns that say where a grant is from.
+    # The fields that identify a grant's school or provider. census() groups its counts by them.
     place_fields: tuple[str, ...] = ("state",)
 
     class Media:
         css = {"all": ("schoolsoft_auth/admin.css",)}  # noqa: RUF012
 
     def roots(self, places: list[tuple[Any, ...]]) -> dict[str, str]:
-        """Return the addresses that those places' calls go to, with their names."""
+        """Return a mapping from root URLs to labels, for showing which circuit breakers are open.
+
+        `places` holds the distinct values of `place_fields` in the table.
+        """
         return {}
 
     def census(self, request: HttpRequest) -> dict[tuple[Any, ...], dict[str, int]]:
-        """Count each status at each place. One pass over the table serves the whole page."""
+        """Return the number of grants with each status, for each distinct value of `place_fields`.
+
+        The result is cached on the request, so that the summary and the filters share one query.
+        """
         if "_schoolsoft_census" not in vars(request):
-            counts = {status: Count("pk", filter=q) for status, q in conditions().items()}
+            counts = {status: Count("pk", filter=q) for status, q in status_conditions().items()}
             rows = self.get_queryset(request).order_by().values(*self.place_fields)
             vars(request)["_schoolsoft_census"] = {
                 tuple(row.pop(name) for name in self.place_fields): row
@@ -56,24 +64,32 @@ class GrantAdmin(Columns, ModelAdmin):
         return dict(vars(request)["_schoolsoft_census"])
 
     def changelist_view(self, request: HttpRequest, extra_context: Any = None) -> HttpResponse:
+        """Return the list page, with counts by status and a warning per open circuit breaker."""
         response = super().changelist_view(request, extra_context)
         if (context := getattr(response, "context_data", None)) and "cl" in context:
             census = self.census(request)
             totals, roots = sum(map(Counter, census.values()), Counter()), self.roots(list(census))
-            context["counts"] = [(s, LABELS[s], totals[s]) for s in conditions() if totals[s]]
-            context["hanging"] = sorted(roots[root] for root in outages.hanging(roots))
+            context["counts"] = [
+                (s, LABELS[s], totals[s]) for s in status_conditions() if totals[s]
+            ]
+            context["hanging"] = sorted(
+                roots[root] for root in circuit_breaker.open_circuits(roots)
+            )
         return response
 
     def has_add_permission(self, request: HttpRequest) -> bool:
+        """Return False, because a grant can only be created by signing in or connecting."""
         return False
 
     def get_readonly_fields(self, request: HttpRequest, obj: Any = None) -> Any:
+        """Return all the fields, because none may be edited."""
         return self.fields
 
     def render_change_form(
         self, request: HttpRequest, context: Any, *args: Any, **kwargs: Any
     ) -> Any:
-        # The buttons post the list's own actions, and so have their permission and their log.
+        """Return the detail page, with buttons for the actions instead of the save buttons."""
+        # The buttons post to the changelist's actions, which check permissions and write the log.
         allowed = self.get_actions(request)
         names = [name for name in ("refresh_now", "disconnect") if name in allowed]
         context["buttons"] = [(name, getattr(self, name).short_description) for name in names]
@@ -81,6 +97,7 @@ class GrantAdmin(Columns, ModelAdmin):
         return super().render_change_form(request, context, *args, **kwargs)
 
     def get_search_fields(self, request: HttpRequest) -> list[str]:
+        """Return lookups for whichever name and e-mail fields the user model has."""
         model = get_user_model()
         wanted = (
             model.USERNAME_FIELD,
@@ -93,11 +110,13 @@ class GrantAdmin(Columns, ModelAdmin):
 
     @admin.action(description=_("Refresh now"), permissions=["change"])
     def refresh_now(self, request: HttpRequest, queryset: QuerySet[Any]) -> HttpResponse | None:
+        """Refresh the selected grants. Return a redirect if this was started from a detail page."""
+
         def act(grant: Grant) -> None:
             if not grant.user.is_active:
                 raise exceptions.Inactive
             grant.require_usable()
-            renewal.tokens(grant)
+            refresh(grant)
 
         if count := self._apply(request, queryset, act, _("Refreshed.")):
             message = ngettext("Refreshed %d token.", "Refreshed %d tokens.", count)
@@ -108,6 +127,7 @@ class GrantAdmin(Columns, ModelAdmin):
 
     @admin.action(description=_("Disconnect"), permissions=["change"])
     def disconnect(self, request: HttpRequest, queryset: QuerySet[Any]) -> None:
+        """Erase the tokens of the selected grants."""
         if count := self._apply(request, queryset, lambda g: g.disconnect(), _("Disconnected.")):
             message = ngettext("Disconnected %d account.", "Disconnected %d accounts.", count)
             self.message_user(request, message % count, messages.SUCCESS)
@@ -115,6 +135,7 @@ class GrantAdmin(Columns, ModelAdmin):
     def _apply(
         self, request: HttpRequest, queryset: QuerySet[Any], act: Callable[[Grant], None], done: Any
     ) -> int:
+        """Call `act` for each grant, log each outcome, and return how many succeeded."""
         count = outages = 0
         for grant in queryset:
             try:
@@ -125,9 +146,9 @@ class GrantAdmin(Columns, ModelAdmin):
                 self.message_user(
                     request, f"{users.display_name(grant.user)}: {outcome}", messages.ERROR
                 )
-                # A disconnect goes on regardless: it erases the tokens even in an outage.
-                stuck = isinstance(error, exceptions.Unavailable) and grant.state == "active"
-                outages = outages + 1 if stuck else 0
+                # Do not count a failed revocation, since the tokens were erased anyway.
+                is_outage = isinstance(error, exceptions.Unavailable) and grant.is_active
+                outages = outages + 1 if is_outage else 0
             else:
                 outcome, count, outages = done, count + 1, 0
             self.log_change(request, grant, str(outcome))

@@ -1,1 +1,1 @@
-"""The AuthV2 guide's seven JSON routes. A site opts in by including `api.urls`."""
+"""JSON endpoints for mobile and single-page apps. A site opts in by including `api.urls`."""

@@ -1,4 +1,4 @@
-"""What every JSON route does before and after its own work."""
+"""The base view for the JSON endpoints, which validates requests and formats errors."""
 
 import json
 import logging
@@ -18,7 +18,7 @@ from django.views.generic import View
 
 from .. import responses
 from ..exceptions import SchoolSoftError, Unavailable
-from ..secrecy import Secret, confidential
+from ..redaction import Secret, hide_locals
 from ..views import NonAtomicMixin
 
 MAX_BODY = 16 * 1024
@@ -29,7 +29,7 @@ Body = dict[str, Any]
 
 
 class BadRequest(SchoolSoftError):
-    """The caller's mistake, described for its programmer."""
+    """The request is malformed. The message is written for the API client's developer."""
 
     def __init__(self, message: str, status: int = 400, code: str = "invalid_request") -> None:
         super().__init__(message)
@@ -40,16 +40,20 @@ class BadRequest(SchoolSoftError):
     [sensitive_post_parameters(), csrf_exempt, login_not_required, never_cache], name="dispatch"
 )
 class Endpoint(NonAtomicMixin, View):
+    """A view that takes and returns JSON. Subclasses implement answer()."""
+
     method = "POST"
 
     def answer(self, request: Any, body: Body) -> Body:
+        """Return the response data for the parsed request body, or raise SchoolSoftError."""
         raise NotImplementedError
 
-    @confidential
+    @hide_locals
     def _read_and_answer(self, request: HttpRequest) -> Body:
         return self.answer(request, _read(request) if self.method == "POST" else {})
 
     def dispatch(self, request: HttpRequest, *args: Any, **kwargs: Any) -> HttpResponse:
+        """Return answer()'s result as JSON, or a JSON error if anything raises."""
         try:
             if request.method != self.method:
                 raise BadRequest(f"Use {self.method}.", 405, "method_not_allowed")
@@ -60,13 +64,14 @@ class Endpoint(NonAtomicMixin, View):
         except Exception:
             logger.exception("A JSON route failed.", extra={"request": request})
             failure = Unavailable()
-        response = responses.as_json(failure, error_description=gettext(failure.message))
+        response = responses.json_error(failure, error_description=gettext(failure.message))
         if response.status_code == 405:
             response["Allow"] = self.method
         return response
 
 
 def text(body: Body, name: str, *, required: bool = True) -> str:
+    """Return a string field from the body. Raise BadRequest if it is missing or of another type."""
     value = body.get(name)
     if value is None and not required:
         return ""
@@ -76,7 +81,11 @@ def text(body: Body, name: str, *, required: bool = True) -> str:
 
 
 def _require_own_origin(request: HttpRequest) -> None:
-    """With the content type, which a form on another site cannot send, this is the CSRF defence."""
+    """Raise BadRequest if the Origin header is neither this site nor in CSRF_TRUSTED_ORIGINS.
+
+    This check replaces the CSRF token, together with the requirement for a JSON content type, which
+    a form on another site cannot send.
+    """
     origin = request.headers.get("Origin")
     if origin in (None, f"{request.scheme}://{request.get_host()}", *settings.CSRF_TRUSTED_ORIGINS):
         return

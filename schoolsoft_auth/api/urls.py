@@ -1,3 +1,5 @@
+"""The URLs of the JSON endpoints."""
+
 from django.urls import path
 
 from . import views

@@ -1,33 +1,42 @@
+"""The JSON endpoints for signing in and for getting tokens."""
+
 import dataclasses
 import re
 from datetime import UTC, datetime
 from typing import Any
 
 from .. import compat, schools
+from ..accounts import users
 from ..backends import get_backend, login
 from ..conf import conf
 from ..exceptions import SignInExpired
 from ..schools import School
-from ..signin import callbacks, directory, flow, users
+from ..signin import directory, flow, pending
 from ..signin.flow import Attempt
-from ..signin.neighbours import as_authenticate_would
+from ..signin.policies import respect_lockouts
 from .endpoint import BadRequest, Body, Endpoint, text
 
 
 class Initiate(Endpoint):
+    """The first half of a two-step sign-in."""
+
     def answer(self, request: Any, body: Body) -> Body:
+        """Send the password to SchoolSoft, and return the authorization code and the state."""
         username, password, attempt = _credentials(body)
-        with as_authenticate_would(request, username):
+        with respect_lockouts(request, username):
             attempt, code = flow.authorize(request, attempt, username, password)
-        callbacks.put(request, "api", attempt.proof, "", attempt=attempt.to_json())
+        pending.save_pending(request, "api", attempt.proof, "", attempt=attempt.to_json())
         return {"code": code, "state": attempt.proof.state}
 
 
 class Callback(Endpoint):
+    """The second half of a two-step sign-in."""
+
     def answer(self, request: Any, body: Body) -> Body:
+        """Exchange the code, log the user in, and return the access token."""
         code, state, named = text(body, "code"), text(body, "state"), _named_school(body)
-        proof, context = callbacks.take(request, "api", state)
-        attempt = Attempt.from_json(context["attempt"], proof, request.user)
+        pkce, context = pending.pop_pending(request, "api", state)
+        attempt = Attempt.from_json(context["attempt"], pkce, request.user)
         if named and named.slug != attempt.school.slug:
             raise SignInExpired("The sign-in began at another school.")
         login(request, compat.call(get_backend()[0], "finish", request, attempt, code))
@@ -35,10 +44,13 @@ class Callback(Endpoint):
 
 
 class Login(Endpoint):
+    """A sign-in in one request."""
+
     def answer(self, request: Any, body: Body) -> Body:
+        """Log the user in with their password, and return the access token and the cookies."""
         username, password, attempt = _credentials(body)
         attempt = dataclasses.replace(attempt, signed_in_user=request.user)
-        with as_authenticate_would(request, username):
+        with respect_lockouts(request, username):
             user = compat.call(get_backend()[0], "sign_in", request, attempt, username, password)
             login(request, user)
         client = request.schoolsoft
@@ -47,13 +59,19 @@ class Login(Endpoint):
 
 
 class Token(Endpoint):
+    """Gives the signed-in user their access token."""
+
     def answer(self, request: Any, body: Body) -> Body:
+        """Return a valid access token and the seconds until it expires."""
         token = request.schoolsoft.token()
         return {"access_token": token, "token_type": "Bearer", "expires_in": _time_left(request)}
 
 
 class Refresh(Endpoint):
+    """Refreshes the signed-in user's token."""
+
     def answer(self, request: Any, body: Body) -> Body:
+        """Refresh the tokens whether or not that is due, and return the new access token."""
         named, account = _named_school(body), request.schoolsoft.account
         if named and account and named.slug != account.school:
             raise BadRequest("This session is signed in at another school.")
@@ -61,9 +79,12 @@ class Refresh(Endpoint):
 
 
 class Session(Endpoint):
+    """Describes the signed-in user."""
+
     method = "GET"
 
     def answer(self, request: Any, body: Body) -> Body:
+        """Return the user's id, name, school and role, and the token's expiry time."""
         request.schoolsoft.token()
         account = request.schoolsoft.account
         expiry = datetime.fromtimestamp(account.expiry_timestamp, UTC)
@@ -78,17 +99,17 @@ class Session(Endpoint):
 
 def _credentials(body: Body) -> tuple[str, str, Attempt]:
     username, password = text(body, "username"), text(body, "password")
-    if not flow.could_be_right(username, password):
+    if not flow.credentials_look_valid(username, password):
         raise BadRequest("The username or the password is empty, too long or not text.")
     school = _named_school(body) or conf.SCHOOLS.only
     if school is None:
         raise BadRequest("'school' is required.")
-    # The guide sends the slug as the org id.
+    # Clients that follow the AuthV2 guide send the slug as `orgid`. Treat that as no org id.
     if (org_id := body.get("orgid")) not in (None, "", school.slug):
         if not re.fullmatch(r"[0-9]{1,9}", str(org_id)) or school.org_id not in (None, int(org_id)):
             raise BadRequest("'orgid' must be a number, and agree with 'school'.")
         school = School(school.slug, int(org_id))
-    return username, password, Attempt(directory.choose(str(school)))
+    return username, password, Attempt(directory.choose_school(str(school)))
 
 
 def _named_school(body: Body) -> School | None:

@@ -1,1 +1,1 @@
-"""SchoolSoft's AuthV2 on the wire. Nothing in this package imports Django."""
+"""SchoolSoft's AuthV2 protocol: its requests and replies. This package does not import Django."""

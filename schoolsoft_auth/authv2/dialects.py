@@ -1,6 +1,7 @@
-"""The two ways to put the same requests. Their replies are read alike.
+"""The two dialects of AuthV2, which are two ways to encode the same requests.
 
-"query" is what public clients send to the real service; "json" is what the AuthV2 guide describes.
+"query" is what public clients send to the real service. "json" is what the AuthV2 guide describes.
+Replies are parsed the same way in both.
 """
 
 from dataclasses import dataclass, field
@@ -18,7 +19,9 @@ Fields = dict[str, Any]
 
 
 @dataclass(frozen=True)
-class Call:
+class StepRequest:
+    """The HTTP request for one step of the protocol. `path` is relative to the school's URL."""
+
     method: str
     path: str = field(repr=False)
     json: Fields | None = field(default=None, repr=False)
@@ -26,56 +29,73 @@ class Call:
 
 
 def with_query(path: str, fields: Fields) -> str:
-    return f"{path}?{urlencode(_present(fields), quote_via=quote)}"
+    """Return `path` with `fields` as its query string. Fields that are None are left out."""
+    return f"{path}?{urlencode(_without_none(fields), quote_via=quote)}"
 
 
-def bearer(token: str) -> dict[str, str]:
+def bearer_header(token: str) -> dict[str, str]:
+    """Return the Authorization header for an access token."""
     return {"Authorization": f"Bearer {token}"}
 
 
 def cookie_header(cookies: dict[str, str]) -> dict[str, str]:
+    """Return the Cookie header for these cookies."""
     return {"Cookie": "; ".join(f"{name}={value}" for name, value in cookies.items())}
 
 
-def _present(fields: Fields) -> dict[str, str]:
+def _without_none(fields: Fields) -> dict[str, str]:
     return {name: str(value) for name, value in fields.items() if value is not None}
 
 
-class Query:
-    name = "query"
+class QueryDialect:
+    """Builds requests that carry their parameters in the query string."""
+
     verifier_field = "codeVerifier"
 
-    def password(self, school: School, fields: Fields) -> Call:
-        return Call("GET", with_query(PASSWORD_PATH, {**fields, "lang": 2, "orgid": school.org_id}))
+    def password_request(self, school: School, fields: Fields) -> StepRequest:
+        """Return the request that exchanges a password for an authorization code."""
+        fields = {**fields, "lang": 2, "orgid": school.org_id}
+        return StepRequest("GET", with_query(PASSWORD_PATH, fields))
 
-    def token(self, fields: Fields) -> Call:
-        return Call("POST", with_query(TOKEN_PATH, fields))
+    def token_request(self, fields: Fields) -> StepRequest:
+        """Return the request that exchanges a code or a refresh token for new tokens."""
+        return StepRequest("POST", with_query(TOKEN_PATH, fields))
 
-    def cookies(self, root: str, role: str, token: str, focus: Fields) -> Call:
+    def cookie_request(self, root_url: str, role: str, token: str, ids: Fields) -> StepRequest:
+        """Return the request that exchanges an access token for session cookies.
+
+        `ids` names the school and, for a guardian, the child that the session is for.
+        """
         path = PATH_ROLES[role]
-        landing = f"{root}react/#/{path}/"
+        landing = f"{root_url}react/#/{path}/"
         headers = {"token": token, "userOS": "android", "language": "sw", "redirecturl": landing}
-        return Call("GET", f"eva-apps/auth/login/{path}", headers=headers | _present(focus))
+        headers |= _without_none(ids)
+        return StepRequest("GET", f"eva-apps/auth/login/{path}", headers=headers)
 
 
-class Json:
-    name = "json"
+class JSONDialect:
+    """Builds requests that carry their parameters in a JSON body."""
+
     verifier_field = "code_verifier"
 
-    def password(self, school: School, fields: Fields) -> Call:
-        return Call(
-            "POST", PASSWORD_PATH, {**fields, "response_type": "code", "orgid": school.slug}
-        )
+    def password_request(self, school: School, fields: Fields) -> StepRequest:
+        """Return the request that exchanges a password for an authorization code."""
+        fields = {**fields, "response_type": "code", "orgid": school.slug}
+        return StepRequest("POST", PASSWORD_PATH, fields)
 
-    def token(self, fields: Fields) -> Call:
-        return Call("POST", TOKEN_PATH, fields)
+    def token_request(self, fields: Fields) -> StepRequest:
+        """Return the request that exchanges a code or a refresh token for new tokens."""
+        return StepRequest("POST", TOKEN_PATH, fields)
 
-    def cookies(self, root: str, role: str, token: str, focus: Fields) -> Call:
-        # The guide has no guardians. Without their focus, every child would get the same session.
-        extra = _present(focus) if role == "guardian" else {}
-        headers = {**bearer(token), "Content-Type": "application/json", **extra}
-        return Call("POST", "rest-api/login/session", headers=headers)
+    def cookie_request(self, root_url: str, role: str, token: str, ids: Fields) -> StepRequest:
+        """Return the request that exchanges an access token for session cookies.
+
+        The AuthV2 guide does not cover guardians. Their `ids` are sent as headers, as in the query
+        dialect, because otherwise every child would get the same session.
+        """
+        extra = _without_none(ids) if role == "guardian" else {}
+        headers = {**bearer_header(token), "Content-Type": "application/json", **extra}
+        return StepRequest("POST", "rest-api/login/session", headers=headers)
 
 
-Dialect = Query | Json
-DIALECTS: dict[str, Dialect] = {"query": Query(), "json": Json()}
+DIALECTS: dict[str, QueryDialect | JSONDialect] = {"query": QueryDialect(), "json": JSONDialect()}

@@ -1,4 +1,4 @@
-"""From a reply to a verdict or a value. Any input gives one of those or one of our exceptions."""
+"""Interpret SchoolSoft's replies. Any input gives either a value or one of the app's exceptions."""
 
 import re
 from contextlib import suppress
@@ -20,21 +20,22 @@ from ..exceptions import (
     UnclearReply,
     WrongRole,
 )
-from ..secrecy import Secret
-from ..wire.parsing import (
+from ..http.parsing import (
     Tokens,
-    credential,
-    decode,
-    get,
-    integer,
+    clean_credential,
+    clean_text,
+    decode_json,
+    lookup,
+    parse_int,
+    parse_tokens,
     required,
     success_body,
-    text,
-    tokens,
 )
-from ..wire.transport import is_outage
+from ..http.transport import is_outage
+from ..redaction import Secret
 
-# What others have seen in `userMessage`.
+# Swedish error texts that other clients have seen in `userMessage`, in lower case. They mean
+# "no client", "could not find the user" and "no active login session".
 NO_CLIENT = "ingen klient"
 NO_USER = "kunde inte hitta användaren"
 NO_SESSION = "ingen aktiv inloggnings-session"
@@ -42,6 +43,8 @@ NO_SESSION = "ingen aktiv inloggnings-session"
 
 @dataclass(frozen=True)
 class Child:
+    """One of a guardian's children, at one school."""
+
     student_id: int
     org_id: int
     first_name: str = field(repr=False)
@@ -52,7 +55,7 @@ class Child:
 
 @dataclass(frozen=True)
 class Identity:
-    """Who SchoolSoft says this is. Only (school, role, subject) identifies them."""
+    """Who SchoolSoft says a person is. Only `school`, `role` and `subject` identify them."""
 
     school: str
     role: str
@@ -67,20 +70,26 @@ class Identity:
 
 
 @dataclass(frozen=True)
-class Listing:
+class ListedSchool:
+    """One entry in SchoolSoft's list of schools."""
+
     name: str
     school: schools.School
 
 
-def judge(
+def raise_for_status(
     response: requests.Response,
     step: str,
     refused: type[SchoolSoftError] = ProtocolError,
     unknown_user: type[SchoolSoftError] = WrongRole,
 ) -> None:
-    """Raise unless the reply may be a success. What a refusal means depends on the step."""
-    status, body = response.status_code, decode(response.content)
-    message = text(get(body, "userMessage")).casefold()
+    """Raise the matching exception if SchoolSoft's response is an error.
+
+    `refused` is the class to raise if SchoolSoft refuses the request, and `unknown_user` is the
+    class to raise if it cannot find the user. `step` names the call in the error's message.
+    """
+    status, body = response.status_code, decode_json(response.content)
+    message = clean_text(lookup(body, "userMessage")).casefold()
     detail = f"SchoolSoft answered {status} at the {step} step."
     if status == 405 or (status in (404, 501) and not message):
         raise RouteNotImplemented(detail) if status == 501 else RouteMissing(detail)
@@ -90,22 +99,26 @@ def judge(
         raise ClientRefused(f"{detail} It refuses this client id or return address.")
     if NO_USER in message:
         raise WrongRole() if unknown_user is WrongRole else unknown_user(detail)
-    granted = get(body, "code") or get(body, "access_token")
+    granted = lookup(body, "code") or lookup(body, "access_token")
     if _looks_refused(response, body) or (message and not granted):
         raise refused(detail)
     if status >= 400:
         raise ProtocolError(detail)
 
 
-def refreshed(response: requests.Response) -> Tokens:
-    """Only SchoolSoft's own word is a refusal here, because a refusal erases the tokens."""
-    status, body = response.status_code, decode(response.content)
-    message = text(get(body, "userMessage")).casefold()
+def parse_refresh(response: requests.Response) -> Tokens:
+    """Return the tokens from the response to a refresh, or raise the matching exception.
+
+    ReauthenticationRequired makes the caller erase the tokens, so it is raised only when
+    SchoolSoft's own error message is present. A failure without one raises a Doubt.
+    """
+    status, body = response.status_code, decode_json(response.content)
+    message = clean_text(lookup(body, "userMessage")).casefold()
     detail = f"SchoolSoft answered {status} at the refresh step."
     if is_outage(response):
         raise Unavailable(detail)
     with suppress(ProtocolError):
-        return tokens(response)
+        return parse_tokens(response)
     if NO_CLIENT in message:
         raise ClientRefused(f"{detail} It refuses this client id.")
     if (message and status in (400, 401, 404)) or NO_USER in message or NO_SESSION in message:
@@ -117,78 +130,86 @@ def _looks_refused(response: requests.Response, body: object) -> bool:
     return response.status_code in (400, 401) and (body is not None or not response.content.strip())
 
 
-def code(response: requests.Response) -> tuple[str, object]:
-    """Return the authorization code and the state that came with it."""
+def parse_code(response: requests.Response) -> tuple[str, object]:
+    """Return the authorization code and the state. Raise ProtocolError if there is no code."""
     body = success_body(response)
-    return Secret(required(credential(get(body, "code")), "code")), get(body, "state")
+    return Secret(required(clean_credential(lookup(body, "code")), "code")), lookup(body, "state")
 
 
-def cookies(response: requests.Response) -> dict[str, str]:
+def parse_cookies(response: requests.Response) -> dict[str, str]:
+    """Return the cookies that the response sets, except any that would be unsafe in a header."""
     pairs = ((cookie.name, cookie.value or "") for cookie in response.cookies)
     return {name: value for name, value in pairs if re.fullmatch(r"[ -:<-~]+", name + value)}
 
 
-def student(response: requests.Response, slug: str) -> Identity:
+def parse_student(response: requests.Response, slug: str) -> Identity:
+    """Return the student in an identity response. Raise WrongRole or ProtocolError otherwise."""
     body = success_body(response)
-    user = get(body, "user")
-    subject = required(integer(get(user, "id")), "user id")
-    if required(integer(get(body, "userType", "id")), "user type") != 1:
+    user = lookup(body, "user")
+    subject = required(parse_int(lookup(user, "id")), "user id")
+    if required(parse_int(lookup(body, "userType", "id")), "user type") != 1:
         raise WrongRole
     return Identity(
         slug,
         "student",
         str(subject),
-        org_id=_org_id(get(body, "organization", "id")),
-        username=text(get(user, "userName")),
-        first_name=text(get(user, "firstName")),
-        last_name=text(get(user, "lastName")),
-        email=text(get(user, "email")),
-        school_name=text(get(body, "organization", "name")),
+        org_id=_org_id(lookup(body, "organization", "id")),
+        username=clean_text(lookup(user, "userName")),
+        first_name=clean_text(lookup(user, "firstName")),
+        last_name=clean_text(lookup(user, "lastName")),
+        email=clean_text(lookup(user, "email")),
+        school_name=clean_text(lookup(body, "organization", "name")),
     )
 
 
-def guardian(response: requests.Response, slug: str) -> Identity:
-    """A child who attends two schools is listed once for each."""
+def parse_guardian(response: requests.Response, slug: str) -> Identity:
+    """Return the guardian in an identity response, or raise ProtocolError.
+
+    A child who attends two schools appears in `children` once for each.
+    """
     body = success_body(response)
-    children = get(body, "children")
-    # A list that is missing is not an empty one. Taken for that, it would lock a family out.
-    if children != [] and not any(isinstance(get(c, "schools"), list) for c in _items(children)):
+    children = lookup(body, "children")
+    # Do not treat a missing list as an empty one, because that would lock the guardian out.
+    if children != [] and not any(
+        isinstance(lookup(c, "schools"), list) for c in _as_list(children)
+    ):
         raise ProtocolError("The reply has no list of children, or of their schools.")
     return Identity(
         slug,
         "guardian",
-        str(required(integer(get(body, "userId")), "user id")),
-        first_name=text(get(body, "firstName")),
-        last_name=text(get(body, "lastName")),
+        str(required(parse_int(lookup(body, "userId")), "user id")),
+        first_name=clean_text(lookup(body, "firstName")),
+        last_name=clean_text(lookup(body, "lastName")),
         children=tuple(
             Child(
-                student_id=required(integer(get(child, "studentId")), "student id"),
-                org_id=required(_org_id(get(school, "orgId")), "org id"),
-                first_name=text(get(child, "firstName")),
-                last_name=text(get(child, "lastName")),
-                school_name=text(get(school, "name")),
-                class_name=text(get(school, "className")),
+                student_id=required(parse_int(lookup(child, "studentId")), "student id"),
+                org_id=required(_org_id(lookup(school, "orgId")), "org id"),
+                first_name=clean_text(lookup(child, "firstName")),
+                last_name=clean_text(lookup(child, "lastName")),
+                school_name=clean_text(lookup(school, "name")),
+                class_name=clean_text(lookup(school, "className")),
             )
             for child in children
-            for school in _items(get(child, "schools"))
+            for school in _as_list(lookup(child, "schools"))
         ),
     )
 
 
-def listings(response: requests.Response) -> list[Listing]:
+def parse_school_list(response: requests.Response) -> list[ListedSchool]:
+    """Return the valid entries of the school list. Raise ProtocolError if there are none."""
     found = []
-    for item in _items(success_body(response)):
-        name, org_id = text(get(item, "name")), _org_id(get(item, "orgId"))
-        tenant = schools.parse_url(text(get(item, "evaUrl")))
+    for item in _as_list(success_body(response)):
+        name, org_id = clean_text(lookup(item, "name")), _org_id(lookup(item, "orgId"))
+        tenant = schools.parse_url(clean_text(lookup(item, "evaUrl")))
         if name and tenant and org_id is not None:
-            found.append(Listing(name, schools.School(tenant.slug, org_id)))
+            found.append(ListedSchool(name, schools.School(tenant.slug, org_id)))
     return required(found or None, "schools")
 
 
-def _items(value: object) -> list[Any]:
+def _as_list(value: object) -> list[Any]:
     return value if isinstance(value, list) else []
 
 
 def _org_id(value: object) -> int | None:
-    number = integer(value)
+    number = parse_int(value)
     return number if number is not None and number < 10**9 else None

@@ -1,4 +1,4 @@
-"""What the doctor finds without a call, and what it may say of a reply."""
+"""The local checks of schoolsoft_doctor, and the redaction of the replies that it reports."""
 
 import re
 from contextlib import suppress
@@ -14,26 +14,28 @@ from django.db.migrations.executor import MigrationExecutor
 from django.urls import NoReverseMatch, reverse
 
 from ..authv2 import replies
+from ..http import parsing
 from ..models import SchoolSoftAccount
-from ..storage import caching
-from ..wire import parsing
+from ..storage.cache import make_key
 
 
-def site_faults() -> list[str]:
-    return [fault for fault in (_database_fault(), _cache_fault()) if fault]
+def site_problems() -> list[str]:
+    """Return a message for each problem with the database, the migrations or the cache."""
+    return [fault for fault in (_database_problem(), _cache_problem()) if fault]
 
 
 def site_notes() -> list[str]:
+    """Return a note if the app's URLs are not included, and otherwise an empty list."""
     with suppress(NoReverseMatch):
         if getattr(settings, "ROOT_URLCONF", None) and reverse("schoolsoft_auth:login"):
             return []
     return ['The app\'s pages are not in the URLs. For those, include("schoolsoft_auth.urls").']
 
 
-def _database_fault() -> str:
+def _database_problem() -> str:
     connection = connections[SchoolSoftAccount.rows().db]
     name = str(connection.settings_dict["NAME"])
-    # Opening it would make an empty file.
+    # Check that an SQLite file exists first, because connecting would create an empty one.
     if connection.vendor == "sqlite" and "memory" not in name and not Path(name).exists():
         return "The database does not exist. Run: python manage.py migrate"
     try:
@@ -47,22 +49,23 @@ def _database_fault() -> str:
     return ""
 
 
-def _cache_fault() -> str:
+def _cache_problem() -> str:
     try:
-        cache.get(caching.key("doctor"))
-    except Exception as error:  # Each backend has exceptions of its own.
+        cache.get(make_key("doctor"))
+    except Exception as error:  # Cache backends share no exception class.
         return f"The cache fails ({type(error).__name__}), so nothing is throttled. Check CACHES."
     return ""
 
 
 def field_names(response: requests.Response) -> str:
-    body = parsing.decode(response.content)
+    """Return the names, but never the values, of a response's JSON fields and cookies."""
+    body = parsing.decode_json(response.content)
     body = body[0] if isinstance(body, list) and body else body
-    names = [*(body if isinstance(body, dict) else ()), *replies.cookies(response)]
-    # A name that is not a plain word, or that repeats a value we sent, could be data.
+    names = [*(body if isinstance(body, dict) else ()), *replies.parse_cookies(response)]
+    # Hide any name that is not a plain word or that echoes a sent value. It could be a secret.
     url, sent = response.request.url or "", response.request.body
     values = [v for _, v in parse_qsl(urlsplit(url).query)]
-    values += (parsing.decode(sent) or {}).values() if isinstance(sent, bytes) else ()
+    values += (parsing.decode_json(sent) or {}).values() if isinstance(sent, bytes) else ()
     private = [value for value in values if value not in ("code", "refresh_token")]
     shown = [n if re.fullmatch(r"[A-Za-z_]{1,24}", n) and n not in private else "?" for n in names]
     return ", ".join(shown[:20]) or ("(not JSON)" if response.content and body is None else "-")

@@ -1,4 +1,4 @@
-"""Running many calls side by side, at a polite pace, and stopping without losing one."""
+"""Helpers for making many calls from a command: threads, a rate limit and graceful shutdown."""
 
 import signal
 import threading
@@ -8,26 +8,31 @@ from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, as_c
 from contextlib import ExitStack, contextmanager
 from typing import TypeVar
 
-from ..grants import Grant
-from ..storage.connections import Caller
+from ..storage.connections import ConnectionState
 
 T = TypeVar("T")
+Item = TypeVar("Item")
 
 
-class Pace:
-    def __init__(self, calls_a_second: float) -> None:
-        self.interval, self.next_call, self.lock = 1 / calls_a_second, 0.0, threading.Lock()
+class RateLimiter:
+    """Spaces calls evenly in time, across all threads."""
+
+    def __init__(self, calls_per_second: float) -> None:
+        self.interval, self.next_call, self.lock = 1 / calls_per_second, 0.0, threading.Lock()
 
     def wait(self) -> None:
-        """Return when the next call may be made."""
+        """Sleep until the next call may be made."""
         with self.lock:
             time.sleep(max(0, self.next_call - time.monotonic()))
             self.next_call = time.monotonic() + self.interval
 
 
 @contextmanager
-def stop_requests() -> Iterator[threading.Event]:
-    """Have Ctrl-C and SIGTERM set a flag. Dying between a reply and its write loses a token."""
+def graceful_stop() -> Iterator[threading.Event]:
+    """Yield an Event that Ctrl-C and SIGTERM set, instead of ending the process.
+
+    A process that is killed between receiving a new token and storing it would lose that token.
+    """
     stop = threading.Event()
     with ExitStack() as restore:
         if threading.current_thread() is threading.main_thread():
@@ -38,15 +43,22 @@ def stop_requests() -> Iterator[threading.Event]:
         yield stop
 
 
-def in_parallel(work: Callable[[Grant], T], items: Iterable[Grant], workers: int) -> Iterator[T]:
-    """Like Executor.map(), but takes an item only when a worker is free for it."""
+def in_parallel(
+    work: Callable[[Item], T], items: Iterable[Item], workers: int, get_alias: Callable[[Item], str]
+) -> Iterator[T]:
+    """Yield `work(item)` for each item, from `workers` threads, in the order that they finish.
+
+    Unlike Executor.map(), this takes the next item only when a thread is free. Each thread gets its
+    own connection to the database that `get_alias` returns for the item.
+    """
     if workers == 1:
         yield from map(work, items)
         return
     with ThreadPoolExecutor(workers) as pool:
         running: set[Future[T]] = set()
         for item in items:
-            running.add(pool.submit(Caller.of(item.row.db).in_this_thread()(work), item))
+            with_connection = ConnectionState.capture(get_alias(item)).worker_thread()
+            running.add(pool.submit(with_connection(work), item))
             if len(running) == workers:
                 done, running = wait(running, return_when=FIRST_COMPLETED)
                 yield from (future.result() for future in done)

@@ -1,1 +1,1 @@
-"""Connections to standard OAuth 2.0 school systems. A site opts in through INSTALLED_APPS."""
+"""An optional app that connects users to other school systems through standard OAuth 2.0."""

@@ -1,3 +1,5 @@
+"""System checks for SCHOOLSOFT_OAUTH2_PROVIDERS."""
+
 from typing import Any
 
 from django.core import checks
@@ -14,6 +16,7 @@ HINT = (
 
 @checks.register(TAG)
 def check_providers(**kwargs: Any) -> list[checks.CheckMessage]:
+    """Return an error for each provider whose settings are invalid."""
     try:
         names = list(providers.configured())
     except ImproperlyConfigured as error:

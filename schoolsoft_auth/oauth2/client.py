@@ -1,80 +1,72 @@
+"""The client for calling an OAuth 2.0 provider as a user."""
+
 from collections.abc import Sequence
 from typing import Any
 
-from django.db import IntegrityError, transaction
-
+from ..accounts.users import AnyUser
+from ..circuit_breaker import CircuitBreaker
 from ..exceptions import SchoolSoftError
-from ..grants import State
-from ..secrecy import confidential
-from ..tokens.calls import Calls
-from ..tokens.credentials import Token
-from ..tokens.holders import AnyUser, JobHolder
-from ..tokens.outages import Outage
-from . import providers, wire
+from ..redaction import hide_locals
+from ..tokens.client import TokenClient
+from ..tokens.loaders import JobLoader
+from . import providers
 from .exceptions import ConnectionRequired, NotSupported
-from .models import Connection, explain
+from .models import Connection
 
 
-class ConnectionClient(Calls[Connection]):
-    """Calls one provider as one user. It is falsy until they connect, and once they disconnect."""
+class ConnectionClient(TokenClient[Connection]):
+    """Calls one provider as one user. The client is falsy unless that user is connected.
+
+    The methods that need a token raise ConnectionRequired if the user must connect, and
+    Unavailable or ProtocolError if the provider fails.
+    """
 
     def __bool__(self) -> bool:
-        return bool(self.connection and self.connection.state == State.ACTIVE)
+        return bool(self.connection and self.connection.is_active)
 
     @property
     def connection(self) -> Connection | None:
-        return self._source.holder.peek()
+        """The user's connection, even if it has ended, or None if they have never connected."""
+        return self._loader.get()
 
     def token(self) -> str:
-        return self._source.get().grant.access_token
+        """Return a valid access token, refreshing it first if it is about to expire."""
+        return self.get_grant().access_token
 
     async def atoken(self) -> str:
-        return (await self._source.aget()).grant.access_token
+        """Return a valid access token from async code. See token()."""
+        return (await self.aget_grant()).access_token
 
     def refresh(self, scopes: Sequence[str] | None = None) -> str:
-        """Refresh whether or not it is due, with `scopes` for fewer, and return the new token."""
-        holder = self._source.holder
-        token = Token(holder, scopes.split() if isinstance(scopes, str) else scopes or ())
-        return token.get(rejected=holder.require()).grant.access_token
+        """Refresh the tokens now, limited to `scopes` if given, and return the access token."""
+        wanted = scopes.split() if isinstance(scopes, str) else scopes or ()
+        client = TokenClient(self._loader, wanted)
+        return client.get_grant(rejected=self._loader.require()).access_token
 
-    @confidential
+    @hide_locals
     def introspect(self) -> dict[str, Any]:
-        connection = self._source.get().grant
-        provider = providers.get(connection.provider)
-        if not provider.introspect_url:
+        """Return the provider's RFC 7662 description of the token, or raise NotSupported."""
+        connection = self.get_grant()
+        if not (provider := connection.server).introspect_url:
             raise NotSupported(f"{provider.name} has no introspection endpoint.")
-        with connection.explaining(), Outage(provider.root_url).watch(connection.user_id):
-            return wire.introspect(provider, connection.access_token)
+        breaker = CircuitBreaker(provider.root_url)
+        with connection.labelling_errors(), breaker.guard(connection.user_id):
+            return provider.introspect(connection.access_token)
 
     def revoke(self) -> None:
-        """Erase the tokens and revoke them. They are erased even if RevocationFailed is raised."""
-        if connection := self._source.holder.load():
+        """Erase the tokens, then revoke them. Raise RevocationFailed if the provider fails."""
+        if connection := self._loader.load():
             connection.disconnect()
 
     refresh.alters_data = revoke.alters_data = True  # type: ignore[attr-defined]
 
 
-class _UserConnection(JobHolder[Connection]):
-    def __init__(self, user: AnyUser | None, name: str) -> None:
-        super().__init__(user, Connection, provider=name)
-        self.name = name
-
-    def missing(self) -> SchoolSoftError:
-        return explain(self.name, ConnectionRequired(f"This user has not connected {self.name}."))
-
-
 def connection_for(user: AnyUser | None, name: str) -> ConnectionClient:
+    """Return a client for a user and provider. Raise ImproperlyConfigured for an unknown name."""
     providers.get(name)
-    return ConnectionClient(Token(_UserConnection(user, name)))
 
+    def not_connected() -> SchoolSoftError:
+        error = ConnectionRequired(f"This user has not connected {name}.")
+        return providers.label_error(name, error)
 
-def store(user_id: Any, provider: providers.Provider, granted: wire.Granted) -> None:
-    values = Connection.granted(granted.tokens)
-    values |= {"scope": granted.scope or " ".join(provider.scopes), "extras": granted.extras}
-    row = Connection.rows().filter(user=user_id, provider=provider.name)
-    if not row.update(**values):
-        try:
-            with transaction.atomic(using=row.db):
-                row.create(user_id=user_id, provider=provider.name, **values)
-        except IntegrityError:  # Another tab was first.
-            row.update(**values)
+    return ConnectionClient(JobLoader(user, Connection, not_connected, provider=name))

@@ -1,75 +1,85 @@
-"""The error codes of RFC 6749 and RFC 7009. None of them holds the provider's own text.
+"""The exceptions for the error codes of RFC 6749 and RFC 7009.
 
-`Provider.explain()` puts its name into their messages.
+None of them contains text from the provider, which could echo a secret.
 """
 
 from ..exceptions import (
     NotAllowed,
     ProtocolError,
     ReauthenticationRequired,
+    RevocationFailed,
     SchoolSoftError,
     Unavailable,
     UnclearReply,
     gettext_noop,
 )
 
+__all__ = [
+    "AccessDenied",
+    "ConnectionRequired",
+    "InvalidClient",
+    "InvalidScope",
+    "Misconfigured",
+    "NotSupported",
+    "RevocationFailed",
+]
+
 
 class ConnectionRequired(ReauthenticationRequired):
-    """There is no connection, or the provider has answered `invalid_grant`."""
+    """The user has not connected this provider, or the provider has answered `invalid_grant`."""
 
     code = "connection_required"
-    message = gettext_noop("Connect this site to %(name)s to continue.")
+    provider_message = gettext_noop("Connect this site to %(name)s to continue.")
     template_name = "schoolsoft_oauth2/connect.html"
+    redirects_to_login = False
 
 
 class UnclearConnection(UnclearReply):
-    """A refresh got an answer that is in no standard."""
+    """A refresh got a reply that RFC 6749 does not define, so the tokens may or may not work."""
 
-    message = gettext_noop(
+    provider_message = gettext_noop(
         "%(name)s did not renew the connection. Connect again, or try again later."
     )
     template_name = ConnectionRequired.template_name
 
 
 class AccessDenied(NotAllowed):
+    """The user declined on the provider's consent page."""
+
     code = "access_denied"
     message = gettext_noop("You did not give this site access, so nothing was connected.")
 
 
+class ProviderRemoved(NotAllowed):
+    """The connection's provider is no longer in SCHOOLSOFT_OAUTH2_PROVIDERS."""
+
+    message = gettext_noop("This site no longer connects to that system.")
+
+
 class Misconfigured(ProtocolError):
-    """The provider refuses this site's request. The user's tokens are kept."""
+    """The provider refused the request because of the site's settings. The tokens are kept."""
 
     summary = gettext_noop("Site refused")
-    message = gettext_noop(
+    provider_message = gettext_noop(
         "%(name)s does not accept this site's settings. You have done nothing wrong; "
         "tell the site's administrator."
     )
 
 
 class InvalidClient(Misconfigured):
-    """Check `client_id`, `client_secret` and `client_auth`."""
+    """The provider refused the site's `client_id`, `client_secret` or `client_auth`."""
 
 
 class UnsupportedTokenType(Misconfigured):
-    """The provider cannot revoke that kind of token."""
+    """The provider does not support revocation for this type of token."""
 
 
 class InvalidScope(Misconfigured):
-    """Check `scopes`. A refresh can only ask for fewer than were granted."""
+    """The provider refused the requested scopes. A refresh cannot add to the granted ones."""
 
 
 class NotSupported(SchoolSoftError):
-    """The provider has no endpoint for this."""
-
-
-class RevocationFailed(Unavailable):
-    """The tokens are erased here, but the provider may still honour them."""
-
-    summary = gettext_noop("Not revoked")
-    message = gettext_noop(
-        "This site has erased its access, but %(name)s did not confirm it. "
-        "Remove this site there too."
-    )
+    """The provider has no endpoint for the requested operation."""
 
 
 BY_CODE: dict[str, type[SchoolSoftError]] = {
@@ -87,7 +97,8 @@ BY_CODE: dict[str, type[SchoolSoftError]] = {
 }
 
 
-def for_code(code: object) -> SchoolSoftError:
+def error_for_code(code: object) -> SchoolSoftError:
+    """Return the exception for an OAuth 2.0 error code, or ProtocolError for an unknown code."""
     if not isinstance(code, str) or code not in BY_CODE:
         return ProtocolError("The provider answered with an error that is not standard.")
     if code == "access_denied":

@@ -1,8 +1,8 @@
-"""SCHOOLSOFT_OAUTH2_PROVIDERS, read and validated on each access."""
+"""Read and validate the SCHOOLSOFT_OAUTH2_PROVIDERS setting, and apply its presets."""
 
 import re
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, fields
+from collections.abc import Mapping
+from dataclasses import fields
 from typing import Any
 
 from django.conf import settings
@@ -11,7 +11,8 @@ from django.utils.translation import gettext
 
 from ..conf import secure_url
 from ..exceptions import SchoolSoftError
-from ..secrecy import confidential
+from ..redaction import hide_locals
+from .server import Provider
 
 PRESETS: dict[str, dict[str, Any]] = {
     "loopwise": {
@@ -34,46 +35,17 @@ PRESETS: dict[str, dict[str, Any]] = {
 }
 
 
-@dataclass(frozen=True)
-class Provider:
-    name: str
-    label: str
-    base_url: str
-    client_id: str
-    authorize_url: str
-    token_url: str
-    revoke_url: str = ""
-    introspect_url: str = ""
-    client_secret: str = field(default="", repr=False)
-    client_auth: str = "basic"
-    scopes: Sequence[str] = ()
-    # Fields of the token reply to keep. They are stored as plain text.
-    extras: Sequence[str] = ()
-    revoke_client_field: str = "client_id"
-    preset: str = ""
-
-    @property
-    def root_url(self) -> str:
-        return f"{self.base_url}/"
-
-    def explain(self, error: SchoolSoftError) -> SchoolSoftError:
-        """Have `error` speak of this provider, also where it would have spoken of SchoolSoft."""
-        if not error.provider:
-            text = gettext(error.message).replace("SchoolSoft", "%(name)s")
-            error.message = text.replace("%(name)s", str(self.label))
-            error.provider, error.provider_label = self.name, self.label
-        return error
-
-
 def configured() -> Mapping[str, Any]:
+    """Return the raw setting. Raise ImproperlyConfigured if it is not a mapping."""
     value = getattr(settings, "SCHOOLSOFT_OAUTH2_PROVIDERS", {})
     if not isinstance(value, Mapping):
         raise ImproperlyConfigured("SCHOOLSOFT_OAUTH2_PROVIDERS must be a mapping.")
     return value
 
 
-@confidential
+@hide_locals
 def get(name: str) -> Provider:
+    """Return the named provider. Raise ImproperlyConfigured if it is missing or invalid."""
     where = f"SCHOOLSOFT_OAUTH2_PROVIDERS[{name!r}]"
 
     def require(condition: object, problem: str) -> None:
@@ -107,3 +79,15 @@ def get(name: str) -> Provider:
             absolute = url if "://" in url else f"{base_url}/{url.lstrip('/')}"
             values[key] = secure_url(f"{where}[{key!r}]", absolute)
     return Provider(name, preset=preset, **values)
+
+
+def label_error(name: str, error: SchoolSoftError) -> SchoolSoftError:
+    """Give `error` a translated message that names this provider, and return it."""
+    if not error.provider:
+        label = name
+        if name in configured():
+            label = get(name).label
+            error.provider, error.provider_label = name, label
+        if error.provider_message:
+            error.message = gettext(error.provider_message) % {"name": label}
+    return error

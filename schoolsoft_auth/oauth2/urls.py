@@ -1,3 +1,5 @@
+"""The URLs for connecting and disconnecting an OAuth 2.0 provider."""
+
 from django.urls import path
 
 from . import views

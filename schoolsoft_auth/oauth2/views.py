@@ -1,3 +1,5 @@
+"""The views that connect and disconnect an OAuth 2.0 provider."""
+
 import logging
 from typing import Any
 
@@ -5,6 +7,7 @@ from django.conf import settings
 from django.contrib import messages
 from django.contrib.auth.mixins import LoginRequiredMixin
 from django.contrib.auth.views import RedirectURLMixin
+from django.db import IntegrityError, transaction
 from django.http import Http404, HttpRequest, HttpResponse, HttpResponseRedirect
 from django.shortcuts import render, resolve_url
 from django.template.loader import render_to_string
@@ -15,22 +18,26 @@ from django.views.decorators.cache import never_cache
 from django.views.decorators.csrf import csrf_protect
 from django.views.generic import View
 
+from ..circuit_breaker import CircuitBreaker
 from ..exceptions import SchoolSoftError, SignInExpired
-from ..signin import callbacks
-from ..tokens.outages import Outage
-from ..views.base import NonAtomicMixin, answer_without_finishing
-from ..wire.parsing import credential
-from ..wire.pkce import Proof
-from . import providers, wire
-from .client import connection_for, store
-from .exceptions import AccessDenied, ConnectionRequired, RevocationFailed, for_code
+from ..http.parsing import Tokens, clean_credential
+from ..http.pkce import PKCE
+from ..signin import pending
+from ..views.base import NonAtomicMixin, prefetch_or_repeat_response
+from . import providers
+from .client import connection_for
+from .exceptions import AccessDenied, ConnectionRequired, RevocationFailed, error_for_code
+from .models import Connection
 
 logger = logging.getLogger("schoolsoft_auth")
 
 
 @method_decorator([csrf_protect, never_cache], name="dispatch")
 class ProviderView(NonAtomicMixin, LoginRequiredMixin, RedirectURLMixin, View):
+    """The base view for one provider, which the URL names. It requires a signed-in user."""
+
     def setup(self, request: HttpRequest, *args: Any, **kwargs: Any) -> None:
+        """Look up the provider that the URL names. Raise Http404 if there is none."""
         super().setup(request, *args, **kwargs)
         if kwargs["name"] not in providers.configured():
             raise Http404("No such provider.")
@@ -38,11 +45,12 @@ class ProviderView(NonAtomicMixin, LoginRequiredMixin, RedirectURLMixin, View):
         self.purpose = f"oauth2:{self.provider.name}:{request.user.pk}"
 
     def handle_no_permission(self) -> HttpResponseRedirect:
-        # With no `next`: none of these routes can be returned to, and one has a code in its URL.
+        """Return a redirect to the login page."""
+        # Pass no `next`. These URLs cannot be revisited, and the callback's contains a secret code.
         return HttpResponseRedirect(resolve_url(self.get_login_url()))
 
     def http_method_not_allowed(self, request: HttpRequest, *args: Any, **kwargs: Any) -> Any:
-        """Someone has opened the address of a button. Show the way on, not a blank page."""
+        """Return a 405 page with a Connect or Disconnect button, for a user who opens the URL."""
         response = super().http_method_not_allowed(request, *args, **kwargs)
         is_connected = connection_for(request.user, self.provider.name)
         context: dict[str, object] = {"provider": self.provider, "is_connected": is_connected}
@@ -51,15 +59,17 @@ class ProviderView(NonAtomicMixin, LoginRequiredMixin, RedirectURLMixin, View):
         return response
 
     def get_default_redirect_url(self) -> str:
+        """Return LOGIN_REDIRECT_URL, which is used if the request has no safe `next`."""
         return resolve_url(settings.LOGIN_REDIRECT_URL)
 
     def done(self, message: str, target: str) -> HttpResponse:
+        """Add a success message that names the provider, and return a redirect to `target`."""
         messages.success(self.request, message % {"name": self.provider.label}, fail_silently=True)
         return HttpResponseRedirect(target)
 
     def tell(self, error: SchoolSoftError, target: str) -> HttpResponse:
-        """Show a page, not a flash message: the site may display none."""
-        self.provider.explain(error)
+        """Return a page that shows the error. A flash message would be lost on some sites."""
+        providers.label_error(self.provider.name, error)
         context = {
             "error": error,
             "message": _(error.message),
@@ -67,48 +77,69 @@ class ProviderView(NonAtomicMixin, LoginRequiredMixin, RedirectURLMixin, View):
             "has_way_back": True,
         }
         context["provider"] = "" if isinstance(error, RevocationFailed) else self.provider.name
-        # Saying no, and erasing one's tokens, both did what the person asked for.
+        # In these two cases the user got what they asked for, so the status is not an error.
         status = 200 if isinstance(error, AccessDenied | RevocationFailed) else error.status
         return render(self.request, ConnectionRequired.template_name, context, status=status)
 
 
 class ConnectView(ProviderView):
+    """Starts connecting a provider."""
+
     def post(self, request: HttpRequest, name: str) -> HttpResponse:
+        """Save the pending authorization, and return a redirect to the provider's consent page."""
         callback = request.build_absolute_uri(reverse("schoolsoft_oauth2:callback", args=[name]))
-        proof = Proof()
-        callbacks.put(request, self.purpose, proof, self.get_success_url(), callback=callback)
-        return HttpResponseRedirect(wire.authorize_url(self.provider, proof, callback))
+        pkce = PKCE()
+        pending.save_pending(request, self.purpose, pkce, self.get_success_url(), callback=callback)
+        return HttpResponseRedirect(self.provider.page_url(pkce, callback))
 
 
 class CallbackView(ProviderView):
+    """The redirect URI that the provider sends the browser back to."""
+
     http_method_names = ("get",)
 
     def get(self, request: HttpRequest, name: str) -> HttpResponse:
-        if response := answer_without_finishing(request):
+        """Exchange the code and store the tokens. Return a redirect to `next`, or an error page."""
+        if response := prefetch_or_repeat_response(request):
             return response
         context = {"next": self.get_default_redirect_url()}
         try:
-            proof, context = callbacks.take(request, self.purpose, request.GET.get("state"))
+            pkce, context = pending.pop_pending(request, self.purpose, request.GET.get("state"))
             if "error" in request.GET:
-                raise for_code(request.GET["error"])
-            if not (code := credential(request.GET.get("code"))):
+                raise error_for_code(request.GET["error"])
+            if not (code := clean_credential(request.GET.get("code"))):
                 raise SignInExpired("The callback has no usable code.")
-            with Outage(self.provider.root_url).watch(request.user.pk):
-                granted = wire.exchange(self.provider, code, proof, context["callback"])
-        except ConnectionRequired:  # Here, invalid_grant is about the code.
+            with CircuitBreaker(self.provider.root_url).guard(request.user.pk):
+                tokens = self.provider.exchange_code(code, pkce, context["callback"])
+        except ConnectionRequired:  # At this step, invalid_grant means that the code expired.
             return self.tell(SignInExpired(), context["next"])
         except SchoolSoftError as error:
             logger.warning("Could not connect %s: %s", name, error)
             return self.tell(error, context["next"])
-        store(request.user.pk, self.provider, granted)
-        callbacks.note_finished(request, context["next"])
+        _save_connection(request.user.pk, name, tokens)
+        pending.mark_finished(request, context["next"])
         return self.done(_("%(name)s is connected."), context["next"])
 
 
 class DisconnectView(ProviderView):
+    """Disconnects a provider."""
+
     def post(self, request: HttpRequest, name: str) -> HttpResponse:
+        """Erase and revoke the tokens. Return a redirect, or a page that says revocation failed."""
         try:
             connection_for(request.user, name).revoke()
         except RevocationFailed as error:
             return self.tell(error, self.get_success_url())
         return self.done(_("%(name)s is disconnected."), self.get_success_url())
+
+
+def _save_connection(user_id: Any, provider: str, tokens: Tokens) -> None:
+    """Store new tokens in the user's connection, creating it if necessary."""
+    values = Connection.token_fields(tokens)
+    row = Connection.rows().filter(user=user_id, provider=provider)
+    if not row.update(**values):
+        try:
+            with transaction.atomic(using=row.db):
+                row.create(user_id=user_id, provider=provider, **values)
+        except IntegrityError:  # A request from another tab has just created the row.
+            row.update(**values)

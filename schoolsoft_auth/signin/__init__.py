@@ -1,1 +1,1 @@
-"""From a password or a code to a user and a session. Start at flow.py."""
+"""Signing in: from a password or an authorization code to a Django user. Start at flow.py."""

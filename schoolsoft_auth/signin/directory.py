@@ -1,4 +1,4 @@
-"""Finding a school: in what a person typed, or in SchoolSoft's own list."""
+"""Find a school from what a user has typed, or by searching SchoolSoft's list of schools."""
 
 import re
 import unicodedata
@@ -7,41 +7,47 @@ from django.core.cache import cache
 from django.utils.translation import gettext as _
 
 from .. import schools
-from ..authv2.replies import Listing
-from ..authv2.steps import Service
+from ..authv2.replies import ListedSchool
+from ..authv2.server import INTERNAL
+from ..circuit_breaker import CircuitBreaker
 from ..conf import conf
 from ..exceptions import ProtocolError, RouteMissing, SchoolNotAllowed, SchoolSoftError, Unavailable
-from ..models import steps_at
+from ..models import server_for
 from ..schools import School
-from ..storage import caching
-from ..tokens.outages import Outage
+from ..storage.cache import ignore_cache_errors, make_key
 
 LIST_SECONDS = 86400
 RETRY_SECONDS = 60
 
 
-def choose(text: str | None) -> School:
+def choose_school(text: str | None) -> School:
     """Return the allowed school that `text` names, or raise SchoolNotAllowed."""
     allowed = conf.SCHOOLS
     chosen = schools.parse_typed(text, conf.BASE_URL) if text and text.strip() else allowed.only
     if chosen is None:
-        raise _what_to_enter() if allowed.is_open else SchoolNotAllowed(_("Choose your school."))
+        raise _not_found_error() if allowed.is_open else SchoolNotAllowed(_("Choose your school."))
     if (school := allowed.resolve(chosen)) is None:
         raise SchoolNotAllowed
-    if not any(entry.slug == school.slug for entry in allowed.named) and not _exists(school):
-        raise _what_to_enter()
+    if not any(entry.slug == school.slug for entry in allowed.named) and not _school_exists(school):
+        raise _not_found_error()
     return school
 
 
-def recognise(text: str | None) -> School | None:
-    """Return what choose() would, as far as can be told without a call to SchoolSoft."""
+def recognise_school(text: str | None) -> School | None:
+    """Return the allowed school that `text` names, or None, without calling SchoolSoft.
+
+    If the site allows only one school, that is returned for any text.
+    """
     chosen = schools.parse_typed(text or "", conf.BASE_URL)
     return (chosen and conf.SCHOOLS.resolve(chosen)) or conf.SCHOOLS.only
 
 
-def search(query: str) -> list[Listing]:
-    """Return the allowed schools that `query` names, or whose address it is."""
-    if not (listings := _listings()):
+def search_schools(query: str) -> list[ListedSchool]:
+    """Return the allowed schools that match a name or a pasted URL, sorted by name.
+
+    Raise Unavailable if SchoolSoft's list cannot be fetched.
+    """
+    if not (listings := _get_school_list()):
         raise Unavailable("SchoolSoft's school list could not be fetched.")
     if re.search(r"[/:]", query) and (pasted := schools.parse_typed(query, conf.BASE_URL)):
         query, listings = "", [item for item in listings if pasted.covers(item.school)]
@@ -50,21 +56,21 @@ def search(query: str) -> list[Listing]:
     return sorted(found, key=lambda listing: listing.name.casefold())
 
 
-def matches(query: str, listing: Listing) -> bool:
-    """Whether it has every word, whatever the capitals and accents."""
-    name = _fold(f"{listing.name} {listing.school.slug}")
-    return all(word in name for word in _fold(query).split())
+def matches(query: str, listing: ListedSchool) -> bool:
+    """Return whether the name or slug has every word of `query`, ignoring case and accents."""
+    name = _strip_accents(f"{listing.name} {listing.school.slug}")
+    return all(word in name for word in _strip_accents(query).split())
 
 
 def label(school: School) -> str:
-    """Return the best name at hand, without a call to SchoolSoft."""
+    """Return a school's name from the settings or the cached list, without calling SchoolSoft."""
     if school in (labels := conf.SCHOOLS.labels):
         return labels[school]
-    listed = (item.name for item in _cached() or () if item.school == school)
+    listed = (item.name for item in _cached_school_list() or () if item.school == school)
     return next(listed, "") or conf.SCHOOLS.label(school)
 
 
-def _what_to_enter() -> SchoolNotAllowed:
+def _not_found_error() -> SchoolNotAllowed:
     return SchoolNotAllowed(
         _(
             "That school was not found. Search for it, paste the address of its SchoolSoft page, "
@@ -73,40 +79,44 @@ def _what_to_enter() -> SchoolNotAllowed:
     )
 
 
-def _exists(school: School) -> bool:
-    """Keep passwords from a mistyped slug. When in doubt, as in an outage, the school exists."""
-    listings = _listings()
+def _school_exists(school: School) -> bool:
+    """Return False only if SchoolSoft confirms that there is no school with this slug.
+
+    This keeps a password from being sent to a mistyped slug. During an outage it returns True.
+    """
+    listings = _get_school_list()
     if listings and not any(listing.school.slug == school.slug for listing in listings):
         try:
-            with Outage(steps_at(school).root).watch():
-                steps_at(school).login_methods()
+            with CircuitBreaker(server_for(school).root_url).guard():
+                server_for(school).login_methods()
         except SchoolSoftError as error:
             return not isinstance(error, RouteMissing)
     return True
 
 
-def _cached() -> list[Listing] | None:
-    with caching.optional():
-        # Plain tuples, which a later version of this app can still read.
-        if (rows := cache.get(caching.key("schools", conf.BASE_URL))) is not None:
-            return [Listing(name, School(slug, org_id)) for name, slug, org_id in rows]
+def _cached_school_list() -> list[ListedSchool] | None:
+    with ignore_cache_errors():
+        # The cache holds plain tuples, so that a pickle does not depend on this app's classes.
+        if (rows := cache.get(make_key("schools", conf.BASE_URL))) is not None:
+            return [ListedSchool(name, School(slug, org_id)) for name, slug, org_id in rows]
     return None
 
 
-def _listings() -> list[Listing]:
-    if (listings := _cached()) is None:
+def _get_school_list() -> list[ListedSchool]:
+    """Return SchoolSoft's list of schools from the cache or by fetching it, or [] on failure."""
+    if (listings := _cached_school_list()) is None:
         try:
-            with Outage(f"{conf.BASE_URL}/internal/").watch():
-                listings = Service(conf.BASE_URL, conf.TIMEOUT).list_schools()
+            with CircuitBreaker(server_for(INTERNAL).root_url).guard():
+                listings = server_for(INTERNAL).list_schools()
         except (Unavailable, ProtocolError):
             listings = []
-        with caching.optional():
+        with ignore_cache_errors():
             rows = [(item.name, item.school.slug, item.school.org_id) for item in listings]
             seconds = LIST_SECONDS if rows else RETRY_SECONDS
-            cache.set(caching.key("schools", conf.BASE_URL), rows, seconds)
+            cache.set(make_key("schools", conf.BASE_URL), rows, seconds)
     return listings
 
 
-def _fold(text: str) -> str:
+def _strip_accents(text: str) -> str:
     letters = unicodedata.normalize("NFKD", text.casefold().replace("ø", "o").replace("æ", "a"))
     return "".join(letter for letter in letters if not unicodedata.combining(letter))

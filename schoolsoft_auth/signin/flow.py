@@ -1,4 +1,4 @@
-"""The conversation with SchoolSoft at a sign-in, from a password or a code to a proven identity."""
+"""The sign-in calls to SchoolSoft: password to code, code to tokens, and tokens to identity."""
 
 import dataclasses
 import logging
@@ -7,14 +7,15 @@ import unicodedata
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Self
 
 from django.core.cache import cache
 from django.http import HttpRequest
 from django.utils.translation import gettext as _
 
 from ..authv2.replies import Identity
-from ..authv2.steps import Steps, negotiate
+from ..authv2.server import SchoolSoftServer, try_dialects
+from ..circuit_breaker import CircuitBreaker
 from ..conf import conf
 from ..exceptions import (
     InvalidCredentials,
@@ -27,13 +28,13 @@ from ..exceptions import (
     TokenRejected,
     Unavailable,
     WrongRole,
+    wrong_role_error,
 )
-from ..models import BY_NAME, Role, SchoolSoftAccount, steps_at, wrong_role
+from ..http.parsing import Tokens, clean_credential
+from ..http.pkce import PKCE
+from ..models import USERNAME_PREFIX, Role, SchoolSoftAccount, server_for
 from ..schools import School
-from ..storage import caching
-from ..tokens.outages import Outage
-from ..wire.parsing import Tokens, credential
-from ..wire.pkce import Proof
+from ..storage.cache import ignore_cache_errors, make_key
 from . import throttle
 
 MAX_USERNAME = 254
@@ -43,32 +44,40 @@ logger = logging.getLogger("schoolsoft_auth")
 
 @dataclass(frozen=True)
 class Attempt:
-    """A sign-in that is under way. The password step adds `dialect` and `username`."""
+    """A sign-in in progress. `dialect` and `username` are filled in by the password step."""
 
     school: School
     role: str = "student"
-    proof: Proof = field(default_factory=Proof)
+    # The OAuth state and the PKCE verifier. Sites' overrides of the views use this field's name.
+    proof: PKCE = field(default_factory=PKCE)
     dialect: str = ""
     username: str = field(default="", repr=False)
-    # The user who is signed in to the site already. They may renew their own link even if they
+    # The user who is already signed in to the site. They may renew their own tokens even if they
     # have a second factor.
     signed_in_user: Any = field(default=None, repr=False, compare=False)
 
     @property
-    def steps(self) -> Steps:
-        return steps_at(self.school, self.role)
+    def server(self) -> SchoolSoftServer:
+        """SchoolSoft's endpoints for this attempt's school and role."""
+        return server_for(self.school, self.role)
+
+    steps = server  # Sites' overrides of the views use this older name.
 
     def to_json(self) -> list[Any]:
+        """Return the values to keep in the session until the callback arrives."""
         return [self.school.slug, self.school.org_id, self.role, self.dialect, self.username]
 
     @classmethod
-    def from_json(cls, values: list[Any], proof: Proof, signed_in_user: Any = None) -> "Attempt":
+    def from_json(cls, values: list[Any], pkce: PKCE, signed_in_user: Any = None) -> Self:
+        """Return the attempt that to_json() produced `values` from."""
         slug, org_id, role, dialect, username = values
-        return cls(School(slug, org_id), role, proof, dialect, username, signed_in_user)
+        return cls(School(slug, org_id), role, pkce, dialect, username, signed_in_user)
 
 
 @dataclass(frozen=True)
-class Outcome:
+class SignInResult:
+    """Who SchoolSoft says has signed in, and the credentials that it issued to them."""
+
     identity: Identity
     dialect: str
     tokens: Tokens
@@ -76,10 +85,11 @@ class Outcome:
 
 
 def require_allowed(attempt: Attempt, method: str) -> None:
+    """Raise NotAllowed unless the settings allow this login method, role and school."""
     if method not in conf.LOGIN_METHODS:
         raise NotAllowed(_("That way of signing in is not offered on this site."))
     if attempt.role not in conf.ROLES:
-        raise wrong_role()
+        raise wrong_role_error(conf.ROLES)
     if method == "password" and attempt.role != Role.STUDENT:
         raise WrongRole(_("Guardians sign in on SchoolSoft's own page, not with a password here."))
     if conf.SCHOOLS.resolve(attempt.school) is None:
@@ -89,49 +99,59 @@ def require_allowed(attempt: Attempt, method: str) -> None:
 def authorize(
     request: HttpRequest | None, attempt: Attempt, username: str, password: str
 ) -> tuple[Attempt, str]:
-    """Trade the password for a one-use code. This is the only place that it is sent from."""
+    """Send the password to SchoolSoft. Return the updated attempt and an authorization code.
+
+    Raise InvalidCredentials if the password is refused, Throttled after too many refusals,
+    NotAllowed if the settings forbid the attempt, and Unavailable or ProtocolError for a fault.
+    """
     require_allowed(attempt, "password")
-    if not could_be_right(username, password):
+    if not credentials_look_valid(username, password):
         raise InvalidCredentials("The username or password is empty, too long or not text.")
-    username = as_sent(username)
-    steps, proof = attempt.steps, attempt.proof
-    attempt = dataclasses.replace(attempt, username=username)
-    with throttle.attempt(request, steps.root, username), _step(attempt):
-        dialect, code = negotiate(
-            dialects_for(attempt.school),
-            lambda dialect: steps.authorize(dialect, username, password, proof, conf.REDIRECT_URI),
-        )
+    username = normalize_username(username)
+    attempt, server = dataclasses.replace(attempt, username=username), attempt.server
+
+    def send_password(dialect: str) -> str:
+        return server.using(dialect).authorize(username, password, attempt.proof, conf.REDIRECT_URI)
+
+    with throttle.limit_failures(request, server.root_url, username), _sign_in_step(attempt):
+        dialect, code = try_dialects(dialects_for(attempt.school), send_password)
     return dataclasses.replace(attempt, dialect=dialect), code
 
 
-def complete(attempt: Attempt, code: str) -> Outcome:
-    """Trade the code for tokens, and learn whose they are."""
+def exchange_code(attempt: Attempt, code: str) -> SignInResult:
+    """Exchange an authorization code for tokens, ask SchoolSoft whose they are, and return both.
+
+    Raise SignInExpired if the code is refused, NotAllowed if the person has another role, and
+    Unavailable or ProtocolError for a fault.
+    """
     require_allowed(attempt, "password" if attempt.username else "browser")
-    if not credential(code):
+    if not clean_credential(code):
         raise SignInExpired("The callback has no usable code.")
-    steps = attempt.steps
-    with _step(attempt):
-        dialect, tokens = negotiate(
+    server = attempt.server
+    with _sign_in_step(attempt):
+        dialect, tokens = try_dialects(
             [attempt.dialect] if attempt.dialect else dialects_for(attempt.school),
-            lambda dialect: steps.exchange(dialect, code, attempt.proof),
+            lambda dialect: server.using(dialect).exchange_code(code, attempt.proof),
         )
     if attempt.role == Role.GUARDIAN:
-        with _step(attempt):
-            cookies, identity = {}, steps.identify_guardian(tokens.access_token)
+        with _sign_in_step(attempt):
+            cookies, identity = {}, server.identify_guardian(tokens.access_token)
     else:
-        cookies = _open_session(attempt, dialect, tokens)
-        with _step(attempt):
+        cookies = _fetch_student_cookies(attempt, dialect, tokens)
+        with _sign_in_step(attempt):
             identity = _identify_student(attempt, cookies)
-    with caching.optional():
+    with ignore_cache_errors():
         cache.set(_dialect_key(attempt.school), dialect, 86400)
-    return Outcome(identity, dialect, tokens, cookies)
+    return SignInResult(identity, dialect, tokens, cookies)
 
 
-def as_sent(username: str) -> str:
+def normalize_username(username: str) -> str:
+    """Return the username as it is sent to SchoolSoft: stripped, and in Unicode form NFC."""
     return unicodedata.normalize("NFC", username.strip())
 
 
-def could_be_right(username: str, password: str) -> bool:
+def credentials_look_valid(username: str, password: str) -> bool:
+    """Return False if the username or password is empty, too long or has invalid characters."""
     return (
         0 < len(username.strip().casefold()) <= MAX_USERNAME
         and 0 < len(password) <= MAX_PASSWORD
@@ -141,39 +161,42 @@ def could_be_right(username: str, password: str) -> bool:
 
 
 def dialects_for(school: School) -> list[str]:
-    """Return the dialects to try, in order."""
+    """Return the dialects to try at this school, starting with the one that last worked."""
     if conf.DIALECT != "auto":
         return [conf.DIALECT]
-    with caching.optional():
+    with ignore_cache_errors():
         if cache.get(_dialect_key(school)) == "json":
             return ["json", "query"]
     return ["query", "json"]
 
 
 @contextmanager
-def _step(attempt: Attempt) -> Iterator[None]:
+def _sign_in_step(attempt: Attempt) -> Iterator[None]:
+    """Run one call of a sign-in through the circuit breaker, and log it if SchoolSoft fails."""
     try:
-        with Outage(attempt.steps.root).watch(attempt.username.casefold()):
+        with CircuitBreaker(attempt.server.root_url).guard(attempt.username.casefold()):
             yield
     except WrongRole:
-        raise wrong_role() from None
+        raise wrong_role_error(conf.ROLES) from None
     except (ProtocolError, Unavailable) as error:
-        # The person is only told to try again, so the site's owner needs the cause.
+        # Log the cause for the site's owner, because the user is only told to try again.
         logger.warning("A sign-in at %s failed: %s", attempt.school, error)
         raise
 
 
 def _dialect_key(school: School) -> str:
-    return caching.key("dialect", conf.BASE_URL, school.slug)
+    return make_key("dialect", conf.BASE_URL, school.slug)
 
 
-def _open_session(attempt: Attempt, dialect: str, tokens: Tokens) -> dict[str, str]:
+def _fetch_student_cookies(attempt: Attempt, dialect: str, tokens: Tokens) -> dict[str, str]:
+    """Return a student's session cookies. Raise WrongRole if the tokens are a guardian's."""
     try:
-        with _step(attempt):
-            return attempt.steps.open_session(dialect, tokens.access_token)
+        with _sign_in_step(attempt):
+            return attempt.server.using(dialect).fetch_cookies(tokens.access_token)
     except TokenRejected:
-        # SchoolSoft does not say why. After its own page, a guardian's token is a likely cause.
-        if attempt.username or not _is_guardians(attempt, tokens):
+        # SchoolSoft gives no reason for the refusal. After a browser sign-in, a likely one is that
+        # a guardian chose the student role, so check for that and give a helpful message.
+        if attempt.username or not _belongs_to_guardian(attempt, tokens):
             raise
     if Role.GUARDIAN in conf.ROLES:
         raise WrongRole(
@@ -182,23 +205,26 @@ def _open_session(attempt: Attempt, dialect: str, tokens: Tokens) -> dict[str, s
     raise WrongRole(_("That is a guardian's account, and only students can use this site."))
 
 
-def _is_guardians(attempt: Attempt, tokens: Tokens) -> bool:
-    with suppress(SchoolSoftError), _step(attempt):
-        return bool(attempt.steps.identify_guardian(tokens.access_token))
+def _belongs_to_guardian(attempt: Attempt, tokens: Tokens) -> bool:
+    with suppress(SchoolSoftError), _sign_in_step(attempt):
+        return bool(attempt.server.identify_guardian(tokens.access_token))
     return False
 
 
 def _identify_student(attempt: Attempt, cookies: dict[str, str]) -> Identity:
+    """Return the student's identity, falling back to their username in the json dialect."""
     slug = attempt.school.slug
     try:
-        return attempt.steps.identify_student(cookies)
+        return attempt.server.identify_student(cookies)
     except RouteMissing:
         if attempt.dialect != "json":
             raise
-    # The guide describes no identity route. All that is proven is a username in a tenant.
+    # The json dialect may have no identity endpoint. Then the only thing that SchoolSoft has
+    # confirmed is the username, so use that, provided that no org id or user id is required.
     if School(slug) not in conf.SCHOOLS:
         raise ProtocolError("SchoolSoft has no identity route, so the org id cannot be proved.")
-    if SchoolSoftAccount.rows().filter(school=slug).exclude(subject__startswith=BY_NAME).exists():
+    accounts = SchoolSoftAccount.rows().filter(school=slug)
+    if accounts.exclude(subject__startswith=USERNAME_PREFIX).exists():
         raise ProtocolError("SchoolSoft has given ids for this school before, and now gives none.")
-    subject = BY_NAME + attempt.username.casefold()
+    subject = USERNAME_PREFIX + attempt.username.casefold()
     return Identity(slug, "student", subject, username=attempt.username)

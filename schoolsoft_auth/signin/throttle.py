@@ -1,8 +1,9 @@
-"""Limit failed sign-ins, so that the site is no way to guess passwords or lock pupils out.
+"""Rate-limit wrong passwords, so that the site cannot be used to guess SchoolSoft passwords.
 
-An attempt takes one of a fixed number of slots before it is made, so parallel attempts cannot
-overshoot. A failure keeps its slot for the window; any other outcome frees it. Slots need only
-`cache.add()`, which is atomic in the database cache too, where `incr()` is not.
+A limit of N is kept as N cache keys, called slots. An attempt takes a free slot before it starts,
+so parallel attempts cannot exceed the limit. A wrong password keeps its slot until the window ends,
+and any other outcome frees it. Slots need only `cache.add()`, which, unlike `incr()`, is atomic in
+the database cache too.
 """
 
 import ipaddress
@@ -16,45 +17,54 @@ from django.http import HttpRequest
 
 from ..conf import conf
 from ..exceptions import InvalidCredentials, Throttled, Unavailable
-from ..storage import caching
+from ..storage.cache import ignore_cache_errors, make_key
 
-TRYING, FAILED = "trying", "failed"
+IN_PROGRESS, FAILED = "trying", "failed"
 
 
 @contextmanager
-def attempt(request: HttpRequest | None, realm: str, username: str) -> Iterator[None]:
-    """Raise Throttled, or count the block as a failure if it raises InvalidCredentials."""
+def limit_failures(request: HttpRequest | None, realm: str, username: str) -> Iterator[None]:
+    """Run the block as one password attempt, and count a failure if it raises InvalidCredentials.
+
+    Raise Throttled instead if this username or IP address has failed too often. `realm` keeps the
+    counts for the same username at different schools apart.
+    """
     if (limits := conf.THROTTLE) is None:
         yield
         return
     name = unicodedata.normalize("NFKC", username).casefold().strip()
-    account = _slots(limits.account, "account", realm, name)
+    account = _slot_keys(limits.account, "account", realm, name)
     with ExitStack() as held:
-        held.enter_context(_slot(account, limits.window))
-        if request is not None and (address := _address(request, limits.proxies)):
-            held.enter_context(_slot(_slots(limits.address, "address", address), limits.window))
+        held.enter_context(_hold_slot(account, limits.window))
+        if request is not None and (address := _client_address(request, limits.proxies)):
+            held.enter_context(
+                _hold_slot(_slot_keys(limits.address, "address", address), limits.window)
+            )
         yield
-    with caching.optional():  # The right password forgives the account, but not the address.
+    # The password was right, so clear this username's failures. Those of the IP address remain.
+    with ignore_cache_errors():
         cache.delete_many([k for k, value in cache.get_many(account).items() if value == FAILED])
 
 
-def _slots(count: int, kind: str, *parts: str) -> list[str]:
-    prefix = caching.key(kind, *parts)
+def _slot_keys(count: int, kind: str, *parts: str) -> list[str]:
+    prefix = make_key(kind, *parts)
     return [f"{prefix}:{number}" for number in range(count)]
 
 
 @contextmanager
-def _slot(slots: list[str], window: int) -> Iterator[None]:
-    slot, failed = _take(slots, window), False
+def _hold_slot(slots: list[str], window: int) -> Iterator[None]:
+    """Hold one of the cache keys in `slots` during the block. Keep it if the password is wrong."""
+    slot, failed = _take_slot(slots, window), False
     try:
         yield
     except InvalidCredentials:
         failed = True
         raise
     finally:
-        with caching.optional():
+        with ignore_cache_errors():
             if slot and failed:
-                for _ in range(5):  # The database cache drops a write that meets a lock.
+                # Retry, because the database cache silently drops a write if the table is locked.
+                for _ in range(5):
                     cache.set(slot, FAILED, window)
                     if cache.get(slot) == FAILED:
                         break
@@ -63,19 +73,23 @@ def _slot(slots: list[str], window: int) -> Iterator[None]:
                 cache.delete(slot)
 
 
-def _take(slots: list[str], window: int) -> str | None:
-    """Return a slot, waiting for attempts that are under way. Return None if the cache is down."""
-    patience = 2 * conf.TIMEOUT + 1  # A password step in each dialect.
-    give_up = time.monotonic() + patience
-    while time.monotonic() < give_up:
+def _take_slot(slots: list[str], window: int) -> str | None:
+    """Claim and return a free cache key from `slots`, or return None if the cache is down.
+
+    If attempts in progress hold the keys, wait for them. Raise Throttled if failures hold them all.
+    """
+    max_wait = 2 * conf.TIMEOUT + 1  # An attempt can make one call in each of the two dialects.
+    deadline = time.monotonic() + max_wait
+    while time.monotonic() < deadline:
         taken = {}
-        with caching.optional():
+        with ignore_cache_errors():
             before = cache.get_many(slots)
             for slot in slots:
-                if slot not in before and cache.add(slot, TRYING, patience * 2):
+                if slot not in before and cache.add(slot, IN_PROGRESS, max_wait * 2):
                     return slot
             taken = cache.get_many(slots) or before
-        if not taken:  # Some backends swallow their errors, and then neither add nor find.
+        # If no slot could be added and none exists, the cache is down and is hiding its errors.
+        if not taken:
             return None
         if list(taken.values()).count(FAILED) == len(slots):
             error = Throttled("Too many failed sign-ins.")
@@ -85,18 +99,18 @@ def _take(slots: list[str], window: int) -> str | None:
     raise Unavailable("Earlier attempts are still waiting for SchoolSoft.")
 
 
-def _address(request: HttpRequest, proxies: int) -> str:
-    """Return the caller's address. Only the hops that our own proxies added can be believed."""
+def _client_address(request: HttpRequest, proxies: int) -> str:
+    """Return the client's IP address, trusting only the last `proxies` X-Forwarded-For entries."""
     peer: str = request.META.get("REMOTE_ADDR") or ""
     hops = [*request.headers.get("X-Forwarded-For", "").split(","), peer]
     text = (hops[-1 - proxies].strip() if proxies < len(hops) else "") or peer
-    if text.startswith("[") or text.count(":") == 1:  # Some proxies add the port.
+    if text.startswith("[") or text.count(":") == 1:  # Some proxies append a port number.
         text = text.rpartition("]" if text.startswith("[") else ":")[0].removeprefix("[")
     try:
         address = ipaddress.ip_address(text)
     except ValueError:
         return peer
     if isinstance(address, ipaddress.IPv6Address):
-        # One household has a whole /64.
+        # Count a whole /64 network as one address, because a single household usually has one.
         return str(address.ipv4_mapped or ipaddress.IPv6Network((int(address), 64), strict=False))
     return str(address)

@@ -1,1 +1,1 @@
-"""What the models need from the database, the keys and the cache."""
+"""Low-level helpers for encryption, the cache, database connections and transactions."""

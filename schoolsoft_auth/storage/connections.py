@@ -1,7 +1,7 @@
-"""Second database connections, for work that the caller's own cannot do.
+"""Second database connections, for writes that must commit outside the caller's transaction.
 
-Django has no hook for running the ORM on another connection of the same alias, so this module,
-and no other, swaps one in.
+Django has no public way to run the ORM on a second connection for the same alias. This module
+replaces the entry in `django.db.connections` for the length of a block.
 """
 
 from collections.abc import Iterator
@@ -13,11 +13,14 @@ from typing import Any, Self
 from django.db import OperationalError, connections
 from django.db.models import QuerySet
 
-# Seconds to wait for a second connection. Behind a pooler, a wait means that none is free.
-PATIENCE, POOLER_PATIENCE = 5.0, 1.0
+# The seconds to wait for a second connection to open.
+CONNECT_TIMEOUT = 5.0
+# Behind a pooler such as pgbouncer, a wait means that the pool is full, so give up sooner.
+POOLER_CONNECT_TIMEOUT = 1.0
 
 
 def in_transaction(alias: str) -> bool:
+    """Return whether this thread's connection is in atomic(), or has autocommit turned off."""
     connection = connections[alias]
     return connection.in_atomic_block or not (
         connection.connection is None or connection.get_autocommit()
@@ -25,75 +28,79 @@ def in_transaction(alias: str) -> bool:
 
 
 @dataclass(frozen=True)
-class Caller:
-    """What a new connection, perhaps in another thread, must know of the one that it works for."""
+class ConnectionState:
+    """A snapshot of a database connection, from which a matching one can be opened elsewhere."""
 
     alias: str
     in_transaction: bool
-    # The arguments of django-tenants' set_tenant(). A new connection starts in the public schema.
+    # With django-tenants, the arguments for set_tenant(). Without that call, a new connection
+    # would use the public schema.
     tenant: tuple[object, ...]
 
     @classmethod
-    def of(cls, alias: str) -> Self:
-        own: Any = connections[alias]
-        has_tenant = hasattr(own, "set_tenant")
-        tenant = (own.tenant, own.include_public_schema) if has_tenant else ()
+    def capture(cls, alias: str) -> Self:
+        """Return the state of this thread's connection for `alias`."""
+        connection: Any = connections[alias]
+        has_tenant = hasattr(connection, "set_tenant")
+        tenant = (connection.tenant, connection.include_public_schema) if has_tenant else ()
         return cls(alias, in_transaction(alias), tenant)
 
     @contextmanager
     def second_connection(self) -> Iterator[None]:
-        """Give this thread a new connection, in autocommit, in place of its usual one."""
-        usual = connections[self.alias]
-        own: Any = connections.create_connection(self.alias)
-        # Not from Django's pool: callers that each hold one and want another would drain it.
-        options = {key: v for key, v in own.settings_dict["OPTIONS"].items() if key != "pool"}
-        own.settings_dict = {**own.settings_dict, "OPTIONS": options, "AUTOCOMMIT": True}
-        connections[self.alias] = own
+        """Run the block's queries on a new connection in autocommit mode, and then close it."""
+        original = connections[self.alias]
+        second: Any = connections.create_connection(self.alias)
+        # Bypass Django's connection pool. Workers that each hold one pooled connection and wait
+        # for another would deadlock.
+        options = {key: v for key, v in second.settings_dict["OPTIONS"].items() if key != "pool"}
+        second.settings_dict = {**second.settings_dict, "OPTIONS": options, "AUTOCOMMIT": True}
+        connections[self.alias] = second
         try:
-            with self.in_its_tenant():
+            with self.same_tenant():
                 yield
         finally:
-            connections[self.alias] = usual
-            own.close()
+            connections[self.alias] = original
+            second.close()
 
     @contextmanager
-    def in_its_tenant(self) -> Iterator[None]:
-        """Put this thread's connection in the caller's tenant, for the block."""
-        own: Any = connections[self.alias]
-        now = self.of(self.alias).tenant
+    def same_tenant(self) -> Iterator[None]:
+        """Run the block in the captured django-tenants schema, if the site uses that package."""
+        connection: Any = connections[self.alias]
+        previous = self.capture(self.alias).tenant
         if self.tenant:
-            own.set_tenant(*self.tenant)
+            connection.set_tenant(*self.tenant)
         try:
             yield
         finally:
-            if now:
-                own.set_tenant(*now)
+            if previous:
+                connection.set_tenant(*previous)
 
     @contextmanager
-    def in_this_thread(self) -> Iterator[None]:
-        """Work for the caller in a helper thread, and leave no connection open there."""
+    def worker_thread(self) -> Iterator[None]:
+        """Give a worker thread a matching connection, and close all its connections afterwards."""
         try:
             with self.second_connection():
                 yield
         finally:
             connections.close_all()
 
-    def can_reach(self, row: QuerySet[Any]) -> bool:
-        """Whether a second connection can be had soon, and sees `row`.
+    def second_connection_sees(self, row: QuerySet[Any]) -> bool:
+        """Return whether a second connection can be opened promptly and finds `row`.
 
-        A pooler lets a query wait for minutes, and callers that each hold one connection would
-        wait for each other. A query cannot be given up on, but a thread can.
+        A full pooler can hold a query for minutes, and a blocked query cannot be cancelled. The
+        query therefore runs in a thread, which is abandoned if it takes too long.
         """
 
-        def look() -> bool:
-            with self.in_this_thread():
+        def row_exists() -> bool:
+            with self.worker_thread():
                 return row.exists()
 
         pooled = connections[self.alias].settings_dict.get("DISABLE_SERVER_SIDE_CURSORS")
-        helper = ThreadPoolExecutor(1, thread_name_prefix="schoolsoft")
+        timeout = POOLER_CONNECT_TIMEOUT if pooled else CONNECT_TIMEOUT
+        executor = ThreadPoolExecutor(1, thread_name_prefix="schoolsoft")
         try:
-            return helper.submit(look).result(POOLER_PATIENCE if pooled else PATIENCE)
+            return executor.submit(row_exists).result(timeout)
         except (TimeoutError, OperationalError):
             return False
         finally:
-            helper.shutdown(wait=False)
+            executor.shutdown(wait=False)

@@ -1,4 +1,8 @@
-"""Writes that must outlive the caller's transaction, because SchoolSoft will not roll back."""
+"""Database writes that must survive a rollback of the caller's transaction.
+
+SchoolSoft invalidates a refresh token as soon as it is used. If the write that stores the new
+token were rolled back, the user would be left with no token that works.
+"""
 
 import time
 from collections.abc import Callable, Iterator
@@ -9,80 +13,95 @@ from typing import Any
 from django.db import InterfaceError, OperationalError, connections
 from django.db.models import QuerySet
 
-from .connections import Caller, in_transaction
+from .connections import ConnectionState, in_transaction
 
-POLL = 0.05
-LOCK_PATIENCE = 1.0
-WRITE_PATIENCE = 60.0
+# The seconds to sleep between attempts, while waiting for a lock or a database.
+POLL_INTERVAL = 0.05
+# The seconds after which a row lock is assumed to belong to a long transaction.
+ROW_LOCK_TIMEOUT = 1.0
+# The seconds for which a failing write is retried.
+WRITE_TIMEOUT = 60.0
 
-Writes = list[tuple[Caller, Callable[[], object]]]
-_recorded: ContextVar[Writes | None] = ContextVar("schoolsoft_auth.writes", default=None)
+RecordedWrites = list[tuple[ConnectionState, Callable[[], object]]]
+_recorded: ContextVar[RecordedWrites | None] = ContextVar("schoolsoft_auth.writes", default=None)
 
 
-def write(alias: str, action: Callable[[], object]) -> object:
-    """Run `action`, which must be safe to repeat, and see to it that its effect stays."""
+def durable_write(alias: str, write: Callable[[], object]) -> object:
+    """Call `write`, which must be idempotent, and return its result.
+
+    If this happens inside a transaction during a request, the middleware calls `write` again after
+    the view, in case the transaction was rolled back.
+    """
     if (writes := _recorded.get()) is not None and in_transaction(alias):
-        writes.append((Caller.of(alias), action))
-    return _insist(alias, action)
+        writes.append((ConnectionState.capture(alias), write))
+    return _retry(alias, write)
 
 
-def record() -> Writes:
-    """Start to note each write() that a rollback could undo. The middleware does, for a request."""
-    writes: Writes = []
+def start_recording() -> RecordedWrites:
+    """Return a list that collects each durable_write() that a rollback could undo."""
+    writes: RecordedWrites = []
     _recorded.set(writes)
     return writes
 
 
-def redo(writes: Writes) -> None:
+def replay(writes: RecordedWrites) -> None:
+    """Stop recording, and run the recorded writes again."""
     _recorded.set(None)
-    for caller, action in writes:
-        with caller.in_its_tenant():
-            _insist(caller.alias, action)
+    for state, write in writes:
+        with state.same_tenant():
+            _retry(state.alias, write)
 
 
-def _insist(alias: str, action: Callable[[], object]) -> object:
-    """Outlast SQLite's one writer, or a connection that was dropped during the HTTP call."""
-    end = time.monotonic() + WRITE_PATIENCE
+def _retry(alias: str, write: Callable[[], object]) -> object:
+    """Call `write`, retrying if SQLite is locked or the database connection has been dropped."""
+    deadline = time.monotonic() + WRITE_TIMEOUT
     while True:
         try:
-            return action()
+            return write()
         except (InterfaceError, OperationalError):
-            if in_transaction(alias) or time.monotonic() > end:
+            if in_transaction(alias) or time.monotonic() > deadline:
                 raise
             connections[alias].close()
-            time.sleep(POLL)
+            time.sleep(POLL_INTERVAL)
 
 
 @contextmanager
-def durable(row: QuerySet[Any]) -> Iterator[None]:
-    """Step out of the caller's transaction, unless only that transaction can write `row`."""
-    caller = Caller.of(row.db)
-    if caller.in_transaction and connections[row.db].vendor != "sqlite" and caller.can_reach(row):
-        with caller.second_connection():
-            # Our own workers lock a row for a moment. A lock that lasts may be the caller's.
-            if _can_lock(row, LOCK_PATIENCE):
+def outside_transaction(row: QuerySet[Any]) -> Iterator[None]:
+    """Run the block on a second, autocommit connection if the caller is in a transaction.
+
+    The block runs in the caller's transaction if that transaction created or locked `row`, or if
+    no second connection is available, as on SQLite.
+    """
+    state = ConnectionState.capture(row.db)
+    has_row_locks = connections[row.db].vendor != "sqlite"
+    if state.in_transaction and has_row_locks and state.second_connection_sees(row):
+        with state.second_connection():
+            if _can_lock(row, ROW_LOCK_TIMEOUT):
                 yield
                 return
+        # Some transaction holds the row. If the caller cannot lock it either, that transaction is
+        # not the caller's, so it is safe for the second connection to wait.
         if not _can_lock(row, 0):
-            with caller.second_connection():
+            with state.second_connection():
                 yield
                 return
     yield
 
 
-def _can_lock(row: QuerySet[Any], patience: float) -> bool:
-    """Ask in one statement, so that on a second connection the lock ends with it.
+def _can_lock(row: QuerySet[Any], timeout: float) -> bool:
+    """Return whether this connection can lock `row` within `timeout` seconds.
 
-    select_for_update() would hold it until Python sent COMMIT. On a busy machine, callers that ask
-    together would then lock each other out, and take that for a lock of their own.
+    This uses one raw statement, so that in autocommit mode the lock is released at once.
+    select_for_update() needs a transaction and would hold the lock until Python sends COMMIT,
+    which on a busy machine is long enough to make concurrent callers fail this check.
     """
     connection, pk = connections[row.db], row.values_list("pk", flat=True).first()
     table = connection.ops.quote_name(row.model._meta.db_table)
     sql = f"SELECT id FROM {table} WHERE id = %s FOR UPDATE SKIP LOCKED"  # noqa: S608
-    end = time.monotonic() + patience
+    deadline = time.monotonic() + timeout
     with connection.cursor() as cursor:
         while True:
             cursor.execute(sql, [pk])
-            if (found := bool(cursor.fetchone())) or time.monotonic() >= end:
+            if (found := bool(cursor.fetchone())) or time.monotonic() >= deadline:
                 return found
-            time.sleep(POLL)
+            time.sleep(POLL_INTERVAL)

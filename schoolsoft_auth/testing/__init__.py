@@ -1,6 +1,6 @@
-"""Stand-in servers on loopback, and helpers for a site's own tests.
+"""Fake SchoolSoft and OAuth 2.0 servers that run on localhost, and helpers for a site's tests.
 
-The servers import nothing from the client's code, so that they do not share its mistakes.
+The servers share no code with the app's client, so that they cannot share its bugs.
 """
 
 from .helpers import SchoolSoftTestMixin, SiteSandbox

@@ -1,9 +1,9 @@
-"""The sandbox's data routes: which credentials each takes, and its sample answer."""
+"""The sandbox's data endpoints, which return sample lessons, lunches and so on."""
 
 import re
 
 from . import samples
-from .http import Reply, redirect
+from .http_server import Reply, redirect
 from .samples import IN_PATH, Person
 
 REFUSED = Reply(b"", 401)
@@ -12,7 +12,11 @@ REFUSED = Reply(b"", 401)
 def sample(
     slug: str, path: str, bearer: Person | None, session: tuple[Person, Person] | None
 ) -> Reply | None:
-    """`session` is who the cookies belong to, and the student in focus."""
+    """Return the sample reply for a path, a 401 for wrong credentials, or None if unknown.
+
+    `bearer` is the access token's owner. `session` is a pair: the cookies' owner, and the student
+    whose data they give access to.
+    """
     if path.startswith(("eva/", "rest-api/schedule/")):
         return _by_token(path, bearer) if bearer else REFUSED
     if session:

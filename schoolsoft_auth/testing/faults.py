@@ -1,14 +1,15 @@
-"""The ways in which a stand-in can fail. Error pages echo the request, as real ones may."""
+"""The named faults that a sandbox's fail() can inject."""
 
 import functools
 import gzip
 import html
 from collections.abc import Callable
 
-from .http import Call, Reply, redirect
+from .http_server import Call, Reply, redirect
 
 
 def error_page(call: Call, status: int) -> Reply:
+    """Return an HTML error page that echoes the request, secrets included, as a real one might."""
     echo = html.escape(f"{call.target} {call.body.decode(errors='replace')} {call.headers}")
     return Reply(f"<html><h1>Sandbox fault</h1><pre>{echo}</pre></html>", status)
 

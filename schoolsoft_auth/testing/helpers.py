@@ -1,6 +1,7 @@
-"""The sandbox as a site's tests use it.
+"""Helpers for using the sandbox in a site's own tests.
 
-The app's modules are imported on use: pytest loads this one before Django is set up.
+The app's modules are imported inside functions, because pytest loads this module before Django is
+set up.
 """
 
 from collections.abc import Iterator, Mapping
@@ -17,10 +18,13 @@ from .sandbox import Sandbox
 
 
 class SiteSandbox(Sandbox):
-    """A sandbox that can also reach into the site."""
+    """A sandbox with extra methods that also change the Django site's database."""
 
     def sign_in(self, client: Any = None, username: str = "student") -> Any:
-        """Sign someone in through the site's backend, log `client` in as them, return the user."""
+        """Sign a sample person in through the site's backend, and return their Django user.
+
+        If a test client is given, log it in as that user. Raise ValueError for an unknown username.
+        """
         from ..backends import get_backend
         from ..conf import conf
         from ..schools import School
@@ -35,16 +39,16 @@ class SiteSandbox(Sandbox):
             user = backend.sign_in(None, attempt, username, person.password)
         else:
             back = self.approve(
-                attempt.steps.page_url(attempt.proof, "http://testserver/"), username
+                attempt.server.page_url(attempt.proof, "http://testserver/"), username
             )
             user = backend.finish(None, attempt, parse_qs(urlsplit(back).query)["code"][0])
         if client is not None:
             client.force_login(user, path)
-        self.calls.clear()  # A test is about the calls that follow.
+        self.calls.clear()  # Leave only the calls that the test itself goes on to cause.
         return user
 
     def expire_token(self, user: Any) -> None:
-        """Let the user's access token run out, both on the site and here."""
+        """Make the user's access token expire, both in the site's database and in the sandbox."""
         from ..models import SchoolSoftAccount
 
         account = SchoolSoftAccount.rows().get(user=user)
@@ -52,12 +56,13 @@ class SiteSandbox(Sandbox):
         account.row.update(expires_at=timezone.now() - timedelta(hours=2))
 
     def outage(self) -> None:
-        """Answer every call with 503, until `recover()`."""
+        """Answer every call with 503, until recover() is called."""
         self.fail()
 
 
 @contextmanager
 def running(**overrides: Any) -> Iterator[SiteSandbox]:
+    """Yield a running sandbox, with the settings overridden to use it and with any `overrides`."""
     from django.test import override_settings
 
     with SiteSandbox() as sandbox:
@@ -74,11 +79,12 @@ def running(**overrides: Any) -> Iterator[SiteSandbox]:
 
 
 class SchoolSoftTestMixin:
-    """Gives each test of a TestCase a new sandbox, `self.schoolsoft`, and settings to match."""
+    """A TestCase mixin that gives each test a new sandbox as `self.schoolsoft`."""
 
     schoolsoft: SiteSandbox
     schoolsoft_settings: Mapping[str, Any] = MappingProxyType({})
 
     def setUp(self) -> None:
+        """Start the sandbox, and point the settings at it for the length of the test."""
         super().setUp()  # type: ignore[misc]
         self.schoolsoft = self.enterContext(running(**self.schoolsoft_settings))  # type: ignore[attr-defined]

@@ -1,12 +1,12 @@
-"""A strict stand-in for an OAuth 2.0 school system, with the peculiarities of one preset."""
+"""A fake OAuth 2.0 provider for tests and for the demo."""
 
 import base64
 import re
 from typing import Any
 from urllib.parse import parse_qsl, urlencode
 
-from .http import Call, Reply, redirect
-from .server import Handler, Server
+from .base import BaseSandbox, Handler
+from .http_server import Call, Reply, redirect
 
 CLIENT_ID = "sample-client"
 CLIENT_SECRET = "sample-client-secret"
@@ -37,10 +37,13 @@ PAGE = """<!DOCTYPE html><html lang="en"><title>OAuth 2.0 sandbox</title>
 
 
 def error(code: str, status: int = 400) -> Reply:
+    """Return an RFC 6749 error response."""
     return Reply({"error": code, "error_description": "Refused by the sandbox."}, status)
 
 
-class OAuth2Sandbox(Server):
+class OAuth2Sandbox(BaseSandbox):
+    """A fake OAuth 2.0 server that behaves as Loopwise or ScholarPack is documented to."""
+
     STEPS = ("page", "token", "refresh", "revoke", "introspect", "data")
 
     def __init__(self, preset: str = "loopwise", **options: Any) -> None:
@@ -53,7 +56,7 @@ class OAuth2Sandbox(Server):
 
     @property
     def settings(self) -> dict[str, Any]:
-        """An entry for SCHOOLSOFT_OAUTH2_PROVIDERS."""
+        """The entry for SCHOOLSOFT_OAUTH2_PROVIDERS that points at this server."""
         return {
             "preset": self.preset,
             "base_url": self.url,
@@ -63,7 +66,7 @@ class OAuth2Sandbox(Server):
         }
 
     def approve(self, url: str, *, allow: bool = True) -> str:
-        """Do what the person would on the consent page at `url`. Return where it sends them."""
+        """Accept or decline on the consent page at `url`, and return the resulting callback URL."""
         fields = dict(parse_qsl(url.partition("?")[2]))
         scopes = fields.get("scope", "").split(" ")
         expected = {
@@ -78,8 +81,8 @@ class OAuth2Sandbox(Server):
         elif not allow:
             outcome = {"error": "access_denied"}
         else:
-            holder = scopes, fields["redirect_uri"]
-            outcome = {"code": self._issue_code(holder, fields.get("code_challenge", ""))}
+            owner = scopes, fields["redirect_uri"]
+            outcome = {"code": self._issue_code(owner, fields.get("code_challenge", ""))}
         return f"{fields['redirect_uri']}?{urlencode(outcome | {'state': fields.get('state', '')})}"
 
     def _route(self, call: Call) -> tuple[str, Handler]:
@@ -109,8 +112,8 @@ class OAuth2Sandbox(Server):
     def _token(self, call: Call) -> Reply:
         form = call.form
         if form.get("grant_type") == "authorization_code":
-            holder = self._spend_code(form.get("code", ""), form.get("code_verifier", ""))
-            scopes = holder[0] if holder and holder[1] == form.get("redirect_uri") else None
+            owner = self._spend_code(form.get("code", ""), form.get("code_verifier", ""))
+            scopes = owner[0] if owner and owner[1] == form.get("redirect_uri") else None
         elif form.get("grant_type") == "refresh_token":
             token, asked = form.get("refresh_token", ""), form.get("scope", "").split()
             if not set(asked) <= set(self._refresh.get(token, asked)):
@@ -133,10 +136,10 @@ class OAuth2Sandbox(Server):
         return Reply()
 
     def _introspect(self, call: Call) -> Reply:
-        scopes = self._holder(call.form.get("token", ""))
+        scopes = self._token_owner(call.form.get("token", ""))
         return Reply({"active": True, "scope": " ".join(scopes)} if scopes else {"active": False})
 
     def _data(self, call: Call) -> Reply:
-        if not self._holder(call.bearer):
+        if not self._token_owner(call.bearer):
             return error("invalid_token", 401)
         return self._answers.get(call.path.strip("/")) or self._not_found(call)

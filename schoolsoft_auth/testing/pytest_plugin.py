@@ -1,4 +1,4 @@
-"""Found by pytest through an entry point. Nothing else imports it, so pytest stays optional."""
+"""The `schoolsoft` fixture. Only pytest imports this module, so pytest stays optional."""
 
 from collections.abc import Iterator
 
@@ -9,6 +9,6 @@ from .helpers import SiteSandbox, running
 
 @pytest.fixture
 def schoolsoft(db: None) -> Iterator[SiteSandbox]:
-    """A new SchoolSoft sandbox, with the settings pointed at it. Needs pytest-django."""
+    """Yield a new SchoolSoft sandbox, with the settings pointed at it. This needs pytest-django."""
     with running() as sandbox:
         yield sandbox

@@ -1,4 +1,4 @@
-"""The sandbox's made-up people, schools and data."""
+"""The sandbox's sample people, schools and data. All of it is made up."""
 
 from dataclasses import dataclass, field
 from datetime import date
@@ -41,6 +41,8 @@ MESSAGES = [
 
 @dataclass(eq=False)
 class Person:
+    """A sample student, guardian or staff member."""
+
     id: int
     username: str
     password: str = field(default="sandbox", repr=False)
@@ -53,6 +55,7 @@ class Person:
     children: list["Person"] = field(default_factory=list)
 
     def as_session(self) -> dict[str, Any]:
+        """Return the JSON that SchoolSoft's `rest-api/session` endpoint gives for this person."""
         user_type = {"staff": 0, "student": 1, "guardian": 2}[self.role]
         return {
             "user": {
@@ -66,6 +69,7 @@ class Person:
         }
 
     def as_parent(self) -> dict[str, Any]:
+        """Return the JSON that SchoolSoft's `eva/api/v1/parent` gives for this guardian."""
         children = [child._as_child() for child in self.children]
         return {"userId": self.id, **self._names(), "children": children}
 
@@ -83,7 +87,7 @@ class Person:
 
 
 def lessons(student: Person, week: int) -> list[dict[str, Any]]:
-    """Each student has a timetable of their own, so that a test can tell whose it is."""
+    """Return a week's lessons. They differ between students, so a test can tell whose they are."""
     monday = date.fromisocalendar(date.today().isocalendar().year, 1, 1).toordinal() + 7 * (
         week - 1
     )
@@ -107,6 +111,7 @@ def lessons(student: Person, week: int) -> list[dict[str, Any]]:
 
 
 def lunches(week: int) -> list[dict[str, Any]]:
+    """Return a week's lunch menu, in the format of the endpoint that takes a Bearer token."""
     return [
         {"week": week, "dayId": day, "dishes": [{"mealType": "Lunch", "description": dish}]}
         for day, dish in enumerate(DISHES, 1)
@@ -114,6 +119,7 @@ def lunches(week: int) -> list[dict[str, Any]]:
 
 
 def student_lunches() -> list[dict[str, Any]]:
+    """Return a week's lunch menu, in the format of the endpoint that takes cookies."""
     return [
         {"dayId": day, "dishes": [{"dishType": "Lunch", "dish": dish}]}
         for day, dish in enumerate(DISHES, 1)
@@ -121,6 +127,7 @@ def student_lunches() -> list[dict[str, Any]]:
 
 
 def assignments(student: Person) -> list[dict[str, Any]]:
+    """Return a list with one assignment for the student."""
     return [
         {
             "id": student.id,

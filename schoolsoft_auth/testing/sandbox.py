@@ -1,4 +1,4 @@
-"""A strict stand-in for SchoolSoft. It shows how we understand the service, not how it is."""
+"""A fake SchoolSoft server. It follows this project's understanding of the real service."""
 
 import base64
 import functools
@@ -11,9 +11,9 @@ from typing import Any
 from urllib.parse import parse_qsl, urlencode
 
 from . import data, samples
-from .http import Call, Reply, redirect
+from .base import BaseSandbox, Handler
+from .http_server import Call, Reply, redirect
 from .samples import IN_PATH, Person
-from .server import Handler, Server
 
 CLIENTS = ("eApp", "vApp")
 NO_CLIENT = "Ingen klient"
@@ -23,11 +23,16 @@ WRONG_PASSWORD = "Fel användarnamn eller lösenord"
 
 
 def refusal(message: str, status: int = 401) -> Reply:
+    """Return an error reply in SchoolSoft's format, with `message` as its `userMessage`."""
     return Reply({"userMessage": message}, status)
 
 
-class Sandbox(Server):
-    """Plays one dialect, "query" or "json". The sample people's password is `sandbox`."""
+class Sandbox(BaseSandbox):
+    """A fake SchoolSoft that speaks one dialect, "query" or "json".
+
+    It starts with the sample users "student", "sibling" and "guardian", whose password is
+    "sandbox".
+    """
 
     STEPS = (
         "password",
@@ -46,7 +51,7 @@ class Sandbox(Server):
             raise ValueError(f"The dialect is 'query' or 'json', not {dialect!r}.")
         super().__init__(**options)
         self.dialect = dialect
-        # The AuthV2 guide describes a service that has neither.
+        # Set these to False to behave as the AuthV2 guide describes SchoolSoft.
         self.has_identity_route = self.gives_refresh_tokens = True
         self.cookie_lifetime = 1800.0
         self.schools = list(samples.SCHOOLS)
@@ -60,22 +65,24 @@ class Sandbox(Server):
         )
 
     def add(self, username: str, **details: Any) -> Person:
-        """Add a person. `details` are the fields of `samples.Person`."""
+        """Add a person and return them. `details` are the other fields of `samples.Person`."""
         self.people.append(Person(username=username, **{"id": 1001 + len(self.people), **details}))
         return self.people[-1]
 
     def expire_cookies(self) -> None:
+        """Reject all session cookies issued so far."""
         self._sessions.clear()
 
     def approve(self, url: str, username: str = "student") -> str:
-        """Do what the person would on the sign-in page at `url`. Return where it sends them."""
+        """Sign in on the sign-in page at `url`, and return the callback URL that it redirects to.
+
+        Raise ValueError if that school has nobody with this username.
+        """
         page, _, query = url.partition("?")
         slug = page.removeprefix(f"{self.url}/").partition("/")[0]
         if (person := self._find(slug, username)) is None:
             raise ValueError(f"The sandbox has no {username!r} at {slug!r}.")
         return self._return_address(person, dict(parse_qsl(query)))
-
-    # Routes.
 
     def _route(self, call: Call) -> tuple[str, Handler]:
         slug, _, path = call.path.lstrip("/").partition("/")
@@ -142,7 +149,7 @@ class Sandbox(Server):
             return redirect(f"{fields['redirect_uri']}?{denied}")
         person = self._find(slug, form.get("username", ""))
         if person is None or person.password != form.get("password"):
-            return redirect("?wrong=1")  # The browser keeps what follows the #.
+            return redirect("?wrong=1")  # The browser keeps the URL fragment across this.
         return redirect(f"{self._return_address(person, fields)}#")
 
     def _token(self, slug: str, call: Call) -> Reply:
@@ -164,7 +171,8 @@ class Sandbox(Server):
             return self._malformed()
         if grant is None or grant[0].school != slug:
             return refused
-        if fields["grantType"] == "code":  # Here the real service has been seen to take any.
+        # The real service has been seen to accept any client id when a code is exchanged.
+        if fields["grantType"] == "code":
             grant = (*grant, fields.get("clientId"))
         if not fields.get("clientId") or fields["clientId"] not in grant[1:]:
             return refusal(NO_CLIENT, 400)
@@ -229,8 +237,6 @@ class Sandbox(Server):
         answer = self._answers.get(call.path.strip("/"))
         return answer or Reply(samples.DOWNLOAD, headers=[("Content-Type", "text/plain")])
 
-    # State.
-
     def _slugs(self) -> set[str]:
         return {school[1] for school in self.schools} | {person.school for person in self.people}
 
@@ -249,7 +255,7 @@ class Sandbox(Server):
         return f"{fields['redirect_uri']}?{urlencode({'code': code, 'state': fields['state']})}"
 
     def _person(self, slug: str, token: str | None) -> Person | None:
-        person: Person | None = (self._holder(token or "") or (None,))[0]
+        person: Person | None = (self._token_owner(token or "") or (None,))[0]
         return person if person and person.school == slug else None
 
     def _open_session(self, person: Person, call: Call) -> list[tuple[str, str]]:
@@ -269,7 +275,7 @@ class Sandbox(Server):
         ]
 
     def _session_of(self, slug: str, call: Call) -> tuple[Person, Person] | None:
-        """Return who is signed in by these cookies, and which student is in focus."""
+        """Return the owner of the request's cookies and the student that they are for, or None."""
         cookies = dict(re.findall(r"([^\s;=]+)=([^;]*)", call.headers.get("Cookie", "")))
         session = self._sessions.get(cookies.get("JSESSIONID", "") + cookies.get("hash", ""))
         alive = session and session[0].school == slug and time.time() < session[2]
@@ -282,7 +288,7 @@ def _is_authorization(fields: dict[str, Any]) -> bool:
 
 
 def _is_address(value: object) -> bool:
-    """Apps use schemes of their own, such as `com.example.app://`."""
+    """Return whether `value` is an absolute URI. Any scheme will do, since apps use their own."""
     return bool(re.fullmatch(r"[A-Za-z][A-Za-z0-9+.-]*://[!-~]*", str(value)))
 
 

@@ -1,1 +1,1 @@
-"""From a user to a response. Start at calls.py."""
+"""Calling SchoolSoft as a user, and keeping their tokens and cookies fresh. Start at client.py."""

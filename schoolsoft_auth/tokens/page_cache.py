@@ -1,7 +1,8 @@
-"""Keep a page that was made with someone's credentials out of caches, unless it is marked public.
+"""Keep a response that used someone's credentials out of caches, unless it is marked public.
 
-A header comes too late for a `cache_page` that is closer to the view than we are. So this module,
-and no other, sets the private flag by which Django's cache middleware remembers to store a page.
+Adding a Cache-Control header in the middleware is too late for a `cache_page` decorator, which has
+already stored the response by then. So this module also clears `request._cache_update_cache`, the
+private flag that tells Django's cache middleware to store the response.
 """
 
 from contextvars import ContextVar
@@ -9,47 +10,55 @@ from contextvars import ContextVar
 from django.http import HttpResponseBase
 from django.utils.cache import patch_cache_control
 
-FLAG = "_cache_update_cache"
+CACHE_FLAG = "_cache_update_cache"
 
 
-class Page:
+class CachePolicy:
+    """Tracks whether one request has used a user's credentials, and so must not be cached."""
+
     def __init__(self, request: object) -> None:
-        # REST framework wraps the request, and its wrapper gets a flag of its own.
+        # REST framework wraps the request in another object, which gets a cache flag of its own.
         self.requests = [request]
-        self.lowered: list[object] = []
-        self.is_personal = False
+        self.cleared: list[object] = []
+        self.is_private = False
 
-    def note_use(self, wrapper: object = None) -> None:
-        self.is_personal = True
+    def mark_private(self, wrapper: object = None) -> None:
+        """Stop Django from caching the response. `wrapper` is REST framework's request, if any."""
+        self.is_private = True
         if wrapper is not None and wrapper not in self.requests:
             self.requests.append(wrapper)
         for request in self.requests:
-            if vars(request).get(FLAG):
-                setattr(request, FLAG, False)
-                self.lowered.append(request)
+            if vars(request).get(CACHE_FLAG):
+                setattr(request, CACHE_FLAG, False)
+                self.cleared.append(request)
 
-    def allow_if_public(self, response: object) -> None:
+    def allow_caching_if_public(self, response: object) -> None:
+        """Let Django cache the response after all, if its Cache-Control header says `public`."""
         header = getattr(response, "headers", {}).get("Cache-Control", "")
         if "public" in header.lower().replace(",", " ").split():
-            for request in self.lowered:
-                setattr(request, FLAG, True)
+            for request in self.cleared:
+                setattr(request, CACHE_FLAG, True)
 
-    def finish(self, response: HttpResponseBase) -> HttpResponseBase:
-        self.allow_if_public(response)
-        if self.is_personal and not response.has_header("Cache-Control"):
+    def apply(self, response: HttpResponseBase) -> HttpResponseBase:
+        """Return the response, with `Cache-Control: private, no-store` added if it needs that."""
+        self.allow_caching_if_public(response)
+        if self.is_private and not response.has_header("Cache-Control"):
             patch_cache_control(response, private=True, no_store=True)
         return response
 
 
-# Set by the middleware, so that a client that knows no request can still tell its page.
-current: ContextVar[Page | None] = ContextVar("schoolsoft_auth.page", default=None)
+# The middleware sets this for each request, so that a client from client_for(), which has no
+# request object, can still mark the response as private.
+current_policy: ContextVar[CachePolicy | None] = ContextVar("schoolsoft_auth.page", default=None)
 
 
-def note_use(wrapper: object) -> None:
-    if page := current.get():
-        page.note_use(wrapper)
+def mark_response_private(request: object) -> None:
+    """Stop Django from caching the response to the current request."""
+    if policy := current_policy.get():
+        policy.mark_private(request)
 
 
-def allow_if_public(response: object) -> None:
-    if page := current.get():
-        page.allow_if_public(response)
+def allow_caching_if_public(response: object) -> None:
+    """Let Django cache the current request's response, if the view has marked it `public`."""
+    if policy := current_policy.get():
+        policy.allow_caching_if_public(response)

@@ -1,3 +1,5 @@
+"""The app's views. Import them from here to subclass them."""
+
 from .account import AccountView
 from .base import NonAtomicMixin
 from .callback import CallbackView

@@ -1,4 +1,4 @@
-"""Where a person sees what the site holds of them, and finds the ways out. It makes no call."""
+"""The account page. It makes no call to SchoolSoft."""
 
 from typing import Any
 
@@ -11,29 +11,31 @@ from django.utils.translation import gettext
 from django.views.decorators.cache import never_cache
 from django.views.generic import TemplateView
 
-from .. import responses
+from .. import circuit_breaker, responses
+from ..accounts import sessions, users
 from ..exceptions import NotAllowed
-from ..grants import State
+from ..grants import Lifecycle
 from ..models import SchoolSoftAccount
-from ..signin import sessions, users
-from ..tokens import outages
 from .base import NonAtomicMixin
-from .login import why_not_connect
+from .login import connect_refusal
 
 
 @method_decorator([login_not_required, never_cache], name="dispatch")
 class AccountView(NonAtomicMixin, TemplateView):
+    """Shows who is signed in and what the site stores, with buttons to sign out and disconnect."""
+
     template_name = "schoolsoft_auth/account.html"
 
     def get(self, request: HttpRequest, *args: Any, **kwargs: Any) -> HttpResponse:
-        account = sessions.account_of(request)
+        """Return the page, or a redirect to the login page if nobody is signed in."""
+        account = sessions.get_account(request)
         if not (account or request.user.is_authenticated):
             return redirect_to_login(request.get_full_path(), reverse("schoolsoft_auth:login"))
         user = account.user if account else request.user
         context = {"signed_in_as": users.display_name(user), "home_url": responses.home_url()}
-        if account and account.state != State.DISCONNECTED:
+        if account and account.state != Lifecycle.DISCONNECTED:
             kwargs |= {"account": account, **_describe(account)}
-        elif error := why_not_connect(user):
+        elif error := connect_refusal(user):
             kwargs["why_not_connect"] = error.message
         return self.render_to_response(self.get_context_data(**kwargs | context))
 
@@ -45,5 +47,5 @@ def _describe(account: SchoolSoftAccount) -> dict[str, str]:
         account.require_allowed()
     except NotAllowed as error:
         return {"health": "not_allowed", "reason": gettext(error.message)}
-    is_troubled = account.last_error or outages.hanging([account.root_url])
+    is_troubled = account.last_error or circuit_breaker.open_circuits([account.server.root_url])
     return {"health": "trouble" if is_troubled else "works"}

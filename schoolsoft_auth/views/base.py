@@ -1,48 +1,39 @@
-"""What the views of both apps share."""
+"""Code that the SchoolSoft views and the OAuth 2.0 views share."""
 
 from typing import Any
 
 from django.db import connections, transaction
-from django.http import HttpRequest, HttpResponse, HttpResponseRedirect, QueryDict
+from django.http import HttpRequest, HttpResponse, HttpResponseRedirect
 
-from ..secrecy import confidential
-from ..signin import callbacks
+from ..redaction import hide_locals
+from ..signin import pending
 
 
 class NonAtomicMixin:
-    """No transaction stays open while a view waits for SchoolSoft, and no secret in its frames."""
+    """Exempts a view from ATOMIC_REQUESTS, and hides its local variables from error reports.
 
-    # The route where a form that was refused as stale can be filled in again, if it has a page.
+    A transaction must not stay open while the view waits for SchoolSoft.
+    """
+
+    # The URL name of the page with this view's form. The CSRF failure page links to it.
     form_route = ""
 
     @classmethod
     def as_view(cls, **initkwargs: Any) -> Any:
-        view = confidential(super().as_view(**initkwargs))  # type: ignore[misc]
+        """Return the view function, marked as non-atomic for every database."""
+        view = hide_locals(super().as_view(**initkwargs))  # type: ignore[misc]
         for alias in connections:
             view = transaction.non_atomic_requests(using=alias)(view)
+        view.schoolsoft_form_route = cls.form_route  # The middleware reads this attribute.
         return view
 
 
-def our_form_view(request: HttpRequest) -> type[NonAtomicMixin] | None:
-    """Return the class of the view that this request was posted to, if it is a form of ours."""
-    view = getattr(request.resolver_match, "func", None)
-    view_class: Any = getattr(view, "view_class", object)
-    is_form = request.method == "POST" and not getattr(view, "csrf_exempt", False)
-    return view_class if is_form and issubclass(view_class, NonAtomicMixin) else None
+def prefetch_or_repeat_response(request: HttpRequest) -> HttpResponse | None:
+    """Return the response for a callback that is a prefetch or a repeat, and otherwise None.
 
-
-def hide_local_password(request: HttpRequest) -> QueryDict:
-    """Return what was posted. Error tools report `request.POST`, and do not know this name."""
-    posted = request.POST
-    if "local_password" in posted:
-        request.POST = posted.copy()  # type: ignore[assignment]
-        request.POST["local_password"] = "********"  # type: ignore[misc]
-    return posted
-
-
-def answer_without_finishing(request: HttpRequest) -> HttpResponse | None:
-    """Answer a callback that must not use its sign-in up: a prefetch, or one that is done."""
+    Neither may use up the pending sign-in. A repeat is redirected to where it led the first time.
+    """
     if any("prefetch" in request.headers.get(name, "") for name in ("Sec-Purpose", "Purpose")):
-        return HttpResponse(status=400)  # The browser drops a failed prefetch, and asks again.
-    target = callbacks.finished(request)
+        return HttpResponse(status=400)  # The browser then requests it again when it navigates.
+    target = pending.get_finished_url(request)
     return None if target is None else HttpResponseRedirect(target)

@@ -1,4 +1,4 @@
-"""The return from SchoolSoft's own page."""
+"""The callback that finishes a sign-in on SchoolSoft's own page."""
 
 from typing import Any
 from urllib.parse import urlencode
@@ -13,28 +13,29 @@ from django.views.generic import View
 from .. import compat, responses
 from ..backends import get_backend, login
 from ..exceptions import SchoolSoftError, SignInExpired
-from ..secrecy import Secret
-from ..signin import callbacks
+from ..redaction import Secret
+from ..signin import pending
 from ..signin.flow import Attempt
-from .base import NonAtomicMixin, answer_without_finishing
-from .connect import connected
-from .login import why_not_connect
+from .base import NonAtomicMixin, prefetch_or_repeat_response
+from .connect import redirect_after_connect
+from .login import connect_refusal
 
 
 @method_decorator([login_not_required, never_cache], name="dispatch")
 class CallbackView(NonAtomicMixin, View):
-    """Where SchoolSoft's own page sends the browser back to."""
+    """The redirect URI that SchoolSoft's sign-in page sends the browser back to."""
 
     http_method_names = ("get",)
 
     def get(self, request: HttpRequest) -> HttpResponse:
-        if response := answer_without_finishing(request):
+        """Finish the sign-in and return a redirect to `next`, or return an error page."""
+        if response := prefetch_or_repeat_response(request):
             return response
         context: dict[str, Any] = {}
         role = ""
         try:
-            proof, context = callbacks.take(request, "browser", request.GET.get("state"))
-            attempt = Attempt.from_json(context["attempt"], proof, request.user)
+            pkce, context = pending.pop_pending(request, "browser", request.GET.get("state"))
+            attempt = Attempt.from_json(context["attempt"], pkce, request.user)
             role = attempt.role
             link_to = self._user_who_began(context["link_to"]) if context["link_to"] else None
             code = Secret(request.GET.get("code", ""))
@@ -42,20 +43,24 @@ class CallbackView(NonAtomicMixin, View):
         except SchoolSoftError as error:
             page = reverse(f"schoolsoft_auth:{'connect' if context.get('link_to') else 'login'}")
             again = urlencode({"next": context.get("next", ""), "role": role})
-            return responses.as_page(request, error, "", f"{page}?{again}")
+            return responses.error_page(request, error, "", f"{page}?{again}")
         if not link_to:
             login(request, user)
-        callbacks.note_finished(request, context["next"])
+        pending.mark_finished(request, context["next"])
         return (
-            connected(request, context["next"])
+            redirect_after_connect(request, context["next"])
             if link_to
             else HttpResponseRedirect(context["next"])
         )
 
     def _user_who_began(self, pk: str) -> Any:
+        """Return the signed-in user, who must be the one who started connecting an account.
+
+        Raise SignInExpired for another user, and NotAllowed if they may no longer connect one.
+        """
         user = self.request.user
         if not user.is_authenticated or str(user.pk) != pk:
             raise SignInExpired("Another user began this connection.")
-        if error := why_not_connect(user):
+        if error := connect_refusal(user):
             raise error
         return user

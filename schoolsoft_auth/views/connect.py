@@ -1,4 +1,4 @@
-"""Attaching a SchoolSoft account to a local user."""
+"""The page where a local user connects a SchoolSoft account to their own."""
 
 from typing import Any
 
@@ -9,50 +9,55 @@ from django.urls import reverse
 from django.utils.translation import gettext as _
 
 from .. import responses
-from ..forms import ConnectForm, ConnectStartForm
-from ..signin import callbacks
-from .base import hide_local_password
-from .login import LoginView, why_not_connect, with_errors_of
+from ..forms import ConnectForm, ConnectStartForm, hide_local_password
+from ..signin import pending
+from .login import LoginView, connect_refusal, rebuild_with_errors
 
 
 class ConnectView(LoginView):
-    """Attaches a SchoolSoft account to the local user who is signed in, by either method."""
+    """Connects a SchoolSoft account to the signed-in user, by password or by browser sign-in."""
 
     template_name = "schoolsoft_auth/connect.html"
     form_route = "connect"
 
     def dispatch(self, request: HttpRequest, *args: Any, **kwargs: Any) -> HttpResponseBase:
+        """Return the response, which is a redirect or an error page if the user cannot connect."""
         self.posted = hide_local_password(request)
         if not request.user.is_authenticated:
             return auth_views.redirect_to_login(request.get_full_path())
-        if error := why_not_connect(request.user):
-            if request.method == "GET":  # That page says why, and what can be done.
+        if error := connect_refusal(request.user):
+            if request.method == "GET":  # The account page explains why they cannot connect.
                 return HttpResponseRedirect(reverse("schoolsoft_auth:account"))
-            if target := callbacks.finished(request):
+            if target := pending.get_finished_url(request):
                 return HttpResponseRedirect(target)
-            return responses.as_page(request, error, "")
+            return responses.error_page(request, error, "")
         return super().dispatch(request, *args, **kwargs)
 
     def get_form_kwargs(self) -> dict[str, Any]:
+        """Return the form's arguments, with the POST data from before the password was masked."""
         return super().get_form_kwargs() | ({"data": self.posted} if self.posted else {})
 
     def get_form_class(self) -> Any:
+        """Return the form class for the method that was submitted: browser or password."""
         data = self.request.POST
         by_browser = data and (data.get("method") == "browser" or "username" not in data)
         return ConnectStartForm if by_browser else ConnectForm
 
     def form_valid(self, form: Any) -> HttpResponse:
+        """Return a redirect to SchoolSoft's page, or to `next` if the account is now connected."""
         if form.method == "browser":
             return self.send_to_schoolsoft(form.attempt, link_to=str(self.request.user.pk))
-        callbacks.note_finished(self.request, target := self.get_success_url())
-        return connected(self.request, target)
+        pending.mark_finished(self.request, target := self.get_success_url())
+        return redirect_after_connect(self.request, target)
 
     def form_invalid(self, form: Any) -> HttpResponse:
+        """Return the page with the whole form and the errors of the part that was submitted."""
         return super().form_invalid(
-            with_errors_of(form, ConnectForm) if form.method == "browser" else form
+            rebuild_with_errors(form, ConnectForm) if form.method == "browser" else form
         )
 
 
-def connected(request: HttpRequest, target: str) -> HttpResponse:
+def redirect_after_connect(request: HttpRequest, target: str) -> HttpResponse:
+    """Add a success message, and return a redirect to `target`."""
     messages.success(request, _("Your SchoolSoft account is connected."), fail_silently=True)
     return HttpResponseRedirect(target)

@@ -1,4 +1,4 @@
-"""The login page, and its two ways in."""
+"""The login page, and the view that sends the browser to SchoolSoft's own sign-in page."""
 
 from typing import Any
 
@@ -8,21 +8,22 @@ from django.urls import reverse
 from django.utils.translation import gettext as _
 
 from .. import responses
+from ..accounts import sessions, users
 from ..backends import get_backend, login
 from ..conf import conf
 from ..exceptions import NotAllowed
 from ..forms import LoginForm, SchoolForm
 from ..models import SchoolSoftAccount
 from ..schools import School
-from ..signin import callbacks, directory, sessions, users
+from ..signin import directory, pending
 from ..signin.flow import Attempt
 from .base import NonAtomicMixin
 
 SCHOOL_COOKIE = "schoolsoft_school"
 
 
-def remember(request: HttpRequest, response: HttpResponse, school: School) -> HttpResponse:
-    """Offer this school first next time, also after a logout."""
+def remember_school(request: HttpRequest, response: HttpResponse, school: School) -> HttpResponse:
+    """Set a cookie that preselects this school on the login page, and return the response."""
     if school != conf.SCHOOLS.only:
         response.set_cookie(
             SCHOOL_COOKIE,
@@ -36,17 +37,23 @@ def remember(request: HttpRequest, response: HttpResponse, school: School) -> Ht
 
 
 class LoginView(NonAtomicMixin, auth_views.LoginView):
+    """Shows the login page, and signs a student in with their SchoolSoft password."""
+
     form_class = LoginForm
     template_name = "schoolsoft_auth/login.html"
     form_route = "login"
 
     def get_initial(self) -> dict[str, Any]:
+        """Return the school and the role to preselect, from the query string or a cookie."""
         query = self.request.GET
-        school = directory.recognise(query.get("school") or self.request.COOKIES.get(SCHOOL_COOKIE))
+        school = directory.recognise_school(
+            query.get("school") or self.request.COOKIES.get(SCHOOL_COOKIE)
+        )
         role = {"role": query["role"]} if query.get("role") in conf.ROLES else {}
         return {"school": str(school or ""), **role}
 
     def get_context_data(self, **kwargs: Any) -> dict[str, Any]:
+        """Return the context, which says which methods to offer and who is already signed in."""
         context = super().get_context_data(**kwargs)
         form, user = context["form"], self.request.user
         chosen = None
@@ -61,53 +68,65 @@ class LoginView(NonAtomicMixin, auth_views.LoginView):
             "search_roles": sorted(conf.ROLES, key=lambda role: role != chosen),
             "local_login_url": responses.local_login_url(codes[0] if codes else None),
         }
-        if not user.is_authenticated:  # Asked first, since that is what ends a session.
+        # Load the user before reading the session, because loading them is what sets ENDED.
+        if not user.is_authenticated:
             return context | {"has_ended": sessions.ENDED in self.request.session}
-        account = SchoolSoftAccount.of(user)
+        account = SchoolSoftAccount.for_user(user)
         works = account is not None and not account.needs_sign_in
         return context | {
             "signed_in_as": users.display_name(user),
             "has_ended": account is not None and not works,
-            "offer_connect": account is None and why_not_connect(user) is None,
-            # Without a working account, `next` would most likely send them straight back.
+            "offer_connect": account is None and connect_refusal(user) is None,
+            # Link to `next` only if the account works, or that page would redirect back here.
             "onward_url": (works and self.get_redirect_url()) or responses.home_url(),
         }
 
     def form_valid(self, form: Any) -> HttpResponse:
+        """Log the user in, and return a redirect to `next`."""
         user = form.get_user()
         if user.backend == get_backend()[1]:
             login(self.request, user)
-        else:  # A subclass has brought a form of its own.
-            callbacks.login(self.request, user, user.backend)
-        return remember(
+        else:  # A subclass's own form has authenticated the user with another backend.
+            pending.login(self.request, user, user.backend)
+        return remember_school(
             self.request, HttpResponseRedirect(self.get_success_url()), form.attempt.school
         )
 
     def send_to_schoolsoft(self, attempt: Attempt, link_to: str | None = None) -> HttpResponse:
+        """Save the attempt in the session, and return a redirect to SchoolSoft's sign-in page.
+
+        `link_to` is the primary key of the local user who is connecting an account, if any.
+        """
         callback = self.request.build_absolute_uri(reverse("schoolsoft_auth:callback"))
         context = {"attempt": attempt.to_json(), "link_to": link_to}
-        callbacks.put(self.request, "browser", attempt.proof, self.get_success_url(), **context)
-        response = HttpResponseRedirect(attempt.steps.page_url(attempt.proof, callback))
-        return remember(self.request, response, attempt.school)
+        pending.save_pending(
+            self.request, "browser", attempt.proof, self.get_success_url(), **context
+        )
+        response = HttpResponseRedirect(attempt.server.page_url(attempt.proof, callback))
+        return remember_school(self.request, response, attempt.school)
 
 
 class StartView(LoginView):
-    """Sends the browser to SchoolSoft's own page."""
+    """Starts a browser sign-in by redirecting to SchoolSoft's own page."""
 
     form_class = SchoolForm  # type: ignore[assignment]
 
     def get(self, request: HttpRequest, *args: Any, **kwargs: Any) -> HttpResponse:
+        """Return a redirect to the login page, which has the form that posts here."""
         return HttpResponseRedirect(f"{reverse('schoolsoft_auth:login')}?{request.GET.urlencode()}")
 
     def form_valid(self, form: Any) -> HttpResponse:
+        """Return a redirect to SchoolSoft's sign-in page."""
         return self.send_to_schoolsoft(form.attempt)
 
     def form_invalid(self, form: Any) -> HttpResponse:
-        return super().form_invalid(with_errors_of(form, LoginForm))
+        """Return the login page with the errors for the school and the role."""
+        return super().form_invalid(rebuild_with_errors(form, LoginForm))
 
 
-def why_not_connect(user: Any) -> NotAllowed | None:
-    account = SchoolSoftAccount.of(user)
+def connect_refusal(user: Any) -> NotAllowed | None:
+    """Return the error that says why this user cannot connect SchoolSoft, or None if they can."""
+    account = SchoolSoftAccount.for_user(user)
     if account and not account.needs_sign_in:
         return NotAllowed(_("Your account here is already connected to a SchoolSoft account."))
     if not user.has_usable_password():
@@ -117,8 +136,8 @@ def why_not_connect(user: Any) -> NotAllowed | None:
     return None
 
 
-def with_errors_of(partial: SchoolForm, form_class: type[LoginForm]) -> LoginForm:
-    """Return the whole form again, with the errors of the part that was sent and no others."""
+def rebuild_with_errors(partial: SchoolForm, form_class: type[LoginForm]) -> LoginForm:
+    """Return a new `form_class` form that shows only the errors of the submitted `partial`."""
     sent = {name: partial.data[name] for name in ("school", "role") if name in partial.data}
     form = form_class(partial.request, initial=sent)
     form.errors.update(partial.errors)

@@ -1,4 +1,4 @@
-"""The two ways out. A GET asks first, or says that it is done."""
+"""The logout and disconnect views. A GET shows a confirmation page."""
 
 from typing import Any
 
@@ -10,15 +10,15 @@ from django.urls import reverse
 from django.utils.decorators import method_decorator
 
 from .. import responses
-from ..grants import State, nonce
+from ..accounts import sessions, users
+from ..grants import Lifecycle, nonce
 from ..models import SchoolSoftAccount
-from ..signin import sessions, users
 from .base import NonAtomicMixin
 
 
 @method_decorator(login_not_required, name="dispatch")
 class LogoutView(NonAtomicMixin, auth_views.LogoutView):
-    """Keeps the tokens, which other devices and background jobs use."""
+    """Ends this session. The tokens are kept, because other devices and jobs use them."""
 
     http_method_names = ("get", "head", "post", "options")
     template_name = "schoolsoft_auth/logged_out.html"
@@ -26,23 +26,27 @@ class LogoutView(NonAtomicMixin, auth_views.LogoutView):
     form_route = "logout"
 
     def get(self, request: HttpRequest, *args: Any, **kwargs: Any) -> HttpResponse:
-        account = sessions.account_of(request)
+        """Return the confirmation page, or the "signed out" page if nobody is signed in."""
+        account = sessions.get_account(request)
         if request.user.is_authenticated or account:
             return self.ask(account)
         return super().get(request, *args, **kwargs)
 
     def post(self, request: HttpRequest, *args: Any, **kwargs: Any) -> HttpResponse:
+        """Log the user out, and return a redirect."""
         auth.logout(request)
         return self.leave()
 
     def leave(self) -> HttpResponse:
-        """Keep Back from showing the page before.
+        """Return the redirect that follows a logout, with a cookie that defeats the Back button.
 
-        Chromium keeps even a no-store page in memory until cookies change, and overlooks a single
-        change if that page was the first after the sign-in. So it gets a redirect and one more.
+        Chromium keeps even a no-store page in its back/forward cache until the site's cookies
+        change. It can miss the change to the session cookie, so this sets a second, short-lived
+        cookie.
         """
         response: HttpResponse = HttpResponseRedirect(target := self.get_success_url())
-        if self.request.method != "POST" and target == self.request.path:  # A subclass's GET.
+        # If a subclass signs out on GET, redirecting to this same URL would loop forever.
+        if self.request.method != "POST" and target == self.request.path:
             response = self.render_to_response(self.get_context_data())
         secure = self.request.is_secure()
         response.set_cookie(
@@ -51,10 +55,11 @@ class LogoutView(NonAtomicMixin, auth_views.LogoutView):
         return response
 
     def ask(self, account: SchoolSoftAccount | None) -> HttpResponse:
+        """Return the page that asks the user to confirm."""
         self.template_name = self.question_template_name
         context = self.get_context_data(
             signed_in_as=users.display_name(account.user if account else self.request.user),
-            has_access=account is not None and account.state == State.ACTIVE,
+            has_access=account is not None and account.is_active,
             next=self.get_redirect_url(),
             home_url=responses.home_url(),
         )
@@ -62,15 +67,16 @@ class LogoutView(NonAtomicMixin, auth_views.LogoutView):
 
 
 class DisconnectView(LogoutView):
-    """Erases the tokens. A session that was opened with a local password goes on."""
+    """Erases the user's tokens. A session that was opened with a local password continues."""
 
     template_name = "schoolsoft_auth/disconnected.html"
     question_template_name = "schoolsoft_auth/disconnect.html"
     form_route = "disconnect"
 
     def get(self, request: HttpRequest, *args: Any, **kwargs: Any) -> HttpResponse:
-        account = sessions.account_of(request)
-        if account and account.state != State.DISCONNECTED:
+        """Return the confirmation page, the result page, or a redirect if there is no account."""
+        account = sessions.get_account(request)
+        if account and account.state != Lifecycle.DISCONNECTED:
             return self.ask(account)
         if sessions.DISCONNECTED in request.session:
             return self.render_to_response(self.get_context_data(**kwargs))
@@ -79,13 +85,14 @@ class DisconnectView(LogoutView):
         return auth_views.redirect_to_login(request.path, reverse("schoolsoft_auth:login"))
 
     def post(self, request: HttpRequest, *args: Any, **kwargs: Any) -> HttpResponse:
-        if account := sessions.account_of(request):
+        """Disconnect the account, end this session if it depends on it, and return a redirect."""
+        if account := sessions.get_account(request):
             account.disconnect()
             is_local = account.user.has_usable_password()
-            if sessions.is_through_schoolsoft(request.session) or not is_local:
+            if sessions.is_schoolsoft_session(request.session) or not is_local:
                 auth.logout(request)
             request.session[sessions.DISCONNECTED] = True
         elif not (request.user.is_authenticated or sessions.DISCONNECTED in request.session):
-            # Not "disconnected": we do not know who this is, and have erased nothing.
+            # Nobody is signed in and nothing was erased, so do not show the success page.
             return HttpResponseRedirect(reverse("schoolsoft_auth:login"))
         return self.leave()

@@ -1,4 +1,4 @@
-"""Finding a school by its name."""
+"""The page for finding a school by name."""
 
 from typing import Any
 
@@ -18,9 +18,12 @@ MAX_RESULTS = 50
 
 @method_decorator(login_not_required, name="dispatch")
 class SchoolSearchView(NonAtomicMixin, auth_views.RedirectURLMixin, TemplateView):
+    """Searches the allowed schools. Each result links to the login page with that school chosen."""
+
     template_name = "schoolsoft_auth/schools.html"
 
     def get_context_data(self, **kwargs: Any) -> dict[str, Any]:
+        """Return the context with the results, or with `list_is_down` if the search failed."""
         query = self.request.GET.get("q", "").strip()[:200]
         connecting = "connect" in self.request.GET
         context = super().get_context_data(**kwargs) | {
@@ -32,7 +35,7 @@ class SchoolSearchView(NonAtomicMixin, auth_views.RedirectURLMixin, TemplateView
         }
         if query or not conf.SCHOOLS.is_open:
             try:
-                found = directory.search(query)
+                found = directory.search_schools(query)
             except Unavailable:
                 return context | {"list_is_down": True}
             context |= {"searched": True, "results": found[:MAX_RESULTS], "total": len(found)}

@@ -17,7 +17,7 @@ from hypothesis import strategies as st
 from schoolsoft_auth import schools
 from schoolsoft_auth.authv2 import replies
 from schoolsoft_auth.exceptions import SchoolSoftError
-from schoolsoft_auth.wire import parsing, transport
+from schoolsoft_auth.http import parsing, transport
 
 NAMES = [
     "code",
@@ -91,17 +91,17 @@ def pieces(*parts):
 def test_replies(body, status):
     response = reply(body, status)
     with suppress(SchoolSoftError):
-        assert replies.judge(response, "any") is None
+        assert replies.raise_for_status(response, "any") is None
         assert status < 400
     with suppress(SchoolSoftError):
-        assert re.fullmatch("[!-~]+", replies.code(response)[0])
+        assert re.fullmatch("[!-~]+", replies.parse_code(response)[0])
     with suppress(SchoolSoftError):
-        tokens = parsing.tokens(response)
+        tokens = parsing.parse_tokens(response)
         assert re.fullmatch("[!-~]+", tokens.access_token + tokens.refresh_token)
         assert 1 <= tokens.lifetime <= parsing.MAX_LIFETIME
     with suppress(SchoolSoftError):
-        replies.listings(response)
-    for parse in (replies.student, replies.guardian):
+        replies.parse_school_list(response)
+    for parse in (replies.parse_student, replies.parse_guardian):
         with suppress(SchoolSoftError):
             identity = parse(response, "slug")
             assert identity.subject.isdigit()
@@ -117,14 +117,14 @@ rows = st.dictionaries(st.sampled_from(list(ROW)), values | addresses, max_size=
 
 @given(st.lists(rows | values, max_size=4))
 def test_a_school_list_keeps_its_good_rows_and_only_usable_ones(others):
-    found = replies.listings(reply([*others, ROW]))
+    found = replies.parse_school_list(reply([*others, ROW]))
     assert (found[-1].name, str(found[-1].school)) == ("Sample", "slug:1")
     assert all(item.name and schools.parse(str(item.school)) == item.school for item in found)
 
 
 @given(values)
 def test_any_claims_give_a_lifetime(expiry):
-    assert parsing.tokens(reply({"access_token": jwt({"exp": expiry})})).lifetime >= 1
+    assert parsing.parse_tokens(reply({"access_token": jwt({"exp": expiry})})).lifetime >= 1
 
 
 @pytest.mark.parametrize(
@@ -132,7 +132,7 @@ def test_any_claims_give_a_lifetime(expiry):
 )
 def test_replies_that_chance_would_not_find(body):
     with pytest.raises(SchoolSoftError):
-        parsing.tokens(reply(body))
+        parsing.parse_tokens(reply(body))
 
 
 def test_where_a_lifetime_comes_from():
@@ -145,7 +145,7 @@ def test_where_a_lifetime_comes_from():
         {"access_token": "opaque"},
         {"access_token": jwt({"exp": 1})},
     ]
-    lifetimes = [round(parsing.tokens(reply(body)).lifetime, -1) for body in bodies]
+    lifetimes = [round(parsing.parse_tokens(reply(body)).lifetime, -1) for body in bodies]
     assert lifetimes == [900, 7200, 600, 600, 300, 300]
 
 
@@ -167,7 +167,7 @@ def test_school_entries(text):
 @given(pieces("a", "/", ".", "..", "%2e", "%2F", "%25", "\\", ";", "?", "#", ":", "@", "\t", " "))
 def test_paths(path):
     try:
-        confined = transport.confine(path)
+        confined = transport.validate_path(path)
     except ValueError:
         return
     url = urlsplit(transport.prepare("GET", f"https://host.example/slug/{confined}").url)

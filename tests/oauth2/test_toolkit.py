@@ -33,7 +33,7 @@ def test_against_an_independent_server(client, settings, local_user, toolkit, cl
         "token_url": f"{toolkit}/o/token/",
         "revoke_url": "o/revoke_token/",
         "introspect_url": "o/introspect/",
-        "client_id": "public" if client_auth == "none" else "confidential",
+        "client_id": "public" if client_auth == "none" else "hide_locals",
         "client_secret": "sample: secret+%",
         "client_auth": client_auth,
         "scopes": ["read", "write"],

@@ -40,7 +40,7 @@ if __name__ == "__main__":
 
     call_command("migrate", verbosity=0)
     User.objects.create(username="sample")
-    for kind in ("confidential", "public"):
+    for kind in ("hide_locals", "public"):
         Application.objects.create(
             client_id=kind,
             client_secret="sample: secret+%",

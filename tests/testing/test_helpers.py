@@ -8,10 +8,10 @@ from django.test import TestCase
 
 from schoolsoft_auth.client import client_for
 from schoolsoft_auth.exceptions import ReauthenticationRequired, SignInExpired
-from schoolsoft_auth.models import steps_at
+from schoolsoft_auth.http.pkce import PKCE
+from schoolsoft_auth.models import server_for
 from schoolsoft_auth.schools import School
 from schoolsoft_auth.testing import SchoolSoftTestMixin
-from schoolsoft_auth.wire.pkce import Proof
 
 from ..tools import LESSONS
 
@@ -39,23 +39,24 @@ class MixinTests(SchoolSoftTestMixin, TestCase):
 
 
 def test_the_sandbox_checks_pkce_spends_codes_and_rotates(schoolsoft, dialect):
-    steps, proof = steps_at(School("sandbox")), Proof()
+    server, pkce = server_for(School("sandbox")), PKCE()
     codes = [
-        steps.authorize(dialect, "student", "sandbox", proof, "eapp://login") for _ in range(2)
+        server.using(dialect).authorize("student", "sandbox", pkce, "eapp://login")
+        for _ in range(2)
     ]
-    tokens = steps.exchange(dialect, codes[0], proof)
-    for code, its_proof in ((codes[0], proof), (codes[1], Proof())):
+    tokens = server.using(dialect).exchange_code(codes[0], pkce)
+    for code, its_pkce in ((codes[0], pkce), (codes[1], PKCE())):
         with pytest.raises(SignInExpired):
-            steps.exchange(dialect, code, its_proof)
-    steps.refresh(dialect, tokens.refresh_token)
+            server.using(dialect).exchange_code(code, its_pkce)
+    server.using(dialect).refresh(tokens.refresh_token)
     with pytest.raises(ReauthenticationRequired):
-        steps.refresh(dialect, tokens.refresh_token)
+        server.using(dialect).refresh(tokens.refresh_token)
     assert schoolsoft.spent_twice == 1
 
 
 def test_the_challenge_is_rfc_7636s_example():
-    proof = Proof(verifier="dBjftJeZ4CVP-mB92K27uhbUJU1p1r_wW1gFWFOEjXk")
-    assert proof.parameters["code_challenge"] == "E9Melhoa2OwvFrEMTJguCHaoeK1t8URWbuGJSstw-cM"
+    pkce = PKCE(verifier="dBjftJeZ4CVP-mB92K27uhbUJU1p1r_wW1gFWFOEjXk")
+    assert pkce.parameters["code_challenge"] == "E9Melhoa2OwvFrEMTJguCHaoeK1t8URWbuGJSstw-cM"
 
 
 def test_the_sandbox_expires_cookies_by_itself(schoolsoft):
@@ -77,17 +78,17 @@ def test_a_mistake_in_a_test_is_named(schoolsoft):
 
 
 def test_the_sandbox_takes_what_real_clients_send(schoolsoft):
-    root, proof, back = f"{schoolsoft.url}/sandbox/", Proof(), "com.example.app://"
-    steps = steps_at(School("sandbox"))
-    code = steps.authorize("query", "student", "sandbox", proof, back)
-    fields = {"clientId": "any", "grantType": "code", "code": code, "codeVerifier": proof.verifier}
+    root, pkce, back = f"{schoolsoft.url}/sandbox/", PKCE(), "com.example.app://"
+    server = server_for(School("sandbox"))
+    code = server.authorize("student", "sandbox", pkce, back)
+    fields = {"clientId": "any", "grantType": "code", "code": code, "codeVerifier": pkce.verifier}
     token = requests.post(f"{root}rest-api/login/token", params=fields).json()["access_token"]
     headers = {"token": token, "orgId": "1", "userOS": "android", "language": "sw"}
     reply = requests.get(
         f"{root}eva-apps/auth/login/student", headers=headers, allow_redirects=False
     )
     assert "JSESSIONID" in reply.cookies
-    form = {"fragment": steps.page_url(proof, back), "username": "student", "password": "sandbox"}
+    form = {"fragment": server.page_url(pkce, back), "username": "student", "password": "sandbox"}
     page = requests.post(f"{root}react/", form, allow_redirects=False)
     assert page.headers["Location"].startswith(f"{back}?code=")
 

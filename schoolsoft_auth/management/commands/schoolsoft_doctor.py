@@ -1,3 +1,5 @@
+"""The command that diagnoses a site's set-up and tries each step of a sign-in."""
+
 import functools
 import getpass
 import platform
@@ -14,20 +16,20 @@ from django.core.management.base import BaseCommand, CommandError, CommandParser
 
 from ... import exceptions, schools
 from ...authv2 import replies
-from ...authv2.steps import Service, Steps, negotiate
+from ...authv2.server import INTERNAL, SchoolSoftServer, try_dialects
 from ...checks import SETTINGS, TAG
 from ...conf import conf
 from ...exceptions import SchoolSoftError
+from ...http.pkce import PKCE
+from ...redaction import hide_locals
 from ...schools import School
-from ...secrecy import confidential
 from ...signin import directory, flow
-from ...wire.pkce import Proof
 from .. import diagnosis
 
 T = TypeVar("T")
 
 METHODS = {"3": "SAML", "4": "password", "11": "BankID"}
-# The first that fits is shown.
+# The advice to print for each kind of error. The first class that matches is used.
 ADVICE = {
     exceptions.Unavailable: (
         "After a 429 or 5xx, wait and try again. With no answer, check SCHOOLSOFT_BASE_URL, "
@@ -57,7 +59,7 @@ ADVICE = {
     ),
 }
 
-VERDICTS = {
+REPLAY_RESULTS = {
     exceptions.Doubt: "in doubt. Such tokens are erased only after a week. Please report this.",
     exceptions.ReauthenticationRequired: "refused. Such tokens are erased at once, as assumed.",
     SchoolSoftError: "a fault. Such tokens are never erased. Please report this.",
@@ -71,6 +73,8 @@ UNTRIED = {
 
 
 class Command(BaseCommand):
+    """Checks the site, calls SchoolSoft, and prints what fails and how to fix it."""
+
     help = (
         "Check the site, try each step against a school, and say what fails and why. Stores "
         "nothing, and prints no secret and no personal data."
@@ -78,6 +82,7 @@ class Command(BaseCommand):
     requires_system_checks = ()
 
     def add_arguments(self, parser: CommandParser) -> None:
+        """Add the command's options to the parser."""
         parser.add_argument(
             "--school",
             help="slug, slug:orgid, or a name to search for; default: SCHOOLSOFT_SCHOOLS",
@@ -92,24 +97,25 @@ class Command(BaseCommand):
             "one is refused. Warning: SchoolSoft might answer by signing that pupil's apps out",
         )
 
-    @confidential
+    @hide_locals
     def handle(
         self, *, school: str | None, username: str | None, replay: bool, **options: Any
     ) -> None:
+        """Run the checks and the calls. Raise CommandError if any of them fails."""
         self.stdout.write(f"Python {platform.python_version()}, Django {django.__version__}")
         if replay and not username:
             raise CommandError("--replay needs --username.")
         self.failures, self.replay = 0, replay
         self.untried = dict(UNTRIED)
         self.check_site()
-        targets = self.targets(school, must_be_allowed=bool(username))
+        targets = self.schools_to_check(school, must_be_allowed=bool(username))
         if username and len(targets) != 1:
             raise CommandError("Say which school with --school, as slug:orgid.")
         if username and "password" not in conf.LOGIN_METHODS:
             raise CommandError("SCHOOLSOFT_LOGIN_METHODS forbids forwarding a password.")
-        self.seen: list[requests.Response] = []
-        service = Service(conf.BASE_URL, conf.TIMEOUT, self.seen.append)
-        listings = self.attempt(lambda: self.step("school list", "-", service.list_schools)) or []
+        self.responses: list[requests.Response] = []
+        list_schools = self.server(INTERNAL).list_schools
+        listings = self.run_or_report(lambda: self.run_step("school list", "-", list_schools)) or []
         slugs = {school.slug for school in (*self.named, *(each.school for each in listings))}
         if school and listings and not (username or any(t.slug in slugs for t in targets)):
             self.search(school, listings)
@@ -119,12 +125,19 @@ class Command(BaseCommand):
             if listings:
                 self.list_org_ids(target, listings)
             for role in conf.ROLES:
-                self.list_methods(Steps(service, target, role))
+                self.list_methods(self.server(target, role))
         if username:
-            self.attempt(lambda: self.sign_in(Steps(service, targets[0]), username))
-        self.conclude()
+            self.run_or_report(lambda: self.sign_in(self.server(targets[0]), username))
+        self.print_summary()
 
-    def conclude(self) -> None:
+    def server(self, school: School, role: str = "student") -> SchoolSoftServer:
+        """Return SchoolSoft's endpoints for a school, set up to record each response."""
+        return SchoolSoftServer(
+            conf.BASE_URL, conf.TIMEOUT, school, role, on_response=self.responses.append
+        )
+
+    def print_summary(self) -> None:
+        """Print what was not tried. Raise CommandError if anything has failed."""
         if not self.failures:
             has_signed_in = "password" not in self.untried
             self.stdout.write(
@@ -135,6 +148,7 @@ class Command(BaseCommand):
             raise CommandError(f"Problems found: {self.failures}.")
 
     def check_site(self) -> None:
+        """Print the results of the local checks. Raise CommandError if a setting is invalid."""
         self.has_schools = bool(getattr(settings, "SCHOOLSOFT_SCHOOLS", None))
         found = checks.run_checks(tags=[TAG])
         if not self.has_schools:
@@ -150,10 +164,14 @@ class Command(BaseCommand):
         self.stdout.write(f"Asking {conf.BASE_URL}, dialect {conf.DIALECT}")
         for note in diagnosis.site_notes():
             self.stdout.write(f"Note: {note}")
-        for fault in diagnosis.site_faults():
+        for fault in diagnosis.site_problems():
             self.fail(fault)
 
-    def targets(self, text: str | None, must_be_allowed: bool) -> list[School]:
+    def schools_to_check(self, text: str | None, must_be_allowed: bool) -> list[School]:
+        """Return the school that `text` names, or those in the settings if there is no text.
+
+        With `must_be_allowed`, raise CommandError if the settings do not allow that school.
+        """
         if not text:
             if self.named:
                 return self.named
@@ -165,93 +183,107 @@ class Command(BaseCommand):
             raise CommandError("--school must be slug or slug:orgid, under SCHOOLSOFT_SCHOOLS.")
         return [school] if (school := allowed or chosen) else []
 
-    def search(self, name: str, listings: list[replies.Listing]) -> None:
+    def search(self, name: str, listings: list[replies.ListedSchool]) -> None:
+        """Print the schools in SchoolSoft's list whose names match `name`."""
         found = [listing for listing in listings if directory.matches(name, listing)]
         for listing in found:
             self.stdout.write(f"  {listing.school}  {listing.name}")
         if not found:
             self.fail("No school in SchoolSoft's list has that name. Try a part of it.")
 
-    def list_org_ids(self, target: School, listings: list[replies.Listing]) -> None:
+    def list_org_ids(self, target: School, listings: list[replies.ListedSchool]) -> None:
+        """Print the schools that share the target's slug. Report a failure if it is missing."""
         for listing in listings:
             if listing.school.slug == target.slug:
                 self.stdout.write(f"  {listing.school}  {listing.name}")
         if not any(target.covers(listing.school) for listing in listings):
             self.fail(f"SchoolSoft's list has no {target}. Check SCHOOLSOFT_SCHOOLS.")
 
-    def list_methods(self, steps: Steps) -> None:
+    def list_methods(self, server: SchoolSoftServer) -> None:
+        """Print the login methods that a school offers for one role."""
         try:
-            body = self.step("methods", "-", steps.login_methods)
+            body = self.run_step("methods", "-", server.login_methods)
         except SchoolSoftError as error:
             self.stdout.write(f"  {error} No sign-in depends on this step.")
             return
-        # The shape of this reply is unrecorded, so look for the numbers wherever they are.
+        # The structure of this reply is unknown, so look for method numbers anywhere in it.
         numbers = sorted(set(re.findall(r"\b[0-9]{1,2}\b", str(body))), key=int)
         names = ", ".join(f"{n} ({METHODS.get(n, 'unknown')})" for n in numbers)
-        self.stdout.write(f"  login methods for a {steps.role}: {names or 'none recognised'}")
+        self.stdout.write(f"  login methods for a {server.role}: {names or 'none recognised'}")
 
-    def sign_in(self, steps: Steps, username: str) -> None:
+    def sign_in(self, server: SchoolSoftServer, username: str) -> None:
+        """Ask for a password, and try every step of a sign-in and a refresh. Store nothing."""
         try:
-            password, proof = getpass.getpass("Password (not shown, not kept): "), Proof()
+            password, pkce = getpass.getpass("Password (not shown, not kept): "), PKCE()
         except EOFError:
             raise CommandError("No password was given. Run this in a terminal.") from None
-        if not flow.could_be_right(username, password):
+        if not flow.credentials_look_valid(username, password):
             raise CommandError("The username or password is empty or too long.")
 
         def authorize(dialect: str) -> str:
-            arguments = (dialect, username.strip(), password, proof, conf.REDIRECT_URI)
-            return self.step("password", dialect, lambda: steps.authorize(*arguments))
+            arguments = (username.strip(), password, pkce, conf.REDIRECT_URI)
+            return self.run_step(
+                "password", dialect, lambda: server.using(dialect).authorize(*arguments)
+            )
 
         self.stdout.write("")
         del self.untried["password"]
-        dialect, code = negotiate(flow.dialects_for(steps.school), authorize)
-        tokens = self.step("token", dialect, lambda: steps.exchange(dialect, code, proof))
+        dialect, code = try_dialects(flow.dialects_for(server.school), authorize)
+        server = server.using(dialect)
+        tokens = self.run_step("token", dialect, lambda: server.exchange_code(code, pkce))
         token = tokens.access_token
-        cookies = self.step("cookies", dialect, lambda: steps.open_session(dialect, token))
-        self.attempt(lambda: self.identify(steps, dialect, cookies))
+        cookies = self.run_step("cookies", dialect, lambda: server.fetch_cookies(token))
+        self.run_or_report(lambda: self.identify(server, dialect, cookies))
         if not tokens.refresh_token:
             self.stdout.write(f"No refresh token: people sign in again after {tokens.lifetime} s.")
             return
-        refresh = functools.partial(steps.refresh, dialect, tokens.refresh_token)
-        self.step("refresh", dialect, refresh)
+        refresh = functools.partial(server.refresh, tokens.refresh_token)
+        self.run_step("refresh", dialect, refresh)
         if self.replay:
             del self.untried["replay"]
-            self.stdout.write(f"  Our verdict: {self.verdict(dialect, refresh)}")
+            self.stdout.write(f"  Our verdict: {self.replay_result(dialect, refresh)}")
 
-    def verdict(self, dialect: str, refresh: Callable[[], object]) -> str:
+    def replay_result(self, dialect: str, refresh: Callable[[], object]) -> str:
+        """Send an already used refresh token again, and return what the app makes of the reply."""
         try:
-            self.step("replay", dialect, refresh)
+            self.run_step("replay", dialect, refresh)
         except SchoolSoftError as error:
-            return next(text for kind, text in VERDICTS.items() if isinstance(error, kind))
+            return next(text for kind, text in REPLAY_RESULTS.items() if isinstance(error, kind))
         return "accepted. A refresh token can be used again, so a lost reply costs nothing."
 
-    def identify(self, steps: Steps, dialect: str, cookies: dict[str, str]) -> None:
+    def identify(self, server: SchoolSoftServer, dialect: str, cookies: dict[str, str]) -> None:
+        """Fetch the student's identity, and report whether the settings allow their school."""
         try:
-            org_id = self.step("identity", dialect, lambda: steps.identify_student(cookies)).org_id
+            org_id = self.run_step(
+                "identity", dialect, lambda: server.identify_student(cookies)
+            ).org_id
         except exceptions.RouteMissing:
             if dialect != "json":
                 raise
             self.stdout.write("No identity route: accounts will be known by their username.")
             org_id = None
-        school = School(steps.school.slug, org_id)
+        school = School(server.school.slug, org_id)
         if not self.has_schools:
             self.stdout.write(f'To let this pupil in: SCHOOLSOFT_SCHOOLS = ["{school}"]')
         elif school not in conf.SCHOOLS:
             self.fail(f"This account would be refused: SCHOOLSOFT_SCHOOLS does not have {school}.")
 
-    def step(self, name: str, dialect: str, call: Callable[[], T]) -> T:
-        """Run one call, and print its line whether it fails or not."""
-        self.seen.clear()
+    def run_step(self, name: str, dialect: str, call: Callable[[], T]) -> T:
+        """Return the result of one call. Print its status, time and fields, even if it raises."""
+        self.responses.clear()
         start = time.monotonic()
         try:
             return call()
         finally:
             milliseconds = (time.monotonic() - start) * 1000
-            status = self.seen[-1].status_code if self.seen else "---"
-            fields = diagnosis.field_names(self.seen[-1]) if self.seen else "no usable reply"
+            status = self.responses[-1].status_code if self.responses else "---"
+            fields = (
+                diagnosis.field_names(self.responses[-1]) if self.responses else "no usable reply"
+            )
             self.stdout.write(f"{name:12} {dialect:6} {status} {milliseconds:5.0f} ms  {fields}")
 
-    def attempt(self, action: Callable[[], T]) -> T | None:
+    def run_or_report(self, action: Callable[[], T]) -> T | None:
+        """Return the result of `action`, or print its error with advice and return None."""
         try:
             return action()
         except SchoolSoftError as error:
@@ -260,5 +292,6 @@ class Command(BaseCommand):
         return None
 
     def fail(self, text: str) -> None:
+        """Print a failure, and count it."""
         self.failures += 1
         self.stdout.write(self.style.ERROR(f"  FAILED. {text}"))

@@ -1,3 +1,5 @@
+"""The command that re-encrypts stored values after a change of encryption key."""
+
 from collections.abc import Iterable, Iterator
 from itertools import chain
 from typing import Any
@@ -8,23 +10,28 @@ from django.db import connections, models, router, transaction
 from django.db.models import ExpressionWrapper, F, QuerySet
 
 from ...fields import EncryptedTextField
-from ...secrecy import confidential
-from ...storage import keys
-from ..progress import Progress, positive
+from ...redaction import hide_locals
+from ...storage import encryption
+from ..arguments import positive
+from ..progress import Progress
 
-# For each encrypted column of a row: its ciphertext, and what to replace that with.
+# The old and the new ciphertext for each encrypted column of one row.
 Swaps = list[tuple[str | None, str | None]]
 
 
 class Command(BaseCommand):
+    """Re-encrypts every EncryptedTextField in the project with the newest key."""
+
     help = "Re-encrypt every EncryptedTextField with the newest key. Safe while the site runs."
 
     def add_arguments(self, parser: CommandParser) -> None:
+        """Add the command's options to the parser."""
         parser.add_argument("--batch-size", type=positive(int), default=500, help="default: 500")
         parser.add_argument("--dry-run", action="store_true", help="count, and change nothing")
 
-    @confidential
+    @hide_locals
     def handle(self, *, batch_size: int, dry_run: bool, **options: Any) -> None:
+        """Re-encrypt all rows. Raise CommandError if interrupted, or if any row is unreadable."""
         tables = [table for table in map(Table, apps.get_models()) if table.fields]
         progress = Progress(self, sum(table.rows.count() for table in tables))
         rotated = "to re-encrypt" if dry_run else "re-encrypted"
@@ -46,7 +53,7 @@ class Command(BaseCommand):
 
 
 class Table:
-    """A model's encrypted columns, read as the ciphertext that they are."""
+    """Reads and writes the raw ciphertext in one model's encrypted columns."""
 
     def __init__(self, model: type[models.Model]) -> None:
         self.meta, self.label = model._meta, model._meta.label
@@ -54,17 +61,22 @@ class Table:
         self.rows: QuerySet[Any] = model._base_manager.using(router.db_for_write(model)).order_by()
 
     def read(self, pks: Iterable[object]) -> dict[object, list[str | None]]:
+        """Return a mapping from each primary key to that row's ciphertexts."""
         raw = (ExpressionWrapper(F(field.name), models.TextField()) for field in self.fields)
         return {pk: row for pk, *row in self.rows.filter(pk__in=pks).values_list("pk", *raw)}
 
     def rotate(self, pks: list[object], dry_run: bool) -> dict[object, str]:
-        """Return each row's outcome. All encrypting is done before any lock is taken."""
+        """Re-encrypt these rows, and return a mapping from each primary key to its outcome.
+
+        All the encryption is done before any row is locked, so that locks are held only briefly.
+        """
         outcomes: dict[object, str] = {}
         work: dict[object, Swaps] = {}
         for pk, old in self.read(pks).items():
             try:
                 new = [
-                    keys.reencrypt(ciphertext) if ciphertext else ciphertext for ciphertext in old
+                    encryption.reencrypt(ciphertext) if ciphertext else ciphertext
+                    for ciphertext in old
                 ]
             except ValueError:
                 outcomes[pk] = "unreadable"
@@ -75,13 +87,17 @@ class Table:
         if work and not dry_run:
             self.write(work)
             for pk, stored in self.read(work).items():
-                # It was locked, or a refresh came in between. Alone, it can wait its turn.
+                # The row was locked or was refreshed meanwhile. Retry it alone, so that waiting for
+                # its lock does not hold locks on other rows.
                 if stored != [new for _, new in work[pk]]:
                     self.rotate([pk], dry_run)
         return outcomes
 
     def write(self, work: dict[object, Swaps]) -> None:
-        """Replace each value that is still as it was read. Through the ORM it is slow."""
+        """Replace each old ciphertext with the new one, unless it has changed since it was read.
+
+        This uses raw SQL, because the same update through the ORM is much slower.
+        """
         connection = connections[self.rows.db]
         table, key, *columns = map(
             connection.ops.quote_name,
@@ -90,7 +106,7 @@ class Table:
         swaps = ", ".join(f"{c} = CASE WHEN {c} = %s THEN %s ELSE {c} END" for c in columns)
         with transaction.atomic(using=self.rows.db), connection.cursor() as cursor:
             free = list(work)
-            # Waiting for one row, with the others locked, would hold up their refreshes.
+            # Skip locked rows. Waiting for one would block refreshes of the rest of the batch.
             if len(work) > 1 and connection.features.has_select_for_update_skip_locked:
                 rows = self.rows.filter(pk__in=free).select_for_update(skip_locked=True)
                 free = list(rows.values_list("pk", flat=True))
@@ -104,7 +120,7 @@ class Table:
 
 
 def _batches(rows: QuerySet[Any], size: int) -> Iterator[list[Any]]:
-    """Yield primary keys in order, with no cursor left open and no more than a batch in memory."""
+    """Yield the primary keys in order, `size` at a time, without keeping a cursor open."""
     keys = rows.order_by("pk").values_list("pk", flat=True)
     batch = list(keys[:size])
     while batch:

@@ -1,3 +1,5 @@
+"""The command that runs a fake SchoolSoft server for development."""
+
 import contextlib
 import threading
 from typing import Any
@@ -5,14 +7,17 @@ from typing import Any
 from django.core.management.base import BaseCommand, CommandError, CommandParser
 
 from ...testing import Sandbox
-from ..progress import positive
+from ..arguments import positive
 
 
 class Command(BaseCommand):
+    """Runs the sandbox server on localhost until it is interrupted."""
+
     help = "Run a stand-in SchoolSoft on 127.0.0.1, with sample accounts, until Ctrl-C."
     requires_system_checks = ()
 
     def add_arguments(self, parser: CommandParser) -> None:
+        """Add the command's options to the parser."""
         parser.add_argument("--port", type=int, default=8765, help="default: 8765")
         parser.add_argument("--dialect", choices=["query", "json"], default="query")
         parser.add_argument(
@@ -20,6 +25,7 @@ class Command(BaseCommand):
         )
 
     def handle(self, *, port: int, dialect: str, lifetime: int, **options: Any) -> None:
+        """Serve until Ctrl-C is pressed. Raise CommandError if the port cannot be used."""
         try:
             sandbox = Sandbox(dialect, port=port, lifetime=lifetime).start()
         except (OSError, OverflowError) as error:

@@ -1,4 +1,4 @@
-// Conveniences only. The pages work without them.
+// Adds "Show password" and prevents double submits. The pages also work without this script.
 "use strict";
 
 function swapLabel(button) {
@@ -13,13 +13,14 @@ for (const button of document.querySelectorAll("button.reveal")) {
   };
   button.hidden = false;
   button.addEventListener("click", toggle);
-  // A browser would remember a text field's value, and show it again after Back.
+  // Hide the password before leaving, or the browser would show it again after Back.
   const hide = () => input.type === "text" && toggle();
   input.form.addEventListener("submit", hide);
   addEventListener("pagehide", hide);
 }
 
-// Each click would be another try at the password. Not `disabled`, which drops the button's value.
+// Ignore repeated submits, since each would count as a password attempt. The button is not given
+// the `disabled` attribute, because a disabled button's value is left out of the form data.
 for (const form of document.querySelectorAll("form[data-busy]")) {
   let pressed, timer;
   const recover = () => {
@@ -35,9 +36,9 @@ for (const form of document.querySelectorAll("form[data-busy]")) {
     pressed.dataset.other = form.dataset.busy;
     swapLabel(pressed);
     pressed.setAttribute("aria-disabled", "true");
-    timer = setTimeout(recover, 30000); // The person may have stopped the page from loading.
+    timer = setTimeout(recover, 30000); // Re-enable it in case the user cancelled the request.
   });
-  // For a guardian the default button, the password's, is hidden.
+  // Enter normally presses the first submit button. If that one is hidden, press the second.
   form.addEventListener("keydown", (event) => {
     const [usual, other] = form.querySelectorAll("[type=submit]");
     if (event.key === "Enter" && event.target.matches("input") && other && !usual.offsetParent) {

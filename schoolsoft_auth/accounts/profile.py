@@ -1,0 +1,81 @@
+"""Keep a student's school and a guardian's children up to date, since they change over time."""
+
+import dataclasses
+import json
+from datetime import timedelta
+
+from django.db.models import Q
+from django.utils import timezone
+
+from ..authv2.replies import Child, Identity
+from ..circuit_breaker import CircuitBreaker
+from ..conf import conf
+from ..exceptions import ProtocolError
+from ..grants import Changes, Lifecycle
+from ..models import USERNAME_PREFIX, Role, SchoolSoftAccount, allowed_children
+from ..redaction import hide_locals
+from ..schools import School
+from ..storage import transactions
+from . import groups
+
+MAX_AGE = timedelta(days=1)
+
+
+def outdated_profiles() -> Q:
+    """Return a filter for the accounts whose school or children should be fetched again.
+
+    Students are included only if a setting names an org id in their tenant, because otherwise a
+    change of school affects neither their access nor their groups.
+    """
+    entries = [*conf.SCHOOLS.named, *(key for key in conf.GROUPS if isinstance(key, School))]
+    tenants = {entry.slug for entry in entries if entry.org_id is not None}
+    students = Q(school__in=tenants) & ~Q(subject__startswith=USERNAME_PREFIX)
+    outdated = Q(facts_at=None) | Q(facts_at__lt=timezone.now() - MAX_AGE)
+    return (Q(role=Role.GUARDIAN) | students) & outdated
+
+
+@hide_locals
+def update_profile(account: SchoolSoftAccount) -> SchoolSoftAccount:
+    """Fetch the school or the children from SchoolSoft, save them, and return the new account.
+
+    The call uses a guardian's access token or a student's cookies, which must be valid. Raise
+    SchoolSoftError if it fails.
+    """
+    # Respect an open circuit breaker, but do not count this call's time-outs. If only this
+    # endpoint hangs, the school's other endpoints must remain usable.
+    CircuitBreaker(account.server.root_url).check()
+    if account.role == Role.GUARDIAN:
+        identity = account.server.identify_guardian(account.access_token)
+    else:
+        identity = account.server.identify_student(account.cookies_for(None))
+    if identity.subject != account.subject:
+        raise ProtocolError("SchoolSoft named someone else.")
+    if account.role == Role.STUDENT and identity.org_id is None:
+        raise ProtocolError("SchoolSoft named no school.")
+    save_profile(account, identity)
+    return account.row.first() or account
+
+
+def save_profile(account: SchoolSoftAccount, identity: Identity) -> None:
+    """Save the school and the children from `identity`, and update the user's groups to match."""
+    row, changes = account.row.filter(state=Lifecycle.ACTIVE), profile_fields(account, identity)
+    with transactions.outside_transaction(row):
+        transactions.durable_write(row.db, lambda: row.update(**changes))
+    transactions.durable_write(row.db, lambda: groups.sync_groups(account))
+
+
+def profile_fields(account: SchoolSoftAccount, identity: Identity) -> Changes:
+    """Return the account's field values for the school and the children in `identity`."""
+    allowed = allowed_children(account.school, identity.children)
+    # Do not store children at schools that are not allowed. Keep those that are stored already,
+    # because their school may be missing from the settings by mistake.
+    known = {(child.student_id, child.org_id) for child in account.stored_children}
+    kept = [c for c in identity.children if c in allowed or (c.student_id, c.org_id) in known]
+    # A guardian has no school of their own, so use their first child's.
+    source: Child | Identity = allowed[0] if allowed else identity
+    return {
+        "facts_at": timezone.now(),
+        "org_id": source.org_id,
+        "school_name": source.school_name[:100],
+        "children_json": json.dumps([dataclasses.asdict(c) for c in kept]) if kept else "",
+    }

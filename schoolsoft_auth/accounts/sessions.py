@@ -1,0 +1,177 @@
+"""End a user's Django sessions for good when their SchoolSoft account stops being valid.
+
+The backend (session_backend.py) refuses a user whose account has ended. It cannot see the session,
+though, so it would accept an old session again after the user's next sign-in. Two things stop that:
+
+- For a user with an unusable password, that password is replaced when a grant ends and when one
+  begins. Django keeps a hash of it in each session, so all their sessions become invalid.
+- A real password cannot be replaced. So each session also stores the account's `session_stamp`,
+  which is new for each grant, and the middleware compares the two.
+"""
+
+import functools
+from typing import Any
+
+from asgiref.sync import sync_to_async
+from django.contrib import auth
+from django.contrib.auth.base_user import AbstractBaseUser
+from django.contrib.auth.models import AnonymousUser
+from django.contrib.auth.signals import user_logged_in
+from django.contrib.sessions.backends.base import SessionBase
+from django.dispatch import receiver
+from django.http import HttpRequest
+from django.utils.crypto import constant_time_compare
+from django.utils.functional import SimpleLazyObject
+
+from ..models import SchoolSoftAccount
+from .session_backend import is_schoolsoft_backend, load_user, local_backend_path
+from .users import AnyUser
+
+# The session key for the account's stamp. The backend sets a user attribute of the same name.
+STAMP = "_schoolsoft_stamp"
+# These keys are set in the empty session that replaces an ended one, so that the next page can
+# tell the user what happened.
+ENDED, DISCONNECTED = "_schoolsoft_ended", "_schoolsoft_disconnected"
+
+
+def invalidate_sessions(user: AbstractBaseUser) -> None:
+    """End all the sessions of a user who has an unusable password, by replacing that password.
+
+    `user` must be freshly loaded, or a real password that was set meanwhile would be overwritten.
+    """
+    if not user.has_usable_password():
+        user.set_unusable_password()
+        user.save(update_fields=["password"])
+
+
+def is_schoolsoft_session(session: SessionBase) -> bool:
+    """Return whether someone is signed in to this session, and signed in through SchoolSoft."""
+    return auth.SESSION_KEY in session and (
+        STAMP in session or is_schoolsoft_backend(session.get(auth.BACKEND_SESSION_KEY))
+    )
+
+
+def get_account(request: HttpRequest) -> SchoolSoftAccount | None:
+    """Return the signed-in user's account, even if the settings no longer allow it, or None."""
+    if request.user.is_authenticated:
+        return SchoolSoftAccount.for_user(request.user)
+    return get_suspended_account(request)
+
+
+def get_suspended_account(request: HttpRequest) -> SchoolSoftAccount | None:
+    """Return the session's account if the settings no longer allow its school or role, or None.
+
+    Such a session is kept, but `request.user` is anonymous.
+    """
+    # Read request.user first, because loading it flushes a session that has ended for good.
+    if request.user.is_authenticated or not is_schoolsoft_session(request.session):
+        return None
+    return _session_account(request.session) if _session_user(request.session) else None
+
+
+def account_matches_user(account: SchoolSoftAccount, user: AbstractBaseUser) -> bool:
+    """Return False if the backend loaded `user` together with a different account.
+
+    With django-tenants that happens when a view switches schema, where the same user id belongs to
+    someone else.
+    """
+    return getattr(user, STAMP, None) in (None, account.session_stamp)
+
+
+def verify_user_lazily(request: Any) -> None:
+    """Wrap `request.user` and `request.auser`, so that loading the user also checks the session."""
+    request.user = SimpleLazyObject(functools.partial(_get_user, request.session, request.user))
+    if hasattr(request, "auser"):
+        request.auser = functools.partial(_aget_user, request, request.auser)
+
+
+def stale_user_already_loaded(request: HttpRequest) -> bool:
+    """Return whether earlier middleware has loaded the user from a session that has ended."""
+    user = vars(request).get("_cached_user") or vars(request).get("_acached_user")
+    return hasattr(user, STAMP) and request.session.get(STAMP) not in (None, getattr(user, STAMP))
+
+
+@receiver(user_logged_in)
+def _stamp_at_login(request: HttpRequest | None, user: AbstractBaseUser, **kwargs: object) -> None:
+    """Copy the account's stamp into the session when someone signs in through SchoolSoft."""
+    session = getattr(request, "session", None)
+    # Token authentication packages send this signal without logging the user in to the session.
+    if session is None or session.get(auth.SESSION_KEY) != user._meta.pk.value_to_string(user):
+        return
+    for key in (ENDED, DISCONNECTED):
+        session.pop(key, None)
+    old_stamp = session.pop(STAMP, None)
+    if is_schoolsoft_session(session):
+        _stamp_session(session, _session_account(session))
+    # login() keeps the session key if the session already belonged to this user. Change the key,
+    # or a stolen copy of the ended session's cookie would start working again.
+    if old_stamp not in (None, session.get(STAMP)):
+        session.cycle_key()
+
+
+def _stamp_session(session: SessionBase, account: SchoolSoftAccount | None) -> None:
+    """Store the account's stamp in the session. With no account, make it a local session.
+
+    A session names this app's backend but has no account after the test client's force_login().
+    """
+    if account:
+        session[STAMP] = account.session_stamp
+    elif path := local_backend_path():
+        session[auth.BACKEND_SESSION_KEY] = path
+
+
+def _session_account(session: SessionBase) -> SchoolSoftAccount | None:
+    return SchoolSoftAccount.rows().filter(user=session[auth.SESSION_KEY]).first()
+
+
+def _session_user(session: SessionBase) -> AbstractBaseUser | None:
+    """Return the session's user if they pass Django's own checks, ignoring their account."""
+    user = load_user(session[auth.SESSION_KEY])
+    if user is None or not getattr(user, "is_active", True):
+        return None
+    hashes = [user.get_session_auth_hash(), *user.get_session_auth_fallback_hash()]
+    stored = session.get(auth.HASH_SESSION_KEY, "")
+    return user if any(constant_time_compare(stored, valid) for valid in hashes) else None
+
+
+def _get_user(session: SessionBase, lazy_user: AnyUser) -> AnyUser:
+    # Load and unwrap Django's lazy user, so that request.user is not one proxy inside another.
+    bool(lazy_user)
+    user: AnyUser = getattr(lazy_user, "_wrapped", lazy_user)
+    return _verify_session(session, user) if _needs_verification(session, user) else user
+
+
+async def _aget_user(request: Any, auser: Any) -> Any:
+    if not hasattr(request, "_schoolsoft_auser"):
+        user = await auser()
+        if _needs_verification(request.session, user):
+            user = await sync_to_async(_verify_session)(request.session, user)
+        request._schoolsoft_auser = user
+    return request._schoolsoft_auser
+
+
+def _needs_verification(session: SessionBase, user: AnyUser) -> bool:
+    """Return whether this is a SchoolSoft session whose stamp differs from the loaded user's."""
+    # If the session has not been read, the user did not come from it. Reading it would add a query.
+    if not session.accessed or session.get(STAMP) == getattr(user, STAMP, ...):
+        return False
+    return is_schoolsoft_session(session)
+
+
+def _verify_session(session: SessionBase, user: AnyUser) -> AnyUser:
+    """Check the session against its account in the database, and return the request's user.
+
+    If the account has ended or has a newer stamp, flush the session and return AnonymousUser.
+    """
+    account = _session_account(session)
+    if account is None:
+        if STAMP not in session and (local_user := _session_user(session)):
+            _stamp_session(session, None)
+            return user if user.is_authenticated else local_user
+    elif account.is_active:
+        if session.setdefault(STAMP, account.session_stamp) == account.session_stamp:
+            # If the school is not allowed, keep the session, since the settings may have a typo.
+            return user if account.allowed_schools else AnonymousUser()
+    session.flush()
+    session[ENDED] = True
+    return AnonymousUser()

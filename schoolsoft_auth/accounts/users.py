@@ -1,0 +1,162 @@
+"""Create, update and look up Django users, whatever user model the site has."""
+
+import re
+from typing import Any
+
+from django.contrib.auth import get_user_model
+from django.contrib.auth.base_user import AbstractBaseUser
+from django.contrib.auth.models import AnonymousUser
+from django.core.exceptions import ValidationError
+from django.db import connections, models
+from django.db.models import Q
+from django.utils import timezone
+from django.utils.crypto import get_random_string
+
+from ..authv2.replies import Identity
+from ..models import SchoolSoftAccount
+
+AnyUser = AbstractBaseUser | AnonymousUser
+# The ending of generated e-mail addresses. RFC 2606 reserves .invalid, so no mail is delivered.
+INVALID_DOMAIN = "@schoolsoft.invalid"
+
+
+def all_users() -> models.QuerySet[Any]:
+    """Return all users from the primary database, including any that the default manager hides."""
+    return get_user_model()._base_manager.using(SchoolSoftAccount.rows().db)
+
+
+def lock_user(pk: object) -> None:
+    """Lock a user's row until the current transaction ends.
+
+    Code that writes both a user and their account must call this first. Taking the two locks in
+    the same order everywhere prevents deadlocks with a view that has saved its user.
+    """
+    # Use an UPDATE rather than select_for_update(), which does nothing on SQLite.
+    all_users().filter(pk=pk).update(password=models.F("password"))
+
+
+def create_user(identity: Identity) -> Any:
+    """Create and return a user with a unique username, an unusable password and no permissions."""
+    user = get_user_model()()
+    for field in _unique_name_fields():
+        readable = f"{identity.school}-{identity.role}-{identity.subject}"
+        suffix = INVALID_DOMAIN if _is_email_field(field) else ""
+        length = min(24, (field.max_length or 255) - len(suffix))
+        if not _set_if_valid(user, field, readable + suffix):
+            setattr(
+                user, field.name, get_random_string(length, "abcdefghijkmnpqrstuvwxyz") + suffix
+            )
+    user.set_unusable_password()
+    user.save()
+    return user
+
+
+def copy_profile(user: Any, identity: Identity) -> None:
+    """Save the name and e-mail address from SchoolSoft on the user, where they fit its fields."""
+    fields = _text_fields()
+    values = {"first_name": identity.first_name, "last_name": identity.last_name}
+    if "first_name" not in fields:
+        values["name"] = f"{identity.first_name} {identity.last_name}".strip()
+    values = {
+        name: text[: fields[name].max_length] for name, text in values.items() if name in fields
+    }
+    values[user.get_email_field_name()] = identity.email
+    changed = [
+        name
+        for name, value in values.items()
+        if name in fields
+        and name != user.USERNAME_FIELD
+        and _set_if_valid(user, fields[name], value)
+    ]
+    user.save(update_fields=changed)
+
+
+def full_name(user: Any) -> str:
+    """Return the user's full name, or "" if they have none."""
+    fields = _text_fields()
+    if "first_name" not in fields and "name" in fields:
+        return str(user.name or "")
+    # AbstractUser.get_full_name() returns "None None" if a subclass has removed both name fields.
+    return str(getattr(user, "get_full_name", str)()).replace("None None", "")
+
+
+def display_name(user: Any) -> str:
+    """Return the user's full name, or `str(user)` if they have none."""
+    return full_name(user) or str(user)
+
+
+def update_last_login(user: AbstractBaseUser) -> None:
+    """Set `last_login` to now, if the user model has it. The --forget-after option relies on it.
+
+    Django's login() does this too, but token-based views call only authenticate().
+    """
+    if any(field.name == "last_login" for field in user._meta.concrete_fields):
+        all_users().filter(pk=user.pk).update(last_login=timezone.now())
+
+
+def is_local_user(typed: str) -> bool:
+    """Return whether a user with a local password has this username or e-mail, ignoring case."""
+    model = get_user_model()
+    users, name = model._default_manager.all(), model.normalize_username(typed.strip())
+    if connections[users.db].vendor == "sqlite" and not name.isascii():
+        # SQLite's iexact ignores case for ASCII letters only, so use a regular expression.
+        lookup, values = "iregex", {f"^{re.escape(name)}$"}
+    else:
+        lookup, values = "iexact", {name, name.lower()}
+    names = {model.USERNAME_FIELD} | ({model.get_email_field_name()} & set(_text_fields()))
+    match = Q(*((f"{field}__{lookup}", v) for field in names for v in values), _connector=Q.OR)
+    return any(user.has_usable_password() for user in users.filter(match))
+
+
+def unfillable_fields() -> list[str]:
+    """Return the names of required fields on the user model that create_user() cannot fill."""
+    model = get_user_model()
+    filled = {"password", "first_name", "last_name", model.get_email_field_name()}
+    filled.update(field.name for field in _unique_name_fields())
+    if "first_name" not in (fields := _text_fields()) and "name" in fields:
+        filled.update([] if fields["name"].unique else ["name"])
+    return [
+        field.name
+        for field in model._meta.concrete_fields
+        if field.name not in filled
+        and not (field.auto_created or field.null or field.has_default() or field.has_db_default())
+        and not any(
+            getattr(field, flag, False) for flag in ("auto_now", "auto_now_add", "db_returning")
+        )
+        and (field.unique or field.name in model.REQUIRED_FIELDS or not field.empty_strings_allowed)
+    ]
+
+
+def _text_fields() -> dict[str, Any]:
+    fields = get_user_model()._meta.concrete_fields
+    return {f.name: f for f in fields if isinstance(f, models.CharField | models.TextField)}
+
+
+def _unique_name_fields() -> list[Any]:
+    """Return the username field, and any e-mail field that is unique and cannot be null."""
+    model = get_user_model()
+    return [
+        field
+        for name, field in _text_fields().items()
+        if name == model.USERNAME_FIELD
+        or (_is_email_field(field) and field.unique and not field.null)
+    ]
+
+
+def _is_email_field(field: Any) -> bool:
+    return isinstance(field, models.EmailField)
+
+
+def _set_if_valid(user: Any, field: Any, value: str) -> bool:
+    """Set the field and return True if the value is new, valid and not taken by another user."""
+    if not value or value == getattr(user, field.name):
+        return False
+    try:
+        field.run_validators(value)
+    except ValidationError:
+        return False
+    if field.unique or field.name == user.USERNAME_FIELD:
+        if user._meta.base_manager.filter(**{field.name: value}).exists():
+            return False
+    setattr(user, field.name, value)
+    return True

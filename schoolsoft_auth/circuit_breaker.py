@@ -1,0 +1,142 @@
+"""A circuit breaker, which keeps a server that hangs from tying up all the site's workers.
+
+The breaker opens after three time-outs in a row, unless all three were for the same person. While
+it is open, calls raise Unavailable at once, except for one trial call every 30 seconds. It closes
+as soon as a call gets any reply, even an error, because a quick error does not block a worker.
+
+The state is spread over several cache keys, because add() is the only operation that is atomic in
+every cache backend.
+"""
+
+import logging
+import math
+import secrets
+import time
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+
+from django.core.cache import caches
+from django.core.cache.backends.base import BaseCache
+from django.core.cache.backends.db import DatabaseCache
+from django.core.cache.backends.dummy import DummyCache
+from django.core.cache.backends.locmem import LocMemCache
+
+from .conf import conf
+from .exceptions import SchoolSoftError, TimedOut, Unavailable
+from .storage.cache import ignore_cache_errors, make_key
+
+logger = logging.getLogger("schoolsoft_auth")
+
+# The seconds between trial calls while the breaker is open.
+TRIAL_INTERVAL = 30
+# The seconds for which the cache keeps a breaker's state if no further call is made.
+STATE_LIFETIME = 86400
+_local_cache = LocMemCache(__name__, {})
+
+
+def _cache() -> BaseCache:
+    """Return the default cache, or a local-memory cache if that one cannot hold the state.
+
+    The database cache is unsuitable because a rollback would undo its writes, and because threads
+    that only make HTTP calls would have to open database connections.
+    """
+    shared = caches["default"]
+    return _local_cache if isinstance(shared, DatabaseCache | DummyCache) else shared
+
+
+def open_circuits(root_urls: Iterable[str]) -> list[str]:
+    """Return the URLs in `root_urls` whose circuit breaker is open."""
+    by_key = {CircuitBreaker(url).open_key: url for url in root_urls}
+    with ignore_cache_errors():
+        return [by_key[key] for key in _cache().get_many(by_key)]
+    return []
+
+
+class CircuitBreaker:
+    """The circuit breaker for one SchoolSoft tenant or OAuth 2.0 provider."""
+
+    def __init__(self, root_url: str) -> None:
+        self.root_url, prefix = root_url, make_key("outage", root_url)
+        # These two keys record which person had the first and the second time-out.
+        self.timeout_keys = [f"{prefix}:first", f"{prefix}:second"]
+        # This key exists while the breaker is open.
+        self.open_key = f"{prefix}:begun"
+        # This key holds the time of the next trial call, and expires at that time.
+        self.next_trial_key = f"{prefix}:pause"
+        self.keys = [*self.timeout_keys, self.open_key, self.next_trial_key]
+
+    def check(self) -> bool:
+        """Return False if the breaker is closed, and True if it is open and a trial call is due.
+
+        Raise Unavailable if it is open and no trial call is due.
+        """
+        state = self._read_state()
+        if self.open_key in state and self.next_trial_key in state:
+            raise _not_tried(state[self.next_trial_key] - time.time())
+        return self.open_key in state
+
+    @contextmanager
+    def guard(self, person: object = None, timeout: float | None = None) -> Iterator[None]:
+        """Run the block, which makes one HTTP call for `person`, and record whether it timed out.
+
+        Raise Unavailable without running the block if the breaker is open.
+        """
+        timeout = timeout or conf.TIMEOUT
+        is_trial = self.check()
+        # Limit how long a trial call with a very long timeout can block other trials.
+        trial_seconds = min(timeout, max(conf.TIMEOUT, TRIAL_INTERVAL))
+        if is_trial and not self._claim_trial(trial_seconds):
+            raise _not_tried(trial_seconds)
+        try:
+            yield
+        except TimedOut:
+            with ignore_cache_errors():
+                if timeout >= conf.TIMEOUT:
+                    self._record_timeout(
+                        make_key("person", person or secrets.token_hex()), is_trial
+                    )
+                elif is_trial:
+                    # A call with a short timeout proves nothing, so allow another trial at once.
+                    _cache().delete(self.next_trial_key)
+            raise
+        except SchoolSoftError:
+            self.close()
+            raise
+        self.close()
+
+    def close(self) -> None:
+        """Close the breaker, so that calls go through, and forget earlier time-outs."""
+        if self._read_state():
+            with ignore_cache_errors():
+                if _cache().delete(self.open_key):
+                    logger.warning("%s no longer hangs; calls go through again.", self.root_url)
+                _cache().delete_many(self.keys)
+
+    def _read_state(self) -> dict[str, float]:
+        with ignore_cache_errors():
+            return _cache().get_many(self.keys)
+        return {}
+
+    def _claim_trial(self, seconds: float) -> bool:
+        """Return whether this worker may make the trial call. Others then wait for `seconds`."""
+        with ignore_cache_errors():
+            return _cache().add(self.next_trial_key, time.time() + seconds, math.ceil(seconds) + 1)
+        return True
+
+    def _record_timeout(self, person: str, is_trial: bool) -> None:
+        """Count a time-out. Open the breaker at the third, unless all were for the same person."""
+        if not is_trial:
+            if any(_cache().add(key, person, STATE_LIFETIME) for key in self.timeout_keys):
+                return
+            if set(_cache().get_many(self.timeout_keys).values()) <= {person}:
+                return
+        # Set the next trial's time before opening, or another worker could start a trial at once.
+        _cache().set(self.next_trial_key, time.time() + TRIAL_INTERVAL, TRIAL_INTERVAL)
+        if _cache().add(self.open_key, 1, STATE_LIFETIME):
+            logger.warning("%s hangs; calls there fail at once until it answers.", self.root_url)
+
+
+def _not_tried(retry_after: float) -> Unavailable:
+    error = Unavailable("Not tried: the last calls there timed out.")
+    error.retry_after = max(1, math.ceil(retry_after))
+    return error

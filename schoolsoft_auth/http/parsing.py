@@ -1,0 +1,117 @@
+"""Parse untrusted response bodies into tokens and plain values. Only ProtocolError is raised."""
+
+import base64
+import json
+import re
+import time
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
+
+import requests
+
+from ..exceptions import ProtocolError
+
+T = TypeVar("T")
+DEFAULT_LIFETIME = 300
+MAX_LIFETIME = 10 * 365 * 86400
+_JWT = re.compile(r"[\w-]+\.([\w-]+)\.[\w-]*", re.ASCII)
+
+
+@dataclass(frozen=True)
+class Tokens:
+    """The contents of a successful response from a token endpoint."""
+
+    access_token: str = field(repr=False)
+    refresh_token: str = field(repr=False)
+    # The access token's lifetime in seconds, or None if the server did not state one.
+    stated_lifetime: int | None
+    # Only OAuth 2.0 providers send a scope and extra fields.
+    scope: str = ""
+    extras: dict[str, str | int] = field(default_factory=dict)
+
+    @property
+    def lifetime(self) -> int:
+        """The access token's lifetime in seconds. Five minutes is assumed if none was stated."""
+        return self.stated_lifetime or DEFAULT_LIFETIME
+
+
+def decode_json(content: bytes) -> Any:
+    """Return the body decoded as JSON, trying Latin-1 if it is not Unicode, or None if invalid."""
+    for data in (content, content.decode("latin-1")):
+        try:
+            return json.loads(data)
+        except (ValueError, RecursionError):
+            continue
+    return None
+
+
+def parse_tokens(response: requests.Response) -> Tokens:
+    """Return the tokens in a response. Raise ProtocolError if it has no usable access token."""
+    body = success_body(response)
+    if not isinstance(body, dict):
+        bare = body if isinstance(body, str) else response.content.decode("latin-1").strip()
+        if response.status_code < 300 and _claims(bare) is not None:
+            body = {"access_token": bare}
+    access = required(clean_credential(lookup(body, "access_token")), "access token")
+    expiry = _number(lookup(_claims(access), "exp")) or 0
+    offers = (
+        _number(lookup(body, "expires")),
+        _number(lookup(body, "expires_in")),
+        expiry - time.time(),
+    )
+    lifetime = next((n for n in offers if n and 1 <= n <= MAX_LIFETIME), None)
+    return Tokens(
+        access, clean_credential(lookup(body, "refresh_token")), int(lifetime) if lifetime else None
+    )
+
+
+def lookup(value: Any, *keys: str) -> Any:
+    """Return `value[key1][key2]...`, or None if a key is missing or a level is not a dict."""
+    for key in keys:
+        value = value.get(key) if isinstance(value, dict) else None
+    return value
+
+
+def clean_text(value: object) -> str:
+    """Return a string with control characters replaced by spaces, or "" for any other type."""
+    return (
+        re.sub(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff]", " ", value).strip()
+        if isinstance(value, str)
+        else ""
+    )
+
+
+def clean_credential(value: object) -> str:
+    """Return `value` if it is a string that is safe to send in an HTTP header, and otherwise ""."""
+    return value if isinstance(value, str) and re.fullmatch(r"[!-~]{1,16384}", value) else ""
+
+
+def success_body(response: requests.Response) -> Any:
+    """Return the decoded JSON of a 2xx response, or None for any other status."""
+    return decode_json(response.content) if 200 <= response.status_code < 300 else None
+
+
+def required(value: T | None, name: str) -> T:
+    """Return `value`. Raise ProtocolError, mentioning `name`, if it is None or empty."""
+    if value is None or value == "":
+        raise ProtocolError(f"The reply has no usable {name}.")
+    return value
+
+
+def parse_int(value: object) -> int | None:
+    """Return a non-negative integer given as a number or as digits, or None for anything else."""
+    digits = isinstance(value, int | str) and re.fullmatch(r"[0-9]{1,18}", str(value))
+    return int(digits[0]) if digits else None
+
+
+def _number(value: object) -> int | None:
+    return parse_int(str(value).partition(".")[0])
+
+
+def _claims(token: str) -> dict[str, Any] | None:
+    """Return a JWT's claims, or None. They are not verified, since only the expiry time is used."""
+    match = _JWT.fullmatch(token)
+    if not match or len(match[1]) % 4 == 1:
+        return None
+    claims = decode_json(base64.urlsafe_b64decode(match[1] + "=="))
+    return claims if isinstance(claims, dict) else None

@@ -1,0 +1,157 @@
+"""Send HTTP requests with connection pooling, a deadline and a size limit, and without redirects.
+
+Every call that the app makes goes through send(). It avoids `requests.Session`, which would share
+cookies between users, let a .netrc file replace the credentials, and show URLs to tracing tools.
+"""
+
+import functools
+import http.client
+import io
+import logging
+import os
+import re
+from collections.abc import Mapping
+from typing import Any
+from urllib.parse import unquote
+
+import requests
+import urllib3
+from requests.utils import get_environ_proxies
+
+from ..exceptions import NotJSON, ProtocolError, SchoolSoftError, TimedOut, Unavailable
+from . import adapter
+
+STEP_LIMIT = 2**20
+DATA_LIMIT = 50 * 2**20
+HEADERS = {"User-Agent": "django-schoolsoft-auth", "Accept": "*/*", "Accept-Encoding": "gzip"}
+
+# Silence urllib3 during our calls, because it logs parts of replies that may echo a password. Each
+# logger needs its own filter, since a filter on the parent does not apply to child loggers.
+for _name in ("connection", "connectionpool", "poolmanager", "response", "util.retry"):
+    logging.getLogger(f"urllib3.{_name}").addFilter(
+        lambda _: adapter.current_call.get(None) is None
+    )
+
+
+class Response(requests.Response):
+    """A `requests.Response` whose json() raises one of the app's exceptions."""
+
+    def json(self, **kwargs: Any) -> Any:
+        """Return the decoded body, or raise NotJSON. The exception does not contain the body."""
+        try:
+            return super().json(**kwargs)
+        except (ValueError, RecursionError):
+            pass
+        raise NotJSON(f"The reply, with status {self.status_code}, is not JSON", "", 0)
+
+
+def validate_path(path: str) -> str:
+    """Return `path` without a leading slash. Raise ValueError if it could escape a root URL."""
+    # Check the percent-decoded path too, because a server may decode it once or even twice.
+    decoded = unquote(unquote(re.split(r"[?#]", path, maxsplit=1)[0]))
+    if (
+        re.match(r"\s*([A-Za-z][A-Za-z0-9+.-]*:|//)", path)
+        or re.search(r"[\x00-\x1f\x7f\ud800-\udfff]", path)
+        or re.search(r"[\x00-\x1f\\]|(^|/)\s*\.\.\s*($|[/;?#])", decoded)
+    ):
+        raise ValueError(
+            "A path must stay under its school or provider: no scheme, no leading '//', no '..', "
+            "no backslash and no control character."
+        )
+    return path.removeprefix("/")
+
+
+def prepare(method: str, url: str, **arguments: Any) -> requests.PreparedRequest:
+    """Return a prepared request with the app's default headers, plus any in `arguments`."""
+    headers = requests.structures.CaseInsensitiveDict(HEADERS)
+    headers.update(arguments.pop("headers", None) or {})
+    present = {name: value for name, value in headers.items() if value is not None}
+    return requests.Request(method, url, headers=present, **arguments).prepare()
+
+
+def send(
+    request: requests.PreparedRequest,
+    *,
+    timeout: float,
+    credentials: Mapping[str, str] | None = None,
+    limit: int = STEP_LIMIT,
+    stream: bool = False,
+    **options: Any,
+) -> Response:
+    """Send a request exactly once, and return the response whatever its status.
+
+    `credentials` are extra headers that are left out of `response.request`. Raise Unavailable if
+    there is no complete reply in time, and ProtocolError if the body is corrupt or too large.
+    """
+    secret = request.copy()
+    secret.headers.update(credentials or {})
+    options = _merge_environment(request.url or "", **options)
+    call = adapter.CallContext(timeout)
+    running = adapter.current_call.set(call)
+    error: SchoolSoftError
+    try:
+        reply = _get_adapter(os.getpid()).send(secret, stream=True, timeout=timeout, **options)
+        response = Response()
+        vars(response).update(vars(reply), request=request)
+        if stream:
+            call.remove_deadline()
+        else:
+            _read_body(response, limit)
+    except urllib3.exceptions.DecodeError:
+        error = ProtocolError("The reply could not be decompressed.")
+    except (OSError, ValueError, http.client.HTTPException, urllib3.exceptions.HTTPError) as cause:
+        error = _connection_error(cause, call.is_past_deadline)
+    else:
+        for hook in request.hooks["response"]:
+            hook(response)
+        return response
+    finally:
+        adapter.current_call.reset(running)
+    # Raise outside the `except` block. The original exception contains the URL, which may hold a
+    # password, and it would otherwise stay reachable through __context__, even with `from None`.
+    raise error
+
+
+def is_outage(response: requests.Response) -> bool:
+    """Return whether the status is 408, 429 or 5xx, which all mean "try again later"."""
+    return response.status_code in (408, 429) or response.status_code >= 500
+
+
+@functools.cache
+def _get_adapter(pid: int) -> adapter.Adapter:
+    """Return the adapter for this process id, so that a forked worker opens its own sockets."""
+    return adapter.Adapter(pool_maxsize=64)
+
+
+def _merge_environment(
+    url: str, verify: Any = None, proxies: Any = None, cert: Any = None
+) -> dict[str, Any]:
+    if verify in (None, True):
+        verify = os.environ.get("REQUESTS_CA_BUNDLE") or os.environ.get("CURL_CA_BUNDLE") or True
+    # Plain http is only allowed to localhost. Never send it, unencrypted, through a proxy.
+    proxies = {**get_environ_proxies(url), **(proxies or {})} if url.startswith("https:") else {}
+    return {"verify": verify, "proxies": proxies, "cert": cert}
+
+
+def _read_body(response: Response, limit: int) -> None:
+    body = io.BytesIO()
+    with response:
+        for chunk in response.raw.stream(2**16, decode_content=True):
+            if body.tell() + len(chunk) > limit:
+                raise ProtocolError(f"The reply is larger than {limit // 2**20} MB.")
+            body.write(chunk)
+    # Store the body where requests does, so that .content and .text work after close().
+    response._content, response._content_consumed = body.getvalue(), True  # type: ignore[attr-defined]
+    body.seek(0)
+    response.raw = body
+
+
+def _connection_error(cause: Exception, is_past_deadline: bool) -> Unavailable:
+    # Check the clock too, because a time-out can be wrapped in other errors, such as ProxyError.
+    if is_past_deadline or isinstance(cause, requests.Timeout):
+        return TimedOut("No answer: timed out.")
+    if isinstance(cause, requests.exceptions.SSLError):
+        return Unavailable("No answer: the TLS certificate or handshake failed.")
+    if isinstance(cause, requests.exceptions.ProxyError):
+        return Unavailable("No answer: the proxy failed.")
+    return Unavailable(f"No answer: the connection failed ({type(cause).__name__}).")

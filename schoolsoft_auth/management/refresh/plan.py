@@ -1,0 +1,94 @@
+"""Choose the grants that a run of schoolsoft_refresh works on. Nothing here changes anything."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from datetime import timedelta
+from typing import Any
+
+from django.apps import apps
+from django.db.models import Case, Q, QuerySet, When
+from django.utils import timezone
+
+from ...accounts import groups, profile
+from ...conf import conf
+from ...grants import IN_DOUBT, G, Grant, Lifecycle
+from ...models import SchoolSoftAccount
+
+BATCH_SIZE = 500
+NOTHING = Q(pk=None)
+
+
+@dataclass(frozen=True)
+class Task:
+    """A grant, and whether to refresh its tokens and to fetch its school or children again."""
+
+    grant: Any
+    refresh: bool
+    update_profile: bool
+
+
+class Plan:
+    """The work for one run, covering both SchoolSoft accounts and OAuth 2.0 connections."""
+
+    def __init__(self, older_than: timedelta, forget_after: timedelta | None) -> None:
+        now = timezone.now()
+        absent = NOTHING
+        if forget_after:
+            absent = Q(user__last_login__lt=now - forget_after)
+            absent |= Q(user__last_login=None, created_at__lt=now - forget_after)
+        tables = [model.rows() for model in apps.get_models() if issubclass(model, Grant)]
+        self._absent = [t.filter(absent).exclude(state=Lifecycle.DISCONNECTED) for t in tables]
+        self._active = [t.filter(state=Lifecycle.ACTIVE).exclude(absent) for t in tables]
+        self._old = Q(refreshed_at__lt=now - older_than) & ~Q(refresh_token="")
+
+    def count(self) -> int:
+        """Return the number of grants to forget or refresh, for the progress line."""
+        old = [rows.filter(self._old) for rows in self._active]
+        return sum(rows.count() for rows in [*self._absent, *old])
+
+    def grants_to_forget(self) -> Iterator[Grant]:
+        """Yield the grants of users who have not signed in within --forget-after."""
+        return _in_batches(self._absent)
+
+    def tasks(self) -> Iterator[Task]:
+        """Yield the tasks that need a call, with the ones most likely to succeed first.
+
+        The run stops at a school after too many failures in a row. So recently refreshed grants
+        come first, and grants in doubt come last, starting with those tried longest ago.
+        """
+        tables = [self._with_reasons(rows) for rows in self._active]
+        # Leave out the grants that this run puts in doubt, so that they are not tried twice.
+        in_doubt = IN_DOUBT & Q(doubted_at__lt=timezone.now())
+        healthy = [rows.exclude(in_doubt).order_by("-refreshed_at", "-pk") for rows in tables]
+        doubtful = [rows.filter(in_doubt).order_by("last_error_at", "pk") for rows in tables]
+        for grant in _in_batches([*healthy, *doubtful]):
+            yield Task(grant, grant.is_old, grant.has_old_profile)
+
+    def accounts_with_wrong_groups(self) -> Iterator[SchoolSoftAccount]:
+        """Yield the accounts whose user's groups do not match SCHOOLSOFT_GROUPS."""
+        if conf.GROUPS:
+            for account in _in_batches([SchoolSoftAccount.rows().prefetch_related("user__groups")]):
+                expected = groups.expected_groups(account)
+                if account.is_readable and groups.current_groups(account.user) != expected:
+                    yield account
+
+    def _with_reasons(self, rows: QuerySet[Any]) -> QuerySet[Any]:
+        """Return the rows that need a call, annotated with `is_old` and `has_old_profile`."""
+        old_profile = NOTHING
+        if rows.model is SchoolSoftAccount:
+            has_token = ~Q(refresh_token="") | Q(expires_at__gt=timezone.now())
+            old_profile = profile.outdated_profiles() & has_token
+        annotated: QuerySet[Any] = rows.filter(self._old | old_profile).annotate(
+            is_old=Case(When(self._old, then=True), default=False),
+            has_old_profile=Case(When(old_profile, then=True), default=False),
+        )
+        return annotated
+
+
+def _in_batches(querysets: Iterable[QuerySet[G]]) -> Iterator[G]:
+    """Yield the rows of each queryset with their users, loading 500 at a time."""
+    for rows in querysets:
+        # Fetch all the keys first, because processing a row changes its place in the ordering.
+        pks = list(rows.values_list("pk", flat=True))
+        for start in range(0, len(pks), BATCH_SIZE):
+            yield from rows.filter(pk__in=pks[start : start + BATCH_SIZE]).select_related("user")

@@ -1,0 +1,71 @@
+"""Print what a run of schoolsoft_refresh did, and decide whether the run has failed."""
+
+import enum
+
+from django.core.management.base import BaseCommand, CommandError
+
+from ...exceptions import SchoolSoftError
+from ...grants import Grant
+from ..progress import Progress
+
+
+class Outcome(enum.Enum):
+    """What happened to a grant. Each value holds its wording in a real run and in a dry run."""
+
+    REFRESHED = "refreshed", "to refresh"
+    DISCONNECTED = "disconnected", "to disconnect"
+    SKIPPED = "skipped", "skipped"
+    FAILED = "failed", "failed"
+
+
+class Report:
+    """Counts the outcomes of a run, and prints each failure as it happens."""
+
+    def __init__(self, command: BaseCommand, expected: int, dry_run: bool) -> None:
+        self.stdout, self.stderr, self.dry_run = command.stdout, command.stderr, dry_run
+        self.progress = Progress(command, expected)
+        self.profiles_updated = 0
+        self.stops: dict[str, list[SchoolSoftError]] = {}
+
+    def add(self, grant: Grant, outcome: Outcome | SchoolSoftError) -> None:
+        """Count what happened to a grant's tokens. An exception is printed and counts as failed."""
+        if isinstance(outcome, SchoolSoftError):
+            self._print_error(grant, outcome)
+            outcome = Outcome.FAILED
+        self.progress.add(self._label(outcome))
+
+    def add_profile(self, grant: Grant, outcome: Outcome | SchoolSoftError) -> None:
+        """Count an update of the school or children. A failure is printed, but fails no run."""
+        if isinstance(outcome, SchoolSoftError):
+            self._print_error(grant, outcome, "school or children not read again: ")
+        else:
+            self.profiles_updated += 1
+
+    def add_stop(self, tenant: str, errors: list[SchoolSoftError]) -> None:
+        """Record that the run gave up on a school or provider after these consecutive errors."""
+        self.stops[tenant] = errors
+
+    def finish(self, interrupted: bool) -> None:
+        """Print the summary. Raise CommandError if the run was cut short or any grant failed."""
+        self.progress.summarise(*map(self._label, Outcome))
+        if self.profiles_updated:
+            verb = "To read" if self.dry_run else "Read"
+            self.stdout.write(f"{verb} the school or children again for {self.profiles_updated}.")
+        if interrupted:
+            raise CommandError("Interrupted. Run it again to do the rest.")
+        if self.stops:
+            count = max(map(len, self.stops.values()))
+            raise CommandError(
+                f"Stopped after {count} failures in a row at {', '.join(self.stops)}: "
+                "the service is down there, or has changed. Run schoolsoft_doctor."
+            )
+        if self.progress[self._label(Outcome.FAILED)]:
+            raise CommandError("Some grants failed; see above.")
+
+    def _label(self, outcome: Outcome) -> str:
+        real, dry = outcome.value
+        return str(dry if self.dry_run else real)
+
+    def _print_error(self, grant: Grant, error: SchoolSoftError, prefix: str = "") -> None:
+        name = type(error).__name__
+        self.stderr.write(f"{grant._meta.label} {grant.pk}: {prefix}{name}: {error}")

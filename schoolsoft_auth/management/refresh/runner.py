@@ -1,0 +1,137 @@
+"""Carry out the plan for a run of schoolsoft_refresh."""
+
+import itertools
+import threading
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import TypeVar
+
+from ...accounts import groups, profile
+from ...exceptions import Inactive, NotAllowed, SchoolSoftError, TimedOut
+from ...grants import Grant
+from ...models import Role, SchoolSoftAccount
+from ...tokens.cookies import renew_cookies
+from ...tokens.refresh import refresh
+from ..workers import RateLimiter, in_parallel
+from .plan import Plan, Task
+from .report import Outcome, Report
+
+T = TypeVar("T")
+MAX_FAILURES_IN_A_ROW = 20
+
+
+@dataclass
+class Result:
+    """What happened to a task's refresh and profile update. None means that it was not tried."""
+
+    grant: Grant
+    refresh: Outcome | SchoolSoftError | None = None
+    profile: Outcome | SchoolSoftError | None = None
+
+
+class FailureStreaks:
+    """The consecutive failures at each school or provider, so that a run can give up on one."""
+
+    def __init__(self) -> None:
+        self.errors: dict[tuple[type, str], list[SchoolSoftError]] = {}
+
+    def limit_reached(self, grant: Grant) -> bool:
+        """Return whether the grant's school or provider has failed too many times in a row."""
+        return len(self.errors.get((type(grant), grant.tenant), ())) >= MAX_FAILURES_IN_A_ROW
+
+    def record(self, grant: Grant, error: SchoolSoftError | None) -> None:
+        """Add `error` to the streak at the grant's school or provider. None resets the streak."""
+        if not self.limit_reached(grant):
+            key = type(grant), grant.tenant
+            self.errors[key] = [*self.errors.get(key, ()), error] if error else []
+
+
+class Runner:
+    """Makes the calls and changes for one run, and passes each outcome to the report."""
+
+    def __init__(self, report: Report, rate: float, workers: int, stop: threading.Event) -> None:
+        self.report, self.workers, self.stop = report, workers, stop
+        self.dry_run, self.rate_limiter = report.dry_run, RateLimiter(rate)
+        self.refresh_failures, self.profile_timeouts = FailureStreaks(), FailureStreaks()
+
+    def run(self, plan: Plan) -> None:
+        """Forget absent users, refresh the other grants, and then correct everyone's groups."""
+        for grant in self._until_stopped(plan.grants_to_forget()):
+            self._forget(grant)
+        tasks = filter(self._needs_call, self._until_stopped(plan.tasks()))
+        for result in in_parallel(self._perform, tasks, self.workers, lambda t: t.grant.row.db):
+            self._record(result)
+        if not self.dry_run:
+            for account in self._until_stopped(plan.accounts_with_wrong_groups()):
+                groups.sync_groups(account)
+        for (_, tenant), errors in self.refresh_failures.errors.items():
+            if len(errors) >= MAX_FAILURES_IN_A_ROW:
+                self.report.add_stop(tenant, errors)
+
+    def _until_stopped(self, items: Iterable[T]) -> Iterator[T]:
+        return itertools.takewhile(lambda _: not self.stop.is_set(), items)
+
+    def _forget(self, grant: Grant) -> None:
+        try:
+            if not self.dry_run:
+                grant.disconnect()
+        except SchoolSoftError as error:
+            self.report.add(grant, error)
+        else:
+            self.report.add(grant, Outcome.DISCONNECTED)
+
+    def _needs_call(self, task: Task) -> bool:
+        """Return whether to make the task's calls. If not, report what became of it instead."""
+        if self.refresh_failures.limit_reached(task.grant):
+            return False
+        try:
+            task.grant.require_usable()
+            if not task.grant.user.is_active:
+                raise Inactive
+        except SchoolSoftError as error:
+            if task.refresh:
+                outcome = Outcome.SKIPPED if isinstance(error, NotAllowed) else error
+                self.report.add(task.grant, outcome)
+            return False
+        if self.dry_run and task.refresh:
+            self.report.add(task.grant, Outcome.REFRESHED)
+        if self.dry_run and task.update_profile:
+            self.report.add_profile(task.grant, Outcome.REFRESHED)
+        return not self.dry_run
+
+    def _perform(self, task: Task) -> Result:
+        """Make a task's calls and return the result. With --workers, this runs in a thread."""
+        grant, result = task.grant, Result(task.grant)
+        update_profile = task.update_profile and not self.profile_timeouts.limit_reached(grant)
+        if task.refresh or (update_profile and grant.needs_refresh):
+            self.rate_limiter.wait()
+            try:
+                refreshed = refresh(grant)
+            except SchoolSoftError as error:
+                return Result(grant, refresh=error)
+            grant = refreshed.grant
+            result.refresh = Outcome.REFRESHED if refreshed.by_this_worker else Outcome.SKIPPED
+        if update_profile and not self.stop.is_set():
+            result.profile = self._update_profile(grant)
+        return result
+
+    def _update_profile(self, account: SchoolSoftAccount) -> Outcome | SchoolSoftError:
+        try:
+            if account.role == Role.STUDENT:  # The endpoint for a student's school needs cookies.
+                self.rate_limiter.wait()
+                account = renew_cookies(account, None)
+            self.rate_limiter.wait()
+            profile.update_profile(account)
+        except SchoolSoftError as error:
+            return error
+        return Outcome.REFRESHED
+
+    def _record(self, result: Result) -> None:
+        if outcome := result.refresh:
+            self.report.add(result.grant, outcome)
+            error = outcome if isinstance(outcome, SchoolSoftError) else None
+            self.refresh_failures.record(result.grant, error)
+        if outcome := result.profile:
+            self.report.add_profile(result.grant, outcome)
+            timeout = outcome if isinstance(outcome, TimedOut) else None
+            self.profile_timeouts.record(result.grant, timeout)

@@ -1,0 +1,135 @@
+"""The HTTP calls to an OAuth 2.0 provider, as RFC 6749, RFC 7009 and RFC 7662 define them."""
+
+import base64
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+from urllib.parse import quote_plus, urlencode
+
+import requests
+
+from ..conf import conf
+from ..exceptions import ProtocolError, Unavailable
+from ..http import parsing, transport
+from ..http.parsing import Tokens
+from ..http.pkce import PKCE
+from .exceptions import Misconfigured, UnclearConnection, UnsupportedTokenType, error_for_code
+
+
+@dataclasses.dataclass(frozen=True)
+class Provider:
+    """One entry of SCHOOLSOFT_OAUTH2_PROVIDERS, with a method for each of its endpoints.
+
+    Every method that makes a call raises Unavailable during an outage, Misconfigured if the
+    provider refuses the site's settings, and ProtocolError for a reply that cannot be understood.
+    """
+
+    name: str
+    label: str
+    base_url: str
+    client_id: str
+    authorize_url: str
+    token_url: str
+    revoke_url: str = ""
+    introspect_url: str = ""
+    client_secret: str = dataclasses.field(default="", repr=False)
+    client_auth: str = "basic"
+    scopes: Sequence[str] = ()
+    # The names of extra fields in the token response to keep. They are stored unencrypted.
+    extras: Sequence[str] = ()
+    revoke_client_field: str = "client_id"
+    preset: str = ""
+
+    @property
+    def root_url(self) -> str:
+        """The provider's base URL, which is the only place that its tokens may be sent to."""
+        return f"{self.base_url}/"
+
+    @property
+    def can_revoke(self) -> bool:
+        """Whether the provider has an endpoint for revoking tokens."""
+        return bool(self.revoke_url)
+
+    def page_url(self, pkce: PKCE, redirect_uri: str) -> str:
+        """Return the URL of the provider's consent page."""
+        fields = {"response_type": "code", "client_id": self.client_id}
+        fields |= {"redirect_uri": redirect_uri, **_scope_field(self.scopes), **pkce.parameters}
+        separator = "&" if "?" in self.authorize_url else "?"
+        return f"{self.authorize_url}{separator}{urlencode(fields)}"
+
+    def exchange_code(self, code: str, pkce: PKCE, redirect_uri: str) -> Tokens:
+        """Return tokens for an authorization code. Raise ConnectionRequired if it is refused."""
+        fields = {"code": code, "redirect_uri": redirect_uri, "code_verifier": pkce.verifier}
+        return self._request_tokens({"grant_type": "authorization_code", **fields}, self.scopes)
+
+    def refresh(self, refresh_token: str, scopes: Sequence[str] = ()) -> Tokens:
+        """Return new tokens for a refresh token, limited to `scopes` if any are given.
+
+        Raise ConnectionRequired if the token is refused, and Doubt if the reply is unclear.
+        """
+        fields = {"grant_type": "refresh_token", "refresh_token": refresh_token}
+        try:
+            return self._request_tokens(fields | _scope_field(scopes), scopes)
+        except Misconfigured:
+            raise
+        except ProtocolError as error:
+            raise UnclearConnection(str(error)) from None
+
+    def revoke(self, token: str, token_type: str) -> None:
+        """Ask the provider to revoke a token. `token_type` is "access_token" or "refresh_token"."""
+        fields = {"token": token, "token_type_hint": token_type}
+        try:
+            self._post(self.revoke_url, fields, self.revoke_client_field)
+        except UnsupportedTokenType:
+            # RFC 7009 allows a provider to support revocation for refresh tokens only.
+            if token_type != "access_token":
+                raise
+
+    def introspect(self, token: str) -> dict[str, Any]:
+        """Return the provider's RFC 7662 description of a token."""
+        body = parsing.decode_json(self._post(self.introspect_url, {"token": token}).content)
+        if not isinstance(parsing.lookup(body, "active"), bool):
+            raise ProtocolError("The introspection reply does not say whether the token is active.")
+        return dict(body)
+
+    def _request_tokens(self, fields: dict[str, str], requested_scopes: Sequence[str]) -> Tokens:
+        response = self._post(self.token_url, fields)
+        body = parsing.decode_json(response.content)
+        if parsing.clean_text(parsing.lookup(body, "token_type")).lower() not in ("", "bearer"):
+            raise ProtocolError(f"{self.name} gave a token that is not a Bearer token.")
+        extras = {
+            name: value if isinstance(value, int) else parsing.clean_text(value)
+            for name in self.extras
+            if (value := parsing.lookup(body, name)) is not None
+        }
+        # RFC 6749 lets the provider omit the scope if it is the same as the requested one.
+        scope = parsing.clean_text(parsing.lookup(body, "scope")) or " ".join(requested_scopes)
+        return dataclasses.replace(parsing.parse_tokens(response), scope=scope, extras=extras)
+
+    def _post(
+        self, url: str, fields: dict[str, str], client_field: str = "client_id"
+    ) -> requests.Response:
+        """Post a form with the client's credentials. Return the response, or raise its error."""
+        fields, credentials = {**fields, client_field: self.client_id}, {}
+        if self.client_secret and self.client_auth == "body":
+            fields["client_secret"] = self.client_secret
+        elif self.client_secret and self.client_auth == "basic":
+            # RFC 6749 says to percent-encode the id and the secret. ScholarPack expects them raw.
+            encode = str if self.preset == "scholarpack" else quote_plus
+            pair = f"{encode(self.client_id)}:{encode(self.client_secret)}"
+            credentials["Authorization"] = f"Basic {base64.b64encode(pair.encode()).decode()}"
+        headers = {"Accept": "application/json"}
+        request = transport.prepare("POST", url, data=fields, headers=headers)
+        response = transport.send(request, timeout=conf.TIMEOUT, credentials=credentials)
+        detail = f"{self.name} answered {response.status_code}."
+        if transport.is_outage(response):
+            raise Unavailable(detail)
+        if code := parsing.lookup(parsing.decode_json(response.content), "error"):
+            raise error_for_code(code)
+        if response.status_code >= 300:
+            raise ProtocolError(detail)
+        return response
+
+
+def _scope_field(scopes: Sequence[str]) -> dict[str, str]:
+    return {"scope": " ".join(scopes)} if scopes else {}

@@ -1,0 +1,128 @@
+"""A base model whose save() cannot overwrite newer tokens or reveal them to audit logs."""
+
+from collections.abc import Collection, Sequence
+from typing import Any, Self
+
+from django.db import models, router, transaction
+from django.db.models.signals import class_prepared, pre_delete
+from django.dispatch import receiver
+
+from .fields import EncryptedTextField, Unreadable
+from .redaction import hide_locals
+
+
+class SecretsModel(models.Model):
+    """An abstract model with encrypted fields that other workers may update at any time."""
+
+    _loaded: dict[str, Any]
+
+    class Meta:
+        abstract = True
+
+    @classmethod
+    def _encrypted_fields(cls) -> list[str]:
+        return [f.name for f in cls._meta.concrete_fields if isinstance(f, EncryptedTextField)]
+
+    @hide_locals
+    def save(self, **kwargs: Any) -> None:
+        """Save only the changed fields, so that a stale instance cannot restore old tokens.
+
+        Encrypted fields are written with QuerySet.update(), which sends no signals. This hides
+        them from audit packages, which log the changes that they see in pre_save and post_save.
+        """
+        using = kwargs.get("using") or router.db_for_write(type(self), instance=self)
+        rows, names = type(self)._base_manager.using(using), kwargs.get("update_fields")
+        other_database = kwargs.get("using") not in (None, self._state.db)
+        loaded = getattr(self, "_loaded", {})
+        secrets = {
+            name: vars(self)[name] for name in self._encrypted_fields() if name in vars(self)
+        }
+        try:
+            with transaction.atomic(using=using):
+                if (
+                    self._state.adding
+                    or self.pk is None
+                    or other_database
+                    or kwargs.get("force_insert")
+                ):
+                    vars(self).update(dict.fromkeys(secrets, ""))
+                    super().save(**kwargs)
+                    rows.filter(pk=self.pk).update(**secrets)
+                else:
+                    names = self._changed_fields(names)
+                    changed = {name: secrets[name] for name in names if name in secrets}
+                    # Setting `user` to itself locks the row even if no secret has changed.
+                    rows.filter(pk=self.pk).update(**{"user": models.F("user")}, **changed)
+                    for name in secrets:
+                        # Defer the field, so that a signal receiver reads the stored value.
+                        del vars(self)[name]
+                    others = [name for name in names if name not in secrets]
+                    # Django sends no signals if update_fields is empty, so name at least one.
+                    kwargs["update_fields"] = others or ["user"]
+                    super().save(**kwargs)
+        finally:
+            for name in self._encrypted_fields():
+                vars(self).pop(name, None)
+            vars(self).update(secrets, _loaded=loaded)
+        self._mark_as_loaded(names)
+
+    def _changed_fields(self, names: Collection[str] | None) -> list[str]:
+        return [
+            field.attname
+            for field in self._meta.concrete_fields
+            if not field.primary_key
+            and (names is None or field.name in names or field.attname in names)
+            and self._has_changed(field.attname)
+        ]
+
+    @classmethod
+    def from_db(cls, *args: Any, **kwargs: Any) -> Self:
+        """Return an instance for a database row, and record its values for detecting changes."""
+        instance = super().from_db(*args, **kwargs)
+        instance._loaded = vars(instance).copy()
+        return instance
+
+    def refresh_from_db(
+        self, using: Any = None, fields: Any = None, *args: Any, **kwargs: Any
+    ) -> None:
+        """Reload fields from the database, and record their values for detecting changes."""
+        super().refresh_from_db(using, fields, *args, **kwargs)
+        self._mark_as_loaded(fields)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Return the state to pickle without the encrypted fields, which are reloaded on access.
+
+        This keeps tokens out of caches and task queues.
+        """
+        state: dict[str, Any] = super().__getstate__()
+        if not self._state.adding:
+            state["_loaded"] = dict(getattr(self, "_loaded", {}))
+            for name in self._encrypted_fields():
+                state.pop(name, None)
+                state["_loaded"].pop(name, None)
+        return state
+
+    def _has_changed(self, name: str) -> bool:
+        loaded = getattr(self, "_loaded", {})
+        if name not in vars(self):  # The field is deferred, so it cannot have been changed.
+            return False
+        # An Unreadable compares equal to "", but replacing it with a plain "" is still a change.
+        old, new = loaded.get(name, ...), vars(self)[name]
+        return bool(old != new) or isinstance(old, Unreadable) != isinstance(new, Unreadable)
+
+    def _mark_as_loaded(self, names: Sequence[str] | None) -> None:
+        present = [f.attname for f in self._meta.concrete_fields if f.attname in vars(self)]
+        values = {name: vars(self)[name] for name in present if names is None or name in names}
+        self._loaded = {**getattr(self, "_loaded", {}), **values}
+
+
+def _blank_secrets(instance: SecretsModel, **kwargs: object) -> None:
+    """Blank the encrypted fields before a deletion, because audit packages log all the fields."""
+    vars(instance).update(dict.fromkeys(instance._encrypted_fields(), ""))
+    instance._mark_as_loaded(instance._encrypted_fields())
+
+
+@receiver(class_prepared)
+def _blank_when_deleted(sender: type[models.Model], **kwargs: object) -> None:
+    if issubclass(sender, SecretsModel):
+        pre_delete.connect(_blank_secrets, sender)

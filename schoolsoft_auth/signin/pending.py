@@ -1,0 +1,122 @@
+"""Keep a browser sign-in's state and PKCE verifier in the session until its callback arrives.
+
+The entries are encrypted. Finished sign-ins are remembered too, so that a repeated callback can be
+redirected instead of failing.
+"""
+
+import json
+import time
+from typing import Any
+
+from django.conf import settings
+from django.contrib import auth
+from django.contrib.sessions.backends.base import UpdateError
+from django.contrib.sessions.backends.signed_cookies import SessionStore as CookieSession
+from django.http import HttpRequest
+from django.shortcuts import resolve_url
+from django.utils.crypto import salted_hmac
+
+from ..exceptions import SignInExpired
+from ..http.pkce import PKCE
+from ..storage import encryption
+
+SESSION_KEY = "_schoolsoft_pending"
+LIFETIME = 600
+FINISHED_KEY = "_schoolsoft_finished"
+MAX_ENTRIES = 8
+# With signed-cookie sessions, these are the size limits for the whole cookie and for a `next` URL.
+# Browsers drop a cookie over 4,096 bytes, and login() needs room for its own keys.
+MAX_COOKIE, MAX_COOKIE_TARGET = 3500, 1500
+
+
+def save_pending(
+    request: HttpRequest, purpose: str, pkce: PKCE, target: str, **context: object
+) -> None:
+    """Store a sign-in in the session, for pop_pending() to find when the callback arrives.
+
+    `target` is the URL to redirect to afterwards. It is returned as `next` in the context.
+    """
+    # Load the user first, because that may flush an ended session, which would lose the new entry.
+    bool(request.user)
+    entry = [
+        purpose,
+        time.time() + LIFETIME,
+        pkce.state,
+        pkce.verifier,
+        context | {"next": _fit_url(request, target)},
+    ]
+    _append(request, SESSION_KEY, encryption.encrypt(json.dumps(entry)))
+
+
+def pop_pending(request: HttpRequest, purpose: str, state: object) -> tuple[PKCE, dict[str, Any]]:
+    """Remove the pending sign-in with this state, and return its PKCE values and its context.
+
+    Raise SignInExpired if there is none, or if it is more than ten minutes old.
+    """
+    entries = request.session.get(SESSION_KEY, [])
+    for encrypted in entries:
+        if (text := encryption.decrypt(encrypted)) is None:
+            continue
+        stored_purpose, expiry, stored_state, verifier, context = json.loads(text)
+        pkce = PKCE(stored_state, verifier)
+        if pkce.state_matches(state) and stored_purpose == purpose:
+            request.session[SESSION_KEY] = [other for other in entries if other != encrypted]
+            # Save the session now, because SessionMiddleware does not after a 5xx response. Mark it
+            # unmodified, since a second save would fail if another tab had replaced the session.
+            request.session.modified = False
+            try:
+                request.session.save()
+            except UpdateError:
+                break
+            if time.time() < expiry:
+                return pkce, context
+    raise SignInExpired("No sign-in with that state is waiting in this session.")
+
+
+def login(request: HttpRequest, user: Any, backend: str) -> None:
+    """Call Django's login(), keeping other tabs' pending sign-ins if it flushes the session."""
+    entries = request.session.get(SESSION_KEY)
+    auth.login(request, user, backend)
+    if entries:
+        request.session[SESSION_KEY] = entries
+
+
+def mark_finished(request: HttpRequest, target: str) -> None:
+    """Remember that this callback or form submission succeeded, and that it led to `target`."""
+    _append(request, FINISHED_KEY, [_submission_hash(request), _fit_url(request, target)])
+
+
+def get_finished_url(request: HttpRequest) -> str | None:
+    """Return the URL that this same callback or form led to before, or None if it is new.
+
+    The result is also None if the user has signed out since.
+    """
+    done = request.session.get(FINISHED_KEY, []) if request.user.is_authenticated else []
+    return dict(done).get(_submission_hash(request))
+
+
+def _submission_hash(request: HttpRequest) -> str:
+    # Include the code, because after Back another person can sign in using the same state.
+    callback = [request.GET.get(name) for name in ("state", "code")]
+    form = [request.POST.get(name) for name in ("school", "username")]
+    return salted_hmac(FINISHED_KEY, repr(callback + form), algorithm="sha256").hexdigest()[:16]
+
+
+def _fit_url(request: HttpRequest, target: str) -> str:
+    """Return `target`, or LOGIN_REDIRECT_URL if it is too long for a signed-cookie session."""
+    if isinstance(request.session, CookieSession) and len(json.dumps(target)) > MAX_COOKIE_TARGET:
+        return resolve_url(settings.LOGIN_REDIRECT_URL)
+    return target
+
+
+def _append(request: HttpRequest, key: str, entry: object) -> None:
+    session = request.session
+    session[key] = [*session.get(key, []), entry][-MAX_ENTRIES:]
+    if isinstance(session, CookieSession):
+        for name in (FINISHED_KEY, SESSION_KEY):  # Drop the oldest entries, but never the new one.
+            while len(session.get(name, [])) > (name == key) and _cookie_size(session) > MAX_COOKIE:
+                session[name] = session[name][1:]
+
+
+def _cookie_size(session: CookieSession) -> int:
+    return len(session.encode(dict(session.items())))

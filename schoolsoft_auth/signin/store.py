@@ -1,0 +1,146 @@
+"""Save a successful sign-in: find or create the Django user, and store the account and tokens."""
+
+import dataclasses
+from typing import Any, Protocol
+
+from django.db import IntegrityError, transaction
+from django.http import HttpRequest
+from django.utils.translation import gettext as _
+
+from .. import signals
+from ..accounts import groups, profile, sessions, users
+from ..authv2.replies import Identity
+from ..conf import conf
+from ..exceptions import (
+    Inactive,
+    NoAllowedChild,
+    NotAllowed,
+    SchoolNotAllowed,
+    SecondFactorRequired,
+)
+from ..grants import nonce
+from ..models import Role, SchoolSoftAccount, allowed_children
+from ..schools import School
+from .flow import SignInResult
+
+
+class Backend(Protocol):
+    """The methods of SchoolSoftBackend that this module calls. A site can override them."""
+
+    def get_or_create_user(self, identity: Identity) -> Any:
+        """Return the Django user for an identity that has no account yet."""
+
+    def update_user(self, user: Any, identity: Identity) -> None:
+        """Copy the name and e-mail address from SchoolSoft to the user."""
+
+    def user_can_authenticate(self, user: Any) -> bool:
+        """Return False if the user is inactive."""
+
+    def is_way_in(self, account: SchoolSoftAccount) -> bool:
+        """Return False if signing in through this account would bypass a second factor."""
+
+
+def save_sign_in(
+    request: HttpRequest | None,
+    result: SignInResult,
+    backend: Backend,
+    link_to: Any,
+    signed_in_user: Any,
+) -> SchoolSoftAccount:
+    """Save the user and the account in one transaction, and return the account.
+
+    With `link_to`, attach the account to that existing user. Raise NotAllowed, saving no tokens,
+    if the site does not let this person in.
+    """
+    identity = _check_allowed(result.identity)
+    try:
+        account, created = _save(result, identity, backend, link_to, signed_in_user)
+    except IntegrityError:
+        # A concurrent first sign-in has just created the same account. Try again, to update it.
+        account, created = _save(result, identity, backend, link_to, signed_in_user)
+    signals.send_signal(signals.account_connected, account, request=request, created=created)
+    return account
+
+
+def _check_allowed(identity: Identity) -> Identity:
+    """Return the identity without any children at other schools, or raise SchoolNotAllowed."""
+    if identity.role == Role.GUARDIAN:
+        if children := allowed_children(identity.school, identity.children):
+            return dataclasses.replace(
+                identity, org_id=children[0].org_id, children=tuple(children)
+            )
+    elif School(identity.school, identity.org_id) in conf.SCHOOLS:
+        return identity
+    # The person may have moved from an allowed school. Save the new school, so that the sessions
+    # that they already have stop working.
+    for account in SchoolSoftAccount.rows().filter(**_identity_fields(identity)):
+        profile.save_profile(account, identity)
+    if identity.role == Role.STUDENT:
+        raise SchoolNotAllowed
+    if identity.children:
+        raise NoAllowedChild
+    raise SchoolNotAllowed(_("SchoolSoft lists no children for you. Ask the school to add them."))
+
+
+def _identity_fields(identity: Identity) -> dict[str, str]:
+    return {"school": identity.school, "role": identity.role, "subject": identity.subject}
+
+
+def _save(
+    result: SignInResult, identity: Identity, backend: Backend, link_to: Any, signed_in_user: Any
+) -> tuple[SchoolSoftAccount, bool]:
+    """Create or update the account. Return it, and whether it was created."""
+    row = SchoolSoftAccount.rows().filter(**_identity_fields(identity))
+    user_id = row.values_list("user", flat=True).first()
+    with transaction.atomic(using=row.db):
+        users.lock_user(user_id)
+        # This UPDATE locks the account's row. It filters on the user that was locked above, so a
+        # row that was created since then is not matched, and saving raises IntegrityError.
+        created = not row.filter(user=user_id).update(revision=nonce())
+        if created:
+            account = _new_account(identity, backend, link_to)
+        else:
+            account = row.select_related("user").get()
+        is_own_account = account.user == (link_to or signed_in_user)
+        if link_to is not None and not is_own_account:
+            raise NotAllowed(_("That SchoolSoft account already belongs to another user here."))
+        if not backend.user_can_authenticate(account.user):
+            raise Inactive
+        may_sign_in = backend.is_way_in(account)
+        if not (may_sign_in or is_own_account):
+            raise SecondFactorRequired
+        if created or _has_lost_access(account):
+            # Make sure that the sessions from before this sign-in do not start working again.
+            account.session_stamp = nonce()
+            if may_sign_in:
+                sessions.invalidate_sessions(account.user)
+        _set_fields(account, result)
+        account.save(using=row.db)
+        backend.update_user(account.user, identity)
+        groups.sync_groups(account)
+        users.update_last_login(account.user)
+    return account, created
+
+
+def _new_account(identity: Identity, backend: Backend, link_to: Any) -> SchoolSoftAccount:
+    """Return an unsaved account. Raise NotAllowed if its user already has a different one."""
+    user, fields = link_to or backend.get_or_create_user(identity), _identity_fields(identity)
+    if user is None:
+        raise NotAllowed
+    if SchoolSoftAccount.rows().filter(user=user.pk).exclude(**fields).exists():
+        raise NotAllowed(_("Your account here is already connected to a SchoolSoft account."))
+    return SchoolSoftAccount(**fields, user=user, is_link=link_to is not None)
+
+
+def _has_lost_access(account: SchoolSoftAccount) -> bool:
+    """Return whether the stored account has ended, or is at a school that is not allowed."""
+    return not account.is_active or (account.is_readable and not account.allowed_schools)
+
+
+def _set_fields(account: SchoolSoftAccount, result: SignInResult) -> None:
+    fields = account.token_fields(result.tokens) | profile.profile_fields(account, result.identity)
+    for name, value in fields.items():
+        setattr(account, name, value)
+    account.dialect, account.cookies_json = result.dialect, ""
+    if result.cookies:
+        account.cookies_json = account.cookies_json_with(None, result.cookies)

@@ -1,0 +1,82 @@
+"""Precompiled SQL for the two queries that run on most requests: the user and their account.
+
+The ORM takes longer to compile these queries than the database takes to run them, so the SQL is
+built once per process. That needs Django's undocumented get_compiler() and get_db_converters().
+Both queries read from the primary database and bypass query caches such as django-cacheops.
+"""
+
+import functools
+from typing import Any, TypeVar
+
+from django.conf import settings
+from django.db import connections, models, router
+from django.db.models.expressions import RawSQL
+
+M = TypeVar("M", bound=models.Model)
+# Each pair holds the name of an attribute to add, and the field lookup that gives its value.
+Annotations = tuple[tuple[str, str], ...]
+
+
+def get_by_pk(model: type[M], pk: object, annotations: Annotations) -> M | None:
+    """Return the instance with this primary key from the default manager, or None.
+
+    The annotated values are not passed through their fields' converters, so they must be plain
+    strings or integers.
+    """
+    manager, alias = model._default_manager, router.db_for_write(model)
+    if type(manager).get_queryset is not models.Manager.get_queryset:
+        # A custom get_queryset() may filter differently on each request, so do not precompile it.
+        return _annotated(model, alias, annotations).filter(pk=pk).first()
+    value = model._meta.pk.get_db_prep_value(pk, connections[alias])
+    sql = _compile_by_pk(model, alias, annotations)
+    return next(iter(manager.raw(sql, [value], using=alias)), None)
+
+
+def _annotated(model: type[M], alias: str, annotations: Annotations) -> models.QuerySet[M]:
+    columns = {name: models.F(path) for name, path in annotations}
+    rows: models.QuerySet[M] = model._default_manager.using(alias).annotate(**columns)
+    return rows
+
+
+@functools.cache
+def _compile_by_pk(model: type[M], alias: str, annotations: Annotations) -> str:
+    rows = _annotated(model, alias, annotations).filter(pk=RawSQL("%s", [None])).order_by()
+    return str(rows.query.get_compiler(alias).as_sql()[0])
+
+
+def get_by_user(model: type[M], user: models.Model) -> M | None:
+    """Return the same result as `model.objects.filter(user=user).first()`, but faster.
+
+    This uses a cursor directly, because raw() looks up every column's converters on each call.
+    """
+    connection = connections[router.db_for_write(model)]
+    sql, names, converters = _compile_by_user(model, connection.alias, settings.USE_TZ)
+    with connection.cursor() as cursor:
+        cursor.execute(sql, [user._meta.pk.get_db_prep_value(user.pk, connection)])
+        if (found := cursor.fetchone()) is None:
+            return None
+    values = list(found)
+    for position, column, convert in converters:
+        values[position] = convert(values[position], column, connection)
+    return model.from_db(connection.alias, names, values)
+
+
+@functools.cache
+def _compile_by_user(model: Any, alias: str, use_tz: bool) -> tuple[str, list[str], list[Any]]:
+    """Return the SQL that selects a row by user id, the field names and the column converters."""
+    # The converters keep a reference to a connection and are shared between threads. Give them a
+    # connection of their own, which is never opened.
+    connection: Any = connections.create_connection(alias)
+    quote, table, fields = connection.ops.quote_name, model._meta.db_table, model._meta.fields
+    selected = ", ".join(quote(field.column) for field in fields)
+    converters = [
+        (position, column, convert)
+        for position, column in enumerate(field.get_col(table) for field in fields)
+        for source in (
+            connection.ops.get_db_converters(column),
+            column.get_db_converters(connection),
+        )
+        for convert in source
+    ]
+    sql = f"SELECT {selected} FROM {quote(table)} WHERE user_id = %s"  # noqa: S608
+    return sql, [field.attname for field in fields], converters

@@ -1,0 +1,158 @@
+"""The HTTP client that sends a user's Bearer token, and refreshes it when necessary."""
+
+from collections.abc import Sequence
+from typing import Any, Generic
+
+import requests
+
+from ..authv2.dialects import bearer_header
+from ..exceptions import Doubt, ProtocolError, SchoolSoftError, Unavailable
+from ..grants import G
+from ..redaction import hide_locals
+from ..storage import threads
+from .loaders import GrantLoader
+from .refresh import TOKENS, refresh
+from .request import DataRequest
+
+
+class TokenClient(Generic[G]):
+    """Makes HTTP calls with a user's access token. `request.schoolsoft.api` is one of these.
+
+    CookieClient overrides the last group of methods to send session cookies instead.
+    """
+
+    def __init__(self, loader: GrantLoader[G], scopes: Sequence[str] = ()) -> None:
+        self._loader, self._scopes = loader, scopes
+
+    @hide_locals
+    def request(self, method: str, path: str, **arguments: Any) -> requests.Response:
+        """Send a request with the arguments of `requests.request()`, and return the response.
+
+        If the server rejects the credentials, renew them and send the request once more. Raise
+        Unavailable for an outage, ValueError if `path` could lead outside the school's URL, and
+        anything that get_grant() raises.
+        """
+        request = self._build_request(method, path, arguments)
+        grant = self.get_grant()
+        response = request.send(grant, self._headers(grant))
+        if self._is_rejected(response, grant):
+            response.close()
+            grant = self.get_grant(rejected=grant)
+            response = request.send(grant, self._headers(grant))
+        return response
+
+    @hide_locals
+    async def arequest(self, method: str, path: str, **arguments: Any) -> requests.Response:
+        """Send a request from async code, and return the response. See request()."""
+        request = self._build_request(method, path, arguments)
+        grant = await self.aget_grant()
+        response = await threads.run(request.send, grant, self._headers(grant))
+        if self._is_rejected(response, grant):
+            response.close()
+            grant = await self.aget_grant(rejected=grant)
+            response = await threads.run(request.send, grant, self._headers(grant))
+        return response
+
+    def get(self, path: str, params: Any = None, **arguments: Any) -> requests.Response:
+        """Send a GET request, and return the response. See request() for the exceptions."""
+        return self.request("GET", path, params=params, **arguments)
+
+    def post(self, path: str, data: Any = None, **arguments: Any) -> requests.Response:
+        """Send a POST request, and return the response. See request() for the exceptions."""
+        return self.request("POST", path, data=data, **arguments)
+
+    def put(self, path: str, data: Any = None, **arguments: Any) -> requests.Response:
+        """Send a PUT request, and return the response. See request() for the exceptions."""
+        return self.request("PUT", path, data=data, **arguments)
+
+    def delete(self, path: str, **arguments: Any) -> requests.Response:
+        """Send a DELETE request, and return the response. See request() for the exceptions."""
+        return self.request("DELETE", path, **arguments)
+
+    async def aget(self, path: str, params: Any = None, **arguments: Any) -> requests.Response:
+        """Send a GET request from async code, and return the response. See request()."""
+        return await self.arequest("GET", path, params=params, **arguments)
+
+    async def apost(self, path: str, data: Any = None, **arguments: Any) -> requests.Response:
+        """Send a POST request from async code, and return the response. See request()."""
+        return await self.arequest("POST", path, data=data, **arguments)
+
+    async def aput(self, path: str, data: Any = None, **arguments: Any) -> requests.Response:
+        """Send a PUT request from async code, and return the response. See request()."""
+        return await self.arequest("PUT", path, data=data, **arguments)
+
+    async def adelete(self, path: str, **arguments: Any) -> requests.Response:
+        """Send a DELETE request from async code, and return the response. See request()."""
+        return await self.arequest("DELETE", path, **arguments)
+
+    @hide_locals
+    def get_grant(self, rejected: G | None = None) -> G:
+        """Return the user's grant, after renewing its credentials if they are due or `rejected`.
+
+        Raise ReauthenticationRequired if the user must sign in, NotAllowed if the site excludes
+        them, and Unavailable or ProtocolError if a necessary renewal fails.
+        """
+        grant = self._loader.require()
+        if rejected or self._should_renew(grant):
+            grant = self._renew_or_fall_back(rejected or grant, may_fall_back=not rejected)
+        self._loader.mark_response_private()
+        return grant
+
+    @hide_locals
+    async def aget_grant(self, rejected: G | None = None) -> G:
+        """Return the user's grant from async code, renewed if necessary. See get_grant()."""
+        grant = await self._loader.arequire()
+        if rejected or self._should_renew(grant):
+            # Run the whole renewal in one thread. If the HTTP call and the database write were
+            # awaited separately, cancelling the task between them would lose the new token.
+            grant = await threads.run_with_database(
+                grant.row.db, self._renew_or_fall_back, rejected or grant, not rejected
+            )
+        self._loader.mark_response_private()
+        return grant
+
+    def _should_renew(self, grant: G) -> bool:
+        """Return whether renewal is due. After a failure, postpone it while the old ones work."""
+        return self._is_due(grant) and not (
+            self._may_still_work(grant) and self._loader.failed_recently(self._lock_key(grant))
+        )
+
+    def _renew_or_fall_back(self, stale: G, may_fall_back: bool) -> G:
+        """Renew the credentials, and return the updated grant.
+
+        With `may_fall_back`, return `stale` instead of raising if the server is having trouble and
+        the old credentials may still work.
+        """
+        try:
+            return self._loader.remember(self._renew(stale))
+        except SchoolSoftError as error:
+            # Reload the row here, because an async view cannot run a query later.
+            self._loader.grant = stale.row.first()
+            is_temporary = isinstance(error, Unavailable | ProtocolError | Doubt)
+            if not (may_fall_back and is_temporary and self._may_still_work(stale)):
+                raise
+        self._loader.record_failure(self._lock_key(stale))
+        return stale
+
+    # The methods below are specific to Bearer tokens. CookieClient overrides them.
+
+    def _build_request(self, method: str, path: str, arguments: dict[str, Any]) -> DataRequest:
+        return DataRequest(method, path, arguments)
+
+    def _headers(self, grant: G) -> dict[str, str]:
+        return bearer_header(grant.access_token)
+
+    def _is_rejected(self, response: requests.Response, grant: G) -> bool:
+        return response.status_code == 401
+
+    def _is_due(self, grant: G) -> bool:
+        return grant.needs_refresh
+
+    def _may_still_work(self, grant: G) -> bool:
+        return grant.expires_in > 0
+
+    def _lock_key(self, grant: G) -> str:
+        return TOKENS
+
+    def _renew(self, stale: G) -> G:
+        return refresh(stale, self._scopes).grant

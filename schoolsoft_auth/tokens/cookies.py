@@ -1,0 +1,150 @@
+"""The HTTP client that sends SchoolSoft's session cookies, and replaces them when necessary."""
+
+import math
+import re
+from contextlib import suppress
+from typing import Any
+from urllib.parse import urlsplit
+
+import requests
+from django.utils import timezone
+from django.utils.translation import gettext as _
+
+from ..accounts import profile
+from ..authv2.dialects import cookie_header
+from ..authv2.replies import Child
+from ..circuit_breaker import CircuitBreaker
+from ..conf import conf
+from ..exceptions import NotAllowed, SchoolSoftError, TokenRejected
+from ..models import Role, SchoolSoftAccount, cookie_key
+from ..redaction import hide_locals
+from .client import TokenClient
+from .loaders import RETRY_DELAY, GrantLoader
+from .lock import RefreshLock
+from .refresh import refresh
+from .request import DataRequest, DownloadRequest
+
+# The age in seconds at which cookies() replaces them. SchoolSoft can expire them after 30 minutes.
+MAX_COOKIE_AGE = 25 * 60
+# If the cookies are younger than this many seconds, a 403 means "no access", not "expired".
+NEW_COOKIE_AGE = 60
+LOGIN_PAGE = re.compile(r"Login\.jsp|(?:#/?|/)login(?:/student|/parent)?/?$|#/login/")
+
+
+class CookieClient(TokenClient[SchoolSoftAccount]):
+    """Makes HTTP calls with session cookies. `request.schoolsoft.web` is one of these.
+
+    A guardian has separate cookies for each child, and `student_id` chooses the child. Cookies
+    that are more than `max_age` seconds old are replaced before they are used.
+    """
+
+    def __init__(
+        self,
+        loader: GrantLoader[SchoolSoftAccount],
+        student_id: str | None,
+        max_age: float = math.inf,
+    ) -> None:
+        super().__init__(loader)
+        self._student_id, self._max_age = student_id, max_age
+
+    def get_child(self, account: SchoolSoftAccount) -> Child | None:
+        """Return the chosen child, or the first if none was chosen, or None for a student.
+
+        Raise NotAllowed if the chosen id is not one of this guardian's children.
+        """
+        for child in account.children:
+            if self._student_id in (None, str(child.student_id)):
+                return child
+        if self._student_id is not None:
+            raise NotAllowed(_("That is not one of your children."))
+        return None
+
+    def stored_cookies(self, account: SchoolSoftAccount) -> dict[str, str]:
+        """Return the cookies that `account` holds for the student or the chosen child."""
+        return account.cookies_for(self.get_child(account))
+
+    def _build_request(self, method: str, path: str, arguments: dict[str, Any]) -> DataRequest:
+        files_url = f"{conf.BASE_URL}/files/"
+        for prefix in (files_url, urlsplit(files_url).path):
+            if path.startswith(prefix) and "/" in (rest := path.removeprefix(prefix)):
+                return DownloadRequest(method, rest, arguments)
+        return DataRequest(method, path, arguments)
+
+    def _headers(self, grant: SchoolSoftAccount) -> dict[str, str]:
+        return cookie_header(self.stored_cookies(grant))
+
+    def _is_rejected(self, response: requests.Response, grant: SchoolSoftAccount) -> bool:
+        if response.is_redirect:
+            return bool(LOGIN_PAGE.search(re.sub(r"\?[^#]*", "", response.headers["Location"])))
+        if response.status_code == 403 and response.request.method == "GET":
+            return grant.cookies_age(self.get_child(grant)) >= NEW_COOKIE_AGE
+        return response.status_code == 401
+
+    def _is_due(self, grant: SchoolSoftAccount) -> bool:
+        child = self.get_child(grant)
+        return not grant.cookies_for(child) or grant.cookies_age(child) > self._max_age
+
+    def _may_still_work(self, grant: SchoolSoftAccount) -> bool:
+        return bool(self.stored_cookies(grant))
+
+    def _lock_key(self, grant: SchoolSoftAccount) -> str:
+        return cookie_key(self.get_child(grant))
+
+    def _renew(self, stale: SchoolSoftAccount) -> SchoolSoftAccount:
+        """Fetch new cookies, after refreshing the access token if that is due."""
+        tokens, account = TokenClient(self._loader), stale
+        if tokens._should_renew(account):
+            account = tokens._renew_or_fall_back(account, may_fall_back=True)
+        child = self.get_child(account)
+        try:
+            return renew_cookies(stale, child)
+        except TokenRejected:
+            # SchoolSoft does not say why it refused. Check whether the child has changed school,
+            # and if not, assume that the access token is no longer valid and refresh it.
+            account = _update_children(account)
+            if self.get_child(account) == child:
+                if not account.refresh_token or _exchange_failed_recently(stale):
+                    raise
+                account = refresh(account).grant
+        return renew_cookies(stale, self.get_child(account))
+
+
+@hide_locals
+def renew_cookies(stale: SchoolSoftAccount, child: Child | None) -> SchoolSoftAccount:
+    """Exchange the stored access token for new cookies, store them, and return the account.
+
+    If another worker has just done so, return its result. The caller must make sure that the
+    access token has not expired. Raise TokenRejected if SchoolSoft refuses the exchange.
+    """
+
+    def session_id(account: SchoolSoftAccount) -> str:
+        return account.cookies_for(child).get("JSESSIONID", "")
+
+    with RefreshLock.acquire(stale, cookie_key(child), session_id) as lock:
+        if lock.is_held:
+            account = lock.grant
+            with CircuitBreaker(account.server.root_url).guard(account.user_id):
+                cookies = account.server.fetch_cookies(account.access_token, account.subject, child)
+            lock.store({"cookies_json": account.cookies_json_with(child, cookies)})
+        account = lock.reload()
+    account.require_usable()
+    return account
+
+
+def _update_children(account: SchoolSoftAccount) -> SchoolSoftAccount:
+    """Fetch a guardian's children again if possible, and return the updated account."""
+    if account.role == Role.GUARDIAN:
+        with suppress(SchoolSoftError):
+            account = profile.update_profile(account)
+        account.require_usable()
+    return account
+
+
+def _exchange_failed_recently(account: SchoolSoftAccount) -> bool:
+    """Return whether SchoolSoft refused a cookie exchange for this account in the last minute.
+
+    If so, refreshing the token has already failed to help. It is not repeated, because a refresh
+    whose reply gets lost signs the user out.
+    """
+    when = account.last_error_at if account.last_error == TokenRejected.__name__ else None
+    return when is not None and (timezone.now() - when).total_seconds() < RETRY_DELAY

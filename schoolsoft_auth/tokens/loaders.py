@@ -1,0 +1,182 @@
+"""Load a user's grant from the database for a client, in a request or in a background job."""
+
+import time
+from collections.abc import Callable
+from typing import Any, Generic
+
+from asgiref.sync import sync_to_async
+from django.contrib.auth.base_user import AbstractBaseUser
+from django.db.models import Model
+from django.http import HttpRequest
+
+from ..accounts import sessions
+from ..accounts.users import AnyUser
+from ..exceptions import Inactive, ReauthenticationRequired, SchoolSoftError
+from ..grants import G
+from ..models import SchoolSoftAccount
+from . import page_cache
+
+# After a renewal fails, a client uses credentials that still work for this many seconds before it
+# tries again.
+RETRY_DELAY = 60
+
+
+def no_account_error() -> SchoolSoftError:
+    """Return the exception for a user who has no SchoolSoft account."""
+    return ReauthenticationRequired("This user has no SchoolSoft account.")
+
+
+class GrantLoader(Generic[G]):
+    """Loads a user's grant when it is first needed, and caches the newest copy that it has seen."""
+
+    def __init__(self) -> None:
+        self.grant: G | None = None
+        self._loaded_for: object = ...
+        self._validated: G | None = None
+        self._retry_at: dict[str, float] = {}
+        self._cache_policy = page_cache.current_policy.get()
+
+    def get_user(self) -> AnyUser | None:
+        """Return the user whose grant to load. Subclasses must implement this."""
+        raise NotImplementedError
+
+    def query(self, user: AbstractBaseUser) -> G | None:
+        """Return the user's grant from the database, or None. Subclasses must implement this."""
+        raise NotImplementedError
+
+    def missing_error(self) -> SchoolSoftError:
+        """Return the exception for a user who has no grant. Subclasses must implement this."""
+        raise NotImplementedError
+
+    def load(self) -> G | None:
+        """Read the grant from the database, cache it and return it. It may be unusable or None."""
+        user = self.get_user()
+        self.grant = self.query(user) if user is not None and user.is_authenticated else None
+        self._loaded_for = user
+        return self.grant
+
+    def get(self) -> G | None:
+        """Return the cached grant, loading it first if necessary. It may be unusable or None."""
+        if self._cache_policy and self._cache_policy.is_private:
+            # Mark the response again, because a cache_page decorator may have started since.
+            self._cache_policy.mark_private()
+        # Compare the user each time, because login() and REST framework change it mid-request.
+        return self.grant if self.get_user() is self._loaded_for else self.load()
+
+    def require(self) -> G:
+        """Return a usable grant. Raise ReauthenticationRequired or NotAllowed if there is none."""
+        return self._get_validated() or self._validate(self.get())
+
+    async def arequire(self) -> G:
+        """Return a usable grant from async code, using a thread only if a query is needed."""
+        return self._get_validated() or await sync_to_async(self.require)()
+
+    def remember(self, grant: G) -> G:
+        """Cache a grant that has just been renewed and found usable, and return it."""
+        self.grant = self._validated = grant
+        return grant
+
+    def mark_response_private(self) -> None:
+        """Keep the current request's response out of caches, since it uses a user's credentials."""
+        # A thread that the view has started does not inherit the context variable, so fall back
+        # to the value from when this loader was created.
+        if policy := page_cache.current_policy.get() or self._cache_policy:
+            policy.mark_private()
+
+    def record_failure(self, key: str) -> None:
+        """Record that renewing the tokens or cookies identified by `key` has just failed."""
+        self._retry_at[key] = time.time() + RETRY_DELAY
+
+    def failed_recently(self, key: str) -> bool:
+        """Return whether record_failure() was called with `key` less than a minute ago."""
+        return time.time() < self._retry_at.get(key, 0)
+
+    def _get_validated(self) -> G | None:
+        """Return the cached grant if it has already been found usable, without running a query."""
+        is_current = self.get_user() is self._loaded_for and self.grant is self._validated
+        return self._validated if is_current else None
+
+    def _validate(self, grant: G | None) -> G:
+        if grant is None:
+            raise self.missing_error()
+        if not getattr(self.get_user(), "is_active", True):
+            raise Inactive
+        grant.require_usable()
+        self._validated = grant
+        return grant
+
+
+class RequestLoader(GrantLoader[SchoolSoftAccount]):
+    """Loads the SchoolSoft account of `request.user`, once per request."""
+
+    def __init__(self, request: HttpRequest) -> None:
+        super().__init__()
+        self.request = request
+
+    def get_user(self) -> AnyUser:
+        """Return the request's current user."""
+        return self.request.user
+
+    def query(self, user: AbstractBaseUser) -> SchoolSoftAccount | None:
+        """Return the user's account from the database, or None."""
+        account = SchoolSoftAccount.for_user(user)
+        return account if account and sessions.account_matches_user(account, user) else None
+
+    def missing_error(self) -> SchoolSoftError:
+        """Return ReauthenticationRequired, or raise NotAllowed if signing in would not help."""
+        if account := sessions.get_suspended_account(self.request):
+            account.require_allowed()
+        return no_account_error()
+
+
+class JobLoader(GrantLoader[G]):
+    """Loads the grant and its user again at every use, because a job may run for hours."""
+
+    def __init__(
+        self,
+        user: AnyUser | None,
+        model: type[G],
+        make_error: Callable[[], SchoolSoftError],
+        **filters: str,
+    ) -> None:
+        super().__init__()
+        self.user, self.model, self.make_error, self.filters = user, model, make_error, filters
+
+    def get_user(self) -> AnyUser | None:
+        """Return the user that the job was given."""
+        return self.user
+
+    def query(self, user: AbstractBaseUser) -> G | None:
+        """Return the user's grant from the database, or None."""
+        for grant in self.model.rows().filter(user=user.pk, **self.filters).select_related("user"):
+            if _is_same_user(grant.user, user):
+                return grant
+        return None
+
+    def missing_error(self) -> SchoolSoftError:
+        """Return the exception for a user who has no grant."""
+        return self.make_error()
+
+    def require(self) -> G:
+        """Reload the grant and return it. Raise ReauthenticationRequired or NotAllowed."""
+        grant = self.load()
+        if grant and not grant.user.is_active:
+            raise Inactive
+        return self._validate(grant)
+
+    def _get_validated(self) -> None:
+        return None
+
+
+def _is_same_user(found: Any, given: AbstractBaseUser) -> bool:
+    """Return whether two user objects with the same primary key are the same person.
+
+    With django-tenants they may not be, if the job has switched to another schema.
+    """
+    if not isinstance(given, Model) or given._state.adding:
+        return True  # `given` was not loaded from the database, so only its key can be compared.
+    # One matching field is enough, since the other may have been edited while the job was running.
+    names = "date_joined" if hasattr(found, "date_joined") else found.USERNAME_FIELD, "password"
+    return any(
+        getattr(found, name) and getattr(found, name) == getattr(given, name) for name in names
+    )

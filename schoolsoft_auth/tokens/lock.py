@@ -1,0 +1,149 @@
+"""The lock that lets only one worker at a time renew a grant, across threads, processes and hosts.
+
+A refresh token works only once, so two workers must never send the same one. The lock is an expiry
+time in the grant's row. A worker takes it with a compare-and-swap UPDATE, makes its HTTP call with
+no database transaction open, and releases it in the UPDATE that stores the result. Other workers
+poll the row. If the holder is killed, the lock simply expires.
+"""
+
+import logging
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Generic, Self
+
+from django.db import OperationalError, transaction
+from django.db.models import Q
+from django.utils import timezone
+from django.utils.crypto import salted_hmac
+
+from .. import exceptions
+from ..circuit_breaker import CircuitBreaker
+from ..conf import conf
+from ..exceptions import SchoolSoftError, Unavailable
+from ..grants import Changes, G, Lifecycle
+from ..storage import transactions
+from ..storage.connections import in_transaction
+
+logger = logging.getLogger("schoolsoft_auth")
+
+# The lock outlasts the HTTP call's timeout by this many seconds, to allow for storing the result.
+GRACE = 5
+# This salt must not change, because workers running different versions compare the hashes.
+KEY_SALT = "schoolsoft_auth.tokens.lease"
+
+
+class RefreshLock(Generic[G]):
+    """One worker's attempt to lock a grant's row in order to renew its tokens or cookies."""
+
+    def __init__(self, stale: G, key: str, get_version: Callable[[G], str]) -> None:
+        self.stale, self.get_version = stale, get_version
+        # Hash the key, because it can be a child's id, which must not be stored in plain text.
+        self.key_hash = salted_hmac(KEY_SALT, key, algorithm="sha256").hexdigest()[:32]
+        self.grant = self._read()
+        self.is_held = False
+
+    @classmethod
+    @contextmanager
+    def acquire(cls, stale: G, key: str, get_version: Callable[[G], str]) -> Iterator[Self]:
+        """Yield the lock once this worker holds it, or once there is nothing left to renew.
+
+        Check `is_held` to tell which. `key` names what is being renewed. `get_version` returns a
+        value that changes when that has been renewed, or "" if it still needs renewing. If the
+        worker that this one waited for failed, raise the same class of exception.
+        """
+        CircuitBreaker(stale.server.root_url).check()
+        with transactions.outside_transaction(stale.row):
+            lock = cls(stale, key, get_version)
+            lock._wait()
+            try:
+                yield lock
+            except BaseException as error:
+                if lock.is_held:
+                    lock.store_error(error)
+                raise
+
+    def store(self, changes: Changes) -> bool:
+        """Save `changes` and release the lock.
+
+        Return False, saving nothing, if a sign-in or a disconnect has changed the row meanwhile.
+        """
+        return self._release({"last_error": "", "last_error_at": None, **changes})
+
+    def store_error(self, error: BaseException, changes: Changes | None = None) -> bool:
+        """Log and save a failed renewal, with any `changes`. Return whether the row was saved."""
+        name, reason = type(error).__name__, error if isinstance(error, SchoolSoftError) else ""
+        label = self.grant._meta.label
+        logger.warning("Could not renew %s %s: %s. %s", label, self.grant.pk, name, reason)
+        failure: Changes = {
+            "last_error": name[:64],
+            "last_error_at": timezone.now(),
+            "last_error_part": self.key_hash,
+        }
+        return self._release(failure | (changes or {}))
+
+    def reload(self) -> G:
+        """Return the grant as it is stored now. Raise ReauthenticationRequired if it is gone."""
+        self.grant = self._read()
+        return self.grant
+
+    def _wait(self) -> None:
+        """Poll the row until the lock is ours, or another worker renews or ends the grant."""
+        deadline = time.monotonic() + 3 * (conf.TIMEOUT + GRACE)
+        first = self.grant
+        while self.grant.is_active and self.grant.is_readable:
+            if self.get_version(self.grant) not in ("", self.get_version(self.stale)):
+                return
+            has_new_error = self.grant.last_error_at not in (None, first.last_error_at)
+            if has_new_error and self.grant.last_error_part == self.key_hash:
+                error_class = exceptions.class_named(self.grant.last_error)
+                raise error_class("The call that this one waited for failed.")
+            if self.grant.lease_until < time.time() and self._try_to_take():
+                return
+            if in_transaction(self.grant.row.db):
+                # Waiting would deadlock: the holder cannot store its result until this
+                # transaction ends and releases the row.
+                if self._read().lease_until == self.grant.lease_until:
+                    raise Unavailable(
+                        "Another worker is renewing a row that this transaction locks."
+                    )
+            elif time.monotonic() > deadline:
+                raise Unavailable("Gave up waiting for other workers to renew the grant.")
+            else:
+                time.sleep(transactions.POLL_INTERVAL)
+            self.reload()
+
+    def _read(self) -> G:
+        if (current := self.stale.row.select_related("user").first()) is None:
+            raise self.stale.reauthentication_error("The grant was removed.")
+        return current
+
+    def _try_to_take(self) -> bool:
+        """Take the lock if the row has not changed since it was read. Return whether it worked."""
+        grant, self.expires = self.grant, time.time() + conf.TIMEOUT + GRACE
+        unchanged = grant.row.filter(
+            revision=grant.revision, lease_count=grant.lease_count, lease_until=grant.lease_until
+        )
+        try:
+            with transaction.atomic(using=unchanged.db):
+                taken = unchanged.update(
+                    lease_count=grant.lease_count + 1, lease_until=self.expires
+                )
+        except OperationalError:  # SQLite is locked, or the wait for a row lock timed out.
+            return False
+        # If the UPDATE was slow, the lock could expire during the HTTP call, so do not use it.
+        self.is_held = bool(taken) and self.expires - time.time() > conf.TIMEOUT
+        return self.is_held
+
+    def _release(self, changes: Changes) -> bool:
+        """Save `changes` and release the lock in one UPDATE. Return whether a row matched."""
+        self.is_held, count = False, self.grant.lease_count
+        row = self.grant.row.filter(revision=self.grant.revision)
+        # New tokens, which come with a new revision, are saved even if the lock has expired. Other
+        # changes are saved only while this worker holds the lock, or when the write is replayed
+        # after a rollback has restored the earlier lease_count.
+        if "revision" not in changes:
+            still_ours = Q(lease_until=self.expires) | Q(lease_count=count)
+            row = row.filter(still_ours, state=Lifecycle.ACTIVE)
+        changes = changes | {"lease_count": count + 1, "lease_until": 0}
+        return bool(transactions.durable_write(row.db, lambda: row.update(**changes)))

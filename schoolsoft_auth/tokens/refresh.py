@@ -1,0 +1,78 @@
+"""Refresh a grant's tokens, and decide what a failed refresh means for the grant."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from datetime import timedelta
+from typing import Generic
+
+from django.utils import timezone
+
+from .. import signals
+from ..accounts import ending
+from ..circuit_breaker import CircuitBreaker
+from ..exceptions import Doubt, ReauthenticationRequired
+from ..grants import G, Grant, Lifecycle
+from ..models import SchoolSoftAccount
+from ..redaction import hide_locals
+from .lock import RefreshLock
+
+# The lock key for a grant's tokens. Each set of cookies has a key of its own.
+TOKENS = "tokens"
+# If refreshes get only unclear replies for this long, the tokens are treated as refused.
+MAX_DOUBT = timedelta(days=7)
+
+
+@dataclass(frozen=True)
+class RefreshResult(Generic[G]):
+    """The refreshed grant, and whether this worker refreshed it rather than another one."""
+
+    grant: G
+    by_this_worker: bool
+
+
+@hide_locals
+def refresh(stale: G, scopes: Sequence[str] = ()) -> RefreshResult[G]:
+    """Exchange the grant's refresh token for new tokens, store them, and return the result.
+
+    If another worker has refreshed the grant since `stale` was loaded, return its tokens instead.
+    Raise ReauthenticationRequired, after ending the grant, if the server refuses the token. Raise
+    Unavailable, ProtocolError or Doubt, keeping the tokens, for any other failure.
+    """
+
+    def get_version(grant: Grant) -> str:
+        # If specific scopes are wanted, tokens from another worker's refresh will not do.
+        return "" if scopes or grant.needs_refresh else grant.revision
+
+    with stale.labelling_errors(), RefreshLock.acquire(stale, TOKENS, get_version) as lock:
+        by_this_worker = lock.is_held and _refresh_under_lock(lock, scopes)
+        grant = lock.reload()
+    if by_this_worker and grant.state == Lifecycle.DEAD:
+        ending.end_grant(grant, "dead")
+    grant.require_usable()
+    if by_this_worker and isinstance(grant, SchoolSoftAccount):
+        signals.send_signal(signals.token_refreshed, grant)
+    return RefreshResult(grant, by_this_worker)
+
+
+def _refresh_under_lock(lock: RefreshLock[G], scopes: Sequence[str]) -> bool:
+    """Call the server and store new tokens, or mark the grant dead. Return whether it was saved."""
+    grant, server = lock.grant, lock.grant.server
+    dead = grant.erased_fields(Lifecycle.DEAD)
+    if not grant.refresh_token:
+        if grant.expires_in > 0:  # The access token may still work, so do not erase it.
+            raise grant.reauthentication_error("There is no refresh token.")
+        return lock.store_error(grant.reauthentication_error("The token has expired."), dead)
+    try:
+        with CircuitBreaker(server.root_url).guard(grant.user_id):
+            tokens = server.refresh(grant.refresh_token, scopes)
+    except Doubt as error:
+        since = grant.in_doubt_since or timezone.now()
+        if timezone.now() - since >= MAX_DOUBT:
+            return lock.store_error(error, dead)
+        lock.store_error(error, {"doubted_at": since})
+        raise
+    except ReauthenticationRequired as error:
+        return lock.store_error(error, dead)
+    if not (stored := lock.store(grant.refreshed_fields(tokens))):
+        ending.revoke_unstored_tokens(grant, tokens)
+    return stored

@@ -1,0 +1,76 @@
+"""A site's own request to SchoolSoft or a provider, which can be resent with new credentials."""
+
+from typing import Any
+
+import requests
+from requests.utils import rewind_body
+
+from ..circuit_breaker import CircuitBreaker
+from ..conf import conf
+from ..exceptions import Unavailable
+from ..grants import Grant
+from ..http import transport
+
+
+class DataRequest:
+    """One HTTP request, built from the keyword arguments that `requests.request()` takes.
+
+    The constructor raises ValueError if `path` could lead outside the server's root URL.
+    """
+
+    def __init__(self, method: str, path: str, arguments: dict[str, Any]) -> None:
+        self.method, self.path, self.arguments = method, transport.validate_path(path), arguments
+        arguments.pop("allow_redirects", None)
+        names = ("stream", "verify", "cert", "proxies")
+        self.options = {name: arguments.pop(name) for name in names if name in arguments}
+        timeout = arguments.pop("timeout", None) or conf.TIMEOUT
+        parts = timeout if isinstance(timeout, tuple) else (timeout,)
+        self.timeout = sum(part or conf.TIMEOUT for part in parts)
+        self._prepared: requests.PreparedRequest | None = None
+
+    def url(self, grant: Grant) -> str:
+        """Return the request's absolute URL, which is under the grant's school or provider."""
+        return grant.server.root_url + self.path
+
+    def send(self, grant: Grant, credentials: dict[str, str]) -> requests.Response:
+        """Send the request with the headers in `credentials`, and return the response.
+
+        Raise Unavailable for a 408, a 429, a 5xx or no reply, or if the circuit breaker is open.
+        """
+        with grant.labelling_errors():
+            prepared = self._prepare(grant)
+            if "Cookie" in credentials and (own := prepared.headers.get("Cookie")):
+                credentials = {"Cookie": f"{credentials['Cookie']}; {own!s}"}
+            with CircuitBreaker(grant.server.root_url).guard(grant.user_id, self.timeout):
+                response = transport.send(
+                    prepared,
+                    credentials=credentials,
+                    timeout=self.timeout,
+                    limit=transport.DATA_LIMIT,
+                    **self.options,
+                )
+            if transport.is_outage(response):
+                response.close()
+                raise Unavailable(f"The server answered {response.status_code}.")
+            return response
+
+    def _prepare(self, grant: Grant) -> requests.PreparedRequest:
+        """Return the prepared request. When it is sent a second time, rewind a streamed body."""
+        if self._prepared is None:
+            self._prepared = transport.prepare(self.method, self.url(grant), **self.arguments)
+        elif not isinstance(self._prepared.body, str | bytes | None):
+            try:
+                rewind_body(self._prepared)
+            except requests.exceptions.UnrewindableBodyError:
+                raise Unavailable("The body cannot be sent again with new credentials.") from None
+        return self._prepared
+
+
+class DownloadRequest(DataRequest):
+    """A request for a file. SchoolSoft serves files at /files/<slug>/, outside the school's URL."""
+
+    def url(self, grant: Grant) -> str:
+        """Return the file's absolute URL. Raise ValueError if it belongs to another school."""
+        if not self.path.startswith(f"{grant.tenant}/"):
+            raise ValueError("A download must stay under its own school: /files/<slug>/.")
+        return f"{conf.BASE_URL}/files/{self.path}"
