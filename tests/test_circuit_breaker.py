@@ -14,7 +14,7 @@ from schoolsoft_auth.client import client_for
 from schoolsoft_auth.exceptions import Unavailable
 from schoolsoft_auth.oauth2.client import connection_for
 
-from ..tools import LUNCH, background, connect, errors, log_in, run
+from .tools import LUNCH, background, connect, errors, log_in, run
 
 HANG = "drip_headers"
 
