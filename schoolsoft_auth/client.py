@@ -16,8 +16,8 @@ class SchoolSoftClient:
     """Calls SchoolSoft as one user. The client is falsy if that user has no SchoolSoft account.
 
     Creating a client runs no query. The methods that need credentials raise
-    ReauthenticationRequired if the user must sign in, NotAllowed if the site excludes them, and
-    Unavailable or ProtocolError if SchoolSoft fails.
+    ReauthenticationRequired if the user must sign in, NotAllowed if they are inactive or the
+    settings do not allow their school or role, and Unavailable or ProtocolError for a fault.
     """
 
     def __init__(
@@ -69,7 +69,7 @@ class SchoolSoftClient:
         return web.stored_cookies(web.get_grant())
 
     def refresh(self) -> str:
-        """Refresh the tokens whether or not that is due, and return the new access token."""
+        """Refresh the tokens now, even if they are still valid, and return the new access token."""
         return self.api.get_grant(rejected=self._loader.require()).access_token
 
     refresh.alters_data = True  # type: ignore[attr-defined]

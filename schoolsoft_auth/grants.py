@@ -1,4 +1,4 @@
-"""The abstract model behind SchoolSoft accounts and OAuth 2.0 connections.
+"""The abstract model behind SchoolSoftAccount, and behind Connection for other providers.
 
 A grant is the access token and the refresh token that one user has allowed the site to hold.
 """
@@ -111,11 +111,12 @@ class Grant(SecretsModel):
         abstract = True
 
     def disconnect(self) -> None:
-        """Erase the tokens, and end whatever depends on them.
+        """Erase the tokens, and withdraw the access that came with them.
 
-        For a SchoolSoft account, that ends its sessions and removes its groups, and deletes the row
-        if it is a link. For an OAuth 2.0 connection, it revokes the tokens at the provider, and
-        raises RevocationFailed if the provider does not confirm.
+        For a SchoolSoftAccount, this ends the user's SchoolSoft sessions and takes them out of the
+        groups in SCHOOLSOFT_GROUPS. If a local user had connected the account, its row is deleted.
+        For a Connection to another provider, this revokes the tokens there, and raises
+        RevocationFailed if the provider does not confirm.
         """
         from .accounts import ending  # Imported here, because that module imports the models.
 
@@ -134,7 +135,10 @@ class Grant(SecretsModel):
         raise NotImplementedError
 
     def require_allowed(self) -> None:
-        """Raise NotAllowed if the settings exclude this grant. Subclasses must implement this."""
+        """Raise NotAllowed if the settings no longer list this grant's school, role or provider.
+
+        Subclasses must implement this.
+        """
         raise NotImplementedError
 
     def reauthentication_error(self, detail: str) -> SchoolSoftError:
@@ -143,7 +147,7 @@ class Grant(SecretsModel):
 
     @contextmanager
     def labelling_errors(self) -> Iterator[None]:
-        """Run the block unchanged. An OAuth 2.0 connection adds its provider's name to errors."""
+        """Run the block unchanged. Connection overrides this to name its provider in errors."""
         yield
 
     @classmethod
@@ -210,7 +214,7 @@ class Grant(SecretsModel):
 
     @property
     def needs_sign_in(self) -> bool:
-        """Whether to ask the user to sign in again: the tokens are unusable, or in doubt."""
+        """Whether to ask the user to sign in again: the tokens do not work, or may not."""
         works = self.status in (Status.VALID, Status.EXPIRING, Status.EXPIRED)
         return not works or self.in_doubt_since is not None
 
@@ -229,7 +233,10 @@ class Grant(SecretsModel):
         }
 
     def require_usable(self) -> None:
-        """Raise ReauthenticationRequired if the tokens are gone or unreadable, or NotAllowed."""
+        """Raise ReauthenticationRequired if the tokens are erased or cannot be decrypted.
+
+        Raise NotAllowed if the settings no longer list the grant's school, role or provider.
+        """
         if not self.is_active:
             raise self.reauthentication_error(f"The grant is {self.state}.")
         if not self.is_readable:

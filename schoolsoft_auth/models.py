@@ -37,7 +37,7 @@ def server_for(school: School, role: str = "student") -> SchoolSoftServer:
 
 
 def allowed_children(slug: str, children: Iterable[Child]) -> list[Child]:
-    """Return the children at schools in SCHOOLSOFT_SCHOOLS, each once, at their first such one."""
+    """Return the children who attend a school in SCHOOLSOFT_SCHOOLS, without duplicates."""
     allowed, found = conf.SCHOOLS, dict[int, Child]()
     for child in children:
         if School(slug, child.org_id) in allowed:
@@ -65,6 +65,7 @@ class SchoolSoftAccount(Grant):
     role = models.CharField(_("role"), max_length=16, choices=Role, default=Role.STUDENT)
     subject = ExactCharField(_("id at SchoolSoft"), max_length=259)
     dialect = models.CharField(_("dialect"), max_length=8, default="query")
+    # True if an existing local user connected this account, and False if a sign-in created it.
     is_link = models.BooleanField(_("attached to a local account"), default=False)
     # A random value that each Django session stores a copy of. Changing it ends those sessions.
     session_stamp = models.CharField(max_length=32, default=nonce, editable=False)
@@ -123,7 +124,10 @@ class SchoolSoftAccount(Grant):
 
     @property
     def allowed_schools(self) -> list[School]:
-        """The allowed schools of this student or these children. Empty if the role is excluded."""
+        """The schools in SCHOOLSOFT_SCHOOLS that this student, or a guardian's children, attend.
+
+        The list is empty if the account's role is not in SCHOOLSOFT_ROLES.
+        """
         if self.role not in conf.ROLES:
             return []
         if self.role == Role.GUARDIAN:
@@ -132,7 +136,7 @@ class SchoolSoftAccount(Grant):
         return [school] if school in conf.SCHOOLS else []
 
     def require_allowed(self) -> None:
-        """Raise NotAllowed if the settings exclude this account's role or all of its schools."""
+        """Raise NotAllowed unless the settings list this account's role and one of its schools."""
         if not self.allowed_schools:
             if self.role not in conf.ROLES:
                 raise wrong_role_error(conf.ROLES)

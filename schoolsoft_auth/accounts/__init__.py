@@ -1,1 +1,1 @@
-"""What depends on a SchoolSoft account: its user, sessions, groups and profile, and its ending."""
+"""Keep the Django user, sessions, groups and profile in step with a SchoolSoft account."""

@@ -23,10 +23,10 @@ logger = logging.getLogger("schoolsoft_auth")
 
 
 def end_grant(grant: Grant, reason: Literal["disconnected", "dead", "deleted"]) -> None:
-    """End the sessions and remove the groups of a grant whose tokens have just been erased.
+    """Sign the user out and take them out of SCHOOLSOFT_GROUPS, now that the tokens are erased.
 
-    Then send `account_disconnected`, unless the row was deleted. Nothing happens for an OAuth 2.0
-    connection, because it has no sessions, groups or signals.
+    Then send `account_disconnected`, unless the row was deleted. This applies only to a
+    SchoolSoftAccount. A Connection to another provider gives no sessions or groups.
     """
     if not isinstance(grant, SchoolSoftAccount):
         return
@@ -43,7 +43,7 @@ def end_grant(grant: Grant, reason: Literal["disconnected", "dead", "deleted"]) 
 
 
 def _withdraw_access(account: SchoolSoftAccount) -> None:
-    """End the user's sessions and remove their groups, unless they have signed in again since."""
+    """End the user's sessions and group memberships, unless they have signed in again since."""
     accounts = SchoolSoftAccount.rows().filter(user=account.user_id)
     with transaction.atomic(using=accounts.db):
         users.lock_user(account.user_id)
@@ -71,7 +71,10 @@ def disconnect(grant: Grant) -> None:
 
 
 def _erase_account(account: SchoolSoftAccount) -> bool:
-    """Erase an account's tokens, and delete it if it is a link. Return whether it existed."""
+    """Erase an account's tokens. Return False if its row no longer exists.
+
+    If a local user had connected the account, also delete the row.
+    """
     with transaction.atomic(using=account.row.db):
         users.lock_user(account.user_id)
         if not account.row.update(**account.erased_fields(Lifecycle.DISCONNECTED)):

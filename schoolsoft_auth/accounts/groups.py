@@ -1,4 +1,4 @@
-"""Add and remove the Django groups that SCHOOLSOFT_GROUPS names. Other groups are never changed."""
+"""Add users to the groups in SCHOOLSOFT_GROUPS, and remove them. Other groups are never changed."""
 
 from django.contrib.auth.models import Group, PermissionsMixin
 
@@ -29,7 +29,10 @@ def current_groups(user: PermissionsMixin) -> set[str]:
 
 
 def sync_groups(account: SchoolSoftAccount) -> None:
-    """Update the user's groups to match their account in the database, which may have gone."""
+    """Put the user in the groups that their stored account entitles them to, and in no others.
+
+    If the account has been deleted, they are taken out of every group in SCHOOLSOFT_GROUPS.
+    """
     if conf.GROUPS:
         stored = SchoolSoftAccount.for_user(user := account.user)
         names = expected_groups(stored) if stored else set()

@@ -71,7 +71,7 @@ class Refresh(Endpoint):
     """Refreshes the signed-in user's token."""
 
     def answer(self, request: Any, body: Body) -> Body:
-        """Refresh the tokens whether or not that is due, and return the new access token."""
+        """Refresh the tokens now, even if they are still valid, and return the new access token."""
         named, account = _named_school(body), request.schoolsoft.account
         if named and account and named.slug != account.school:
             raise BadRequest("This session is signed in at another school.")

@@ -144,7 +144,7 @@ class SchoolSoftServer:
         request = StepRequest("GET", "eva/api/v1/parent", headers=bearer_header(token))
         response = self._send("identity", request)
         # The token is known to be valid, so a 401 or 403 means that its owner is not a guardian.
-        # An HTML body is excluded, because it probably comes from a proxy.
+        # Ignore a reply with an HTML body, because it probably comes from a proxy.
         if response.status_code in (401, 403) and b"<" not in response.content.lstrip()[:1]:
             raise WrongRole
         replies.raise_for_status(response, "identity")

@@ -1,4 +1,4 @@
-"""The HTTP client that sends a user's Bearer token, and refreshes it when necessary."""
+"""The HTTP client that sends a user's Bearer token, and refreshes it when it expires."""
 
 from collections.abc import Sequence
 from typing import Any, Generic
@@ -89,8 +89,9 @@ class TokenClient(Generic[G]):
     def get_grant(self, rejected: G | None = None) -> G:
         """Return the user's grant, after renewing its credentials if they are due or `rejected`.
 
-        Raise ReauthenticationRequired if the user must sign in, NotAllowed if the site excludes
-        them, and Unavailable or ProtocolError if a necessary renewal fails.
+        Raise ReauthenticationRequired if the user must sign in, NotAllowed if the site does not
+        let them in, and Unavailable or ProtocolError if there are no working credentials because
+        the renewal failed.
         """
         grant = self._loader.require()
         if rejected or self._should_renew(grant):
@@ -100,7 +101,7 @@ class TokenClient(Generic[G]):
 
     @hide_locals
     async def aget_grant(self, rejected: G | None = None) -> G:
-        """Return the user's grant from async code, renewed if necessary. See get_grant()."""
+        """Return the user's grant from async code. See get_grant()."""
         grant = await self._loader.arequire()
         if rejected or self._should_renew(grant):
             # Run the whole renewal in one thread. If the HTTP call and the database write were
@@ -112,7 +113,10 @@ class TokenClient(Generic[G]):
         return grant
 
     def _should_renew(self, grant: G) -> bool:
-        """Return whether renewal is due. After a failure, postpone it while the old ones work."""
+        """Return whether to renew the credentials before using them.
+
+        For a minute after a failed renewal, return False if the old credentials may still work.
+        """
         return self._is_due(grant) and not (
             self._may_still_work(grant) and self._loader.failed_recently(self._lock_key(grant))
         )

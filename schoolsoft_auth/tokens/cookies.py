@@ -1,4 +1,4 @@
-"""The HTTP client that sends SchoolSoft's session cookies, and replaces them when necessary."""
+"""The HTTP client that sends SchoolSoft's session cookies, and replaces them when they expire."""
 
 import math
 import re

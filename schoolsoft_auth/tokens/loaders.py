@@ -49,14 +49,14 @@ class GrantLoader(Generic[G]):
         raise NotImplementedError
 
     def load(self) -> G | None:
-        """Read the grant from the database, cache it and return it. It may be unusable or None."""
+        """Query, cache and return the user's grant, even if it has no tokens, or return None."""
         user = self.get_user()
         self.grant = self.query(user) if user is not None and user.is_authenticated else None
         self._loaded_for = user
         return self.grant
 
     def get(self) -> G | None:
-        """Return the cached grant, loading it first if necessary. It may be unusable or None."""
+        """Return the same as load(), but without a query if this user's grant is already cached."""
         if self._cache_policy and self._cache_policy.is_private:
             # Mark the response again, because a cache_page decorator may have started since.
             self._cache_policy.mark_private()
@@ -64,15 +64,18 @@ class GrantLoader(Generic[G]):
         return self.grant if self.get_user() is self._loaded_for else self.load()
 
     def require(self) -> G:
-        """Return a usable grant. Raise ReauthenticationRequired or NotAllowed if there is none."""
+        """Return the user's grant, after checking that it has tokens and may be used.
+
+        Raise ReauthenticationRequired or NotAllowed otherwise.
+        """
         return self._get_validated() or self._validate(self.get())
 
     async def arequire(self) -> G:
-        """Return a usable grant from async code, using a thread only if a query is needed."""
+        """Do the same as require() from async code, using a thread only if a query is needed."""
         return self._get_validated() or await sync_to_async(self.require)()
 
     def remember(self, grant: G) -> G:
-        """Cache a grant that has just been renewed and found usable, and return it."""
+        """Cache and return a grant that has just been renewed. require() will not check it again."""
         self.grant = self._validated = grant
         return grant
 
@@ -92,7 +95,7 @@ class GrantLoader(Generic[G]):
         return time.time() < self._retry_at.get(key, 0)
 
     def _get_validated(self) -> G | None:
-        """Return the cached grant if it has already been found usable, without running a query."""
+        """Return the cached grant if it has already passed _validate(), and otherwise None."""
         is_current = self.get_user() is self._loaded_for and self.grant is self._validated
         return self._validated if is_current else None
 

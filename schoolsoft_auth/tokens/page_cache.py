@@ -40,7 +40,10 @@ class CachePolicy:
                 setattr(request, CACHE_FLAG, True)
 
     def apply(self, response: HttpResponseBase) -> HttpResponseBase:
-        """Return the response, with `Cache-Control: private, no-store` added if it needs that."""
+        """Return the response, after adding `Cache-Control: private, no-store` to a personal one.
+
+        A Cache-Control header that the view has set is left unchanged.
+        """
         self.allow_caching_if_public(response)
         if self.is_private and not response.has_header("Cache-Control"):
             patch_cache_control(response, private=True, no_store=True)

@@ -85,7 +85,7 @@ class DisconnectView(LogoutView):
         return auth_views.redirect_to_login(request.path, reverse("schoolsoft_auth:login"))
 
     def post(self, request: HttpRequest, *args: Any, **kwargs: Any) -> HttpResponse:
-        """Disconnect the account, end this session if it depends on it, and return a redirect."""
+        """Disconnect the account, log out unless this is a local session, and redirect."""
         if account := sessions.get_account(request):
             account.disconnect()
             is_local = account.user.has_usable_password()
