@@ -1,4 +1,4 @@
-"""`make bench`. Each part has a process, and so Django settings, of its own."""
+"""Run `make bench`. Each part runs in its own process, because it needs its own settings."""
 
 import os
 import platform

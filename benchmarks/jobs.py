@@ -1,4 +1,4 @@
-"""The soak's Celery application."""
+"""The Celery application for the soak test."""
 
 import os
 
@@ -13,7 +13,7 @@ app.conf.update(broker_transport_options=prefix, result_backend_transport_option
 
 @app.task
 def fetch_lunch(pk):
-    """Return a status, as a view would. The transaction is rolled back, on purpose."""
+    """Fetch the lunch menu in a transaction that is rolled back. Return the HTTP status."""
     from schoolsoft_auth.client import client_for
     from schoolsoft_auth.exceptions import SchoolSoftError
 

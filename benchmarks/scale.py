@@ -62,7 +62,7 @@ def run_and_report(arguments):
     django.setup()
     start = time.perf_counter()
     call_command(*arguments)
-    # Not ru_maxrss, which starts from the size of the parent process.
+    # Read VmHWM, because ru_maxrss starts from the size of the parent process.
     peak = int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1])
     print(f"{time.perf_counter() - start:7.1f} s  {peak / 1024:.0f} MB")
 

@@ -85,8 +85,8 @@ def failing(sandbox, url, people, seconds):
     dead = SchoolSoftAccount.objects.exclude(state="active").values_list("user", flat=True)
     statuses = Counter(status for *_, status in seen)
     return {
-        "requests": sum(kind == "page" for kind, *_ in seen),
-        "jobs": sum(kind == "job" for kind, *_ in seen),
+        "requests": sum(source == "page" for source, *_ in seen),
+        "jobs": sum(source == "job" for source, *_ in seen),
         "answered 200": statuses[200],
         "answered 503": statuses[503],
         "refreshes": sandbox.steps().count("refresh"),
@@ -104,19 +104,19 @@ def hanging(sandbox, url, people, seconds):
             statuses.append(load(url, cookies))
             time.sleep(1)
 
-    settle = conf.TIMEOUT + 2  # Until the first time-outs have passed.
-    end, statuses, times = time.monotonic() + settle + seconds, [], []
+    warm_up = conf.TIMEOUT + 2  # The first calls have timed out after this long.
+    end, statuses, times = time.monotonic() + warm_up + seconds, [], []
     sandbox.fail(how="drip_headers")
     with ThreadPoolExecutor(RELOADING) as pool:
         pupils = [pool.submit(reload, cookies) for _, cookies in people[:RELOADING]]
-        time.sleep(settle)
+        time.sleep(warm_up)
         while (start := time.monotonic()) < end:
             assert load(f"{url}/accounts/login/", people[-1][1]) == 200
             times.append(time.monotonic() - start)
             time.sleep(0.1)
     for pupil in pupils:
         pupil.result()
-    sandbox._faults.clear()  # Not recover(), which would tell the site.
+    sandbox._faults.clear()  # recover() would also close the site's circuit breaker.
     start = time.monotonic()
     while load(url, people[0][1]) != 200 and time.monotonic() - start < 120:
         time.sleep(0.5)
@@ -168,7 +168,7 @@ def soak(running, seconds):
 
     listener = running.enter_context(socket.create_server(("127.0.0.1", 0)))
     url, fd = f"http://127.0.0.1:{listener.getsockname()[1]}", listener.fileno()
-    # Every injected fault is logged, so the logs would bury the result.
+    # Discard the servers' output, because they log every injected fault.
     quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
     spawn(running, "gunicorn", "-w4", f"-bfd://{fd}", "demo_project.wsgi", pass_fds=[fd], **quiet)
     spawn(running, "celery", "-A", "benchmarks.jobs", "worker", "-c2", "--without-mingle", **quiet)

@@ -68,7 +68,7 @@ if __name__ == "__main__":
     authority.issue_cert("127.0.0.1").configure_cert(context)
     os.environ.pop("DATABASE_URL", None)
     with Sandbox(tls=context) as sandbox, demo_site(SANDBOX_URL=sandbox.url):
-        # The usual roots and ours: loading them is part of what a new connection costs.
+        # Include the usual root certificates, because loading them adds to a new connection's cost.
         bundle = settings.DATA_DIR / "ca.pem"
         bundle.write_bytes(Path(certifi.where()).read_bytes() + authority.cert_pem.bytes())
         os.environ["REQUESTS_CA_BUNDLE"] = str(bundle)

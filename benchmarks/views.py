@@ -62,7 +62,7 @@ class Social(BaseOAuth2):
     AUTHORIZATION_URL = ACCESS_TOKEN_URL = NOWHERE
 
     async def aget_user(self, user_id):
-        """Without this, which the package lacks, request.auser() fails."""
+        """Load the user. The package lacks this method, and request.auser() needs it."""
         return await sync_to_async(self.get_user)(user_id)
 
 
@@ -76,7 +76,7 @@ def configure(url, sandbox):
         ALLOWED_HOSTS=["testserver"],
         ROOT_URLCONF="__main__",
         INSTALLED_APPS=[*contrib, "schoolsoft_auth", *peers],
-        # A kept connection, or connecting would dwarf everything else and flatter every ratio.
+        # Keep the connection open, because the time to connect would hide the differences.
         DATABASES={"default": environ.Env.db_url_config(url) | {"CONN_MAX_AGE": None}},
         AUTHENTICATION_BACKENDS=[backend for backend, _ in STACKS.values()],
         MIDDLEWARE=[*BASE, STACKS["allauth"][1]],
@@ -193,7 +193,7 @@ def count_hops(call):
 
 
 def with_schools(schools, call):
-    """Alternating with one school would time the parsing of the setting, which no site repeats."""
+    """Time one school list by itself, because switching lists would parse the setting again."""
     with override_settings(SCHOOLSOFT_SCHOOLS=schools):
         work = {"bare": call["bare", "idle"], "ours": call["schoolsoft_auth", "token"]}
         times = interleave(work, rounds=150, repeats=20)
@@ -212,9 +212,9 @@ def compare(title, user, count, unit, loop=None):
     print(f"\n{title}: bare is {statistics.median(bare) * 1e6:.0f} µs, {usual} {unit}")
     for name in list(STACKS)[1:]:
         cells = [
-            f"{kind} {ratio(times[name, kind], bare):.3f} "
-            f"({count(work[name, kind]) - usual:+} {unit})"
-            for kind in ("idle", "token")
+            f"{view} {ratio(times[name, view], bare):.3f} "
+            f"({count(work[name, view]) - usual:+} {unit})"
+            for view in ("idle", "token")
         ]
         print(f"  {name:16}", *cells, sep="  ")
     return work
@@ -228,7 +228,7 @@ def main(vendor):
         work = compare(f"WSGI on {vendor}", user, count_queries, "queries")
         for others in (0, 299):
             with_schools([*(f"sample{n}:{n}" for n in range(others)), "sandbox:1"], work)
-        # Each request has a thread of its own, so no connection can be kept.
+        # Turn persistent connections off, because under ASGI each request has its own thread.
         connection.settings_dict["CONN_MAX_AGE"] = 0
         with asyncio.Runner() as loop:
             compare(f"ASGI on {vendor}", user, count_hops, "thread hops", loop)

@@ -32,7 +32,7 @@ class Chromium(webdriver.Chrome):
         options.set_capability("goog:loggingPrefs", {"browser": "ALL"})
         super().__init__(options, webdriver.ChromeService(require_program("chromedriver")))
 
-    def start_afresh(self, *, javascript=True):
+    def reset(self, *, javascript=True):
         self.get("about:blank")
         self.execute_cdp_cmd("Network.clearBrowserCookies", {})
         self.execute_cdp_cmd("Emulation.setScriptExecutionDisabled", {"value": not javascript})
@@ -44,14 +44,14 @@ class Chromium(webdriver.Chrome):
         features = [{"name": "prefers-color-scheme", "value": scheme}]
         self.execute_cdp_cmd("Emulation.setEmulatedMedia", {"features": features})
 
-    def speak(self, language):
+    def set_language(self, language):
         self.execute_cdp_cmd(
             "Network.setCookie",
             {"name": "django_language", "value": language, "url": self.current_url},
         )
 
     @contextmanager
-    def leaving(self):
+    def wait_for_navigation(self):
         """Wait, after the block, for the next page."""
         page = self.one("html")
         yield
@@ -59,7 +59,7 @@ class Chromium(webdriver.Chrome):
         self.until(lambda: self.one("html") != page and self.execute_script(is_loaded))
 
     def follow(self, selector):
-        with self.leaving():
+        with self.wait_for_navigation():
             self.one(selector).click()
 
     def until(self, condition, message=""):

@@ -15,7 +15,7 @@ from hypothesis import settings as hypothesis_settings
 
 from schoolsoft_auth.testing import OAuth2Sandbox
 
-from .tools import ROOT, AccountKind, ConnectionKind, clean_environment, log_in
+from .tools import ROOT, AccountCase, ConnectionCase, clean_environment, log_in
 
 SHARED = {"browser": {"chromium", "demo"}, "toolkit": {"toolkit"}}
 
@@ -50,14 +50,14 @@ def pytest_collection_modifyitems(items):
 
 
 def pytest_collection_finish():
-    """All that is loaded by now stays, so spare the garbage collector from walking it."""
+    """Exclude the objects loaded so far from garbage collection, since they are never freed."""
     gc.freeze()
     gc.set_threshold(20_000)
 
 
 @pytest.fixture(autouse=True)
 def _own_cache(settings):
-    """A prefix, not clear(), which would empty a whole Redis database."""
+    """Give each test its own key prefix, because clear() would empty a whole Redis database."""
     settings.CACHES = {"default": {**settings.CACHES["default"], "KEY_PREFIX": uuid.uuid4().hex}}
 
 
@@ -94,19 +94,19 @@ def provider(request, settings):
 
 
 @pytest.fixture(params=["schoolsoft", "oauth2"])
-def kind(request, schoolsoft, provider, client):
-    """A signed-in user with a grant of each kind in turn, so that one test covers both."""
+def grant_case(request, schoolsoft, provider, client):
+    """Run the test twice: with a user's SchoolSoft account, and with an OAuth 2.0 connection."""
     user = schoolsoft.sign_in(client)
     if request.param == "schoolsoft":
-        return AccountKind(schoolsoft, user)
-    kind = ConnectionKind(provider, user)
-    kind.grant_again()
-    return kind
+        return AccountCase(schoolsoft, user)
+    case = ConnectionCase(provider, user)
+    case.reauthorize()
+    return case
 
 
 @pytest.fixture(scope="session")
 def demo(tmp_path_factory):
-    """The demo as `make demo` runs it, with no .env. Ctrl-C must end it cleanly."""
+    """Start the demo as `make demo` does, with no .env. Check that Ctrl-C stops it cleanly."""
     folder = tmp_path_factory.mktemp("demo")
     env = clean_environment() | {
         "PORT": "0",
@@ -114,7 +114,7 @@ def demo(tmp_path_factory):
         "ENV_FILE": str(folder / "none"),
     }
     command = [sys.executable, "-m", "demo_project"]
-    # A shell ignores SIGINT in its background jobs, and their children inherit that.
+    # Restore the SIGINT handler, because a shell's background jobs and their children ignore it.
     signal.signal(signal.SIGINT, signal.default_int_handler)
     with subprocess.Popen(command, cwd=ROOT, env=env, stdout=subprocess.PIPE, text=True) as process:
         try:
@@ -129,7 +129,7 @@ def demo(tmp_path_factory):
 
 @pytest.fixture(params=["wsgi", "asgi"])
 def get(request, client, async_client):
-    """`client.get`, through each kind of handler in turn."""
+    """Run the test twice: with `client.get` over WSGI, and with its equivalent over ASGI."""
     async_client.cookies = client.cookies
     return client.get if request.param == "wsgi" else async_to_sync(async_client.get)
 

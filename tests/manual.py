@@ -1,4 +1,4 @@
-"""The manual's samples. Settings modules use this, so it imports nothing of Django's."""
+"""Read code samples from the docs. This must not import Django, because settings import it."""
 
 import re
 from pathlib import Path

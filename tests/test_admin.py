@@ -13,13 +13,13 @@ from django.utils.html import strip_tags
 from schoolsoft_auth.admin import SchoolSoftAccountAdmin
 from schoolsoft_auth.models import SchoolSoftAccount
 
-from .tools import ago, hang
+from .tools import ago, open_circuit_breaker
 
 PAGE = "/admin/schoolsoft_auth/schoolsoftaccount/"
 
 
-def page_of(kind):
-    return f"/admin/{kind.model._meta.app_label}/{kind.model._meta.model_name}/"
+def page_of(grant_case):
+    return f"/admin/{grant_case.model._meta.app_label}/{grant_case.model._meta.model_name}/"
 
 
 def act(browser, page, action, grants):
@@ -46,7 +46,7 @@ def listed(admin_client, **query):
     return [account.status for account in admin_client.get(PAGE, query).context["cl"].result_list]
 
 
-def test_the_list_reads_at_a_glance(admin_client, one_of_each):
+def test_the_list_shows_relative_expiry_times_and_statuses(admin_client, one_of_each):
     text = admin_client.get(PAGE).text
     for words in ("in 12\xa0minutes", "in under a minute", "3\xa0hours ago", "Expired, renewable"):
         assert words in text
@@ -74,14 +74,18 @@ def test_the_list_costs_the_same_for_any_number_of_rows(admin_client, schoolsoft
     assert len(counts) == 1
 
 
-def test_the_actions_work_and_are_logged(kind, admin_client):
-    before = kind.grant()
-    assert "Refreshed 1 token" in act(admin_client, page_of(kind), "refresh_now", [before]).text
-    assert kind.grant().access_token != before.access_token
-    kind.server.fail(times=1)
-    assert "is not answering" in act(admin_client, page_of(kind), "refresh_now", [before]).text
-    act(admin_client, page_of(kind), "disconnect", [before])
-    assert kind.grant().status == "disconnected"
+def test_the_actions_work_and_are_logged(grant_case, admin_client):
+    before = grant_case.grant()
+    assert (
+        "Refreshed 1 token" in act(admin_client, page_of(grant_case), "refresh_now", [before]).text
+    )
+    assert grant_case.grant().access_token != before.access_token
+    grant_case.server.fail(times=1)
+    assert (
+        "is not answering" in act(admin_client, page_of(grant_case), "refresh_now", [before]).text
+    )
+    act(admin_client, page_of(grant_case), "disconnect", [before])
+    assert grant_case.grant().status == "disconnected"
     log = [entry.change_message[:7] for entry in LogEntry.objects.order_by("pk")]
     assert log == ["Refresh", "Failed:", "Disconn"]
 
@@ -94,25 +98,28 @@ def test_an_outage_stops_a_long_refresh_early(admin_client, schoolsoft, one_of_e
 
 
 @pytest.mark.parametrize("action", ["refresh_now", "disconnect"])
-def test_the_actions_need_the_change_permission(kind, action):
+def test_the_actions_need_the_change_permission(grant_case, action):
     viewer = User.objects.create_user("viewer", is_staff=True)
     viewer.user_permissions.add(
-        Permission.objects.get(codename=f"view_{kind.model._meta.model_name}")
+        Permission.objects.get(codename=f"view_{grant_case.model._meta.model_name}")
     )
     (browser := Client()).force_login(viewer)
-    before = kind.grant()
-    assert act(browser, page_of(kind), action, [before]).status_code == 200
-    assert kind.grant().revision == before.revision
-    assert "formaction" not in browser.get(f"{page_of(kind)}{before.pk}/change/").text
+    before = grant_case.grant()
+    assert act(browser, page_of(grant_case), action, [before]).status_code == 200
+    assert grant_case.grant().revision == before.revision
+    assert "formaction" not in browser.get(f"{page_of(grant_case)}{before.pk}/change/").text
 
 
-def test_nothing_can_be_added_edited_or_probed(kind, admin_client):
-    before, page = kind.grant(), page_of(kind)
+def test_nothing_can_be_added_edited_or_probed(grant_case, admin_client):
+    before, page = grant_case.grant(), page_of(grant_case)
     assert admin_client.get(f"{page}add/").status_code == 403
     admin_client.post(
         f"{page}{before.pk}/change/", {"access_token": "x", "subject": "1", "provider": "x"}
     )
-    assert (kind.grant().access_token, str(kind.grant())) == (before.access_token, str(before))
+    assert (grant_case.grant().access_token, str(grant_case.grant())) == (
+        before.access_token,
+        str(before),
+    )
     assert admin_client.get(page, {"access_token__startswith": "g"})["Location"].endswith("?e=1")
 
 
@@ -120,7 +127,9 @@ def cells(page, column):
     return re.findall(rf'class="field-{column}[^>]*>(.*?)</t[dh]>', page.text)
 
 
-def test_namesakes_differ_and_schools_have_their_labels(admin_client, schoolsoft, settings):
+def test_users_with_the_same_name_show_ids_and_schools_show_labels(
+    admin_client, schoolsoft, settings
+):
     settings.SCHOOLSOFT_SCHOOLS = {"sandbox:1": "North <b>", "sandbox": "Sample Town"}
     for name in ("student", schoolsoft.add("namesake", org_id=2).username):
         schoolsoft.sign_in(username=name)
@@ -165,21 +174,21 @@ def test_a_subclass_that_hides_rows_hides_their_counts_and_schools(one_of_each, 
     assert "school=sandbox" not in text
 
 
-def test_a_tenant_that_is_failing_fast_gets_a_line(admin_client, schoolsoft, settings):
+def test_the_list_warns_of_an_open_circuit_breaker(admin_client, schoolsoft, settings):
     assert "is not answering" not in admin_client.get(PAGE).text
-    hang(schoolsoft, settings)
+    open_circuit_breaker(schoolsoft, settings)
     assert "sandbox is not answering" in admin_client.get(PAGE).text
 
 
-def test_a_crash_is_not_blamed_on_schoolsoft(kind, admin_client):
-    kind.grant().row.update(last_error="KeyError")
-    assert "Error in the site" in admin_client.get(page_of(kind)).text
+def test_a_crash_is_not_blamed_on_schoolsoft(grant_case, admin_client):
+    grant_case.grant().row.update(last_error="KeyError")
+    assert "Error in the site" in admin_client.get(page_of(grant_case)).text
 
 
-def test_the_detail_page_has_the_actions_and_a_link_to_the_user(kind, admin_client):
-    before, own_page = kind.grant(), f"{page_of(kind)}{kind.grant().pk}/change/"
+def test_the_detail_page_has_the_actions_and_a_link_to_the_user(grant_case, admin_client):
+    before, own_page = grant_case.grant(), f"{page_of(grant_case)}{grant_case.grant().pk}/change/"
     text = admin_client.get(own_page).text
-    assert f'href="/admin/auth/user/{kind.user.pk}/change/"' in text
+    assert f'href="/admin/auth/user/{grant_case.user.pk}/change/"' in text
     assert ("icon-no" in text, f"{timezone.localtime(before.expires_at):%H:%M:%S}" in text) == (
         False,
         True,
@@ -187,6 +196,9 @@ def test_the_detail_page_has_the_actions_and_a_link_to_the_user(kind, admin_clie
     hidden = dict(re.findall(r'type="hidden" name="(_\w+)" value="(\w+)"', text))
     buttons = dict(re.findall(r'name="action" value="(\w+)" formaction="(.*?)"', text))
     response = admin_client.post(buttons["refresh_now"], hidden | {"action": "refresh_now"})
-    assert (response["Location"], kind.grant().revision != before.revision) == (own_page, True)
+    assert (response["Location"], grant_case.grant().revision != before.revision) == (
+        own_page,
+        True,
+    )
     admin_client.post(buttons["disconnect"], hidden | {"action": "disconnect"})
-    assert (kind.grant().status, LogEntry.objects.count()) == ("disconnected", 2)
+    assert (grant_case.grant().status, LogEntry.objects.count()) == ("disconnected", 2)

@@ -17,12 +17,12 @@ from schoolsoft_auth.models import SchoolSoftAccount
 from .tools import BACKEND, errors, log_in, who
 
 STUDENT = {"username": "student", "password": "sandbox"}
-both_ways = pytest.mark.parametrize(
+sync_and_async = pytest.mark.parametrize(
     "check", [authenticate, async_to_sync(aauthenticate)], ids=["sync", "async"]
 )
 
 
-@both_ways
+@sync_and_async
 def test_authenticate_needs_no_request(schoolsoft, dialect, check):
     assert check(**STUDENT).schoolsoft_account.subject == "1001"
     assert check(username="student", password="wrong") is None
@@ -30,7 +30,7 @@ def test_authenticate_needs_no_request(schoolsoft, dialect, check):
     assert check(token="for another backend") is None
 
 
-@both_ways
+@sync_and_async
 @pytest.mark.parametrize(("fault", "error"), [(503, Unavailable), ("html", ProtocolError)])
 def test_an_outage_is_raised_not_returned(schoolsoft, check, fault, error):
     schoolsoft.fail(how=fault)
@@ -38,21 +38,21 @@ def test_an_outage_is_raised_not_returned(schoolsoft, check, fault, error):
         check(**STUDENT)
 
 
-@both_ways
+@sync_and_async
 def test_a_local_password_is_never_accepted(schoolsoft, settings, local_user, check):
     settings.AUTHENTICATION_BACKENDS = [BACKEND]
     assert check(username="local", password="local-password") is None
 
 
 @pytest.mark.parametrize("schools", [["*"], ["sandbox", "example"]])
-def test_without_a_school_it_acts_only_if_there_is_one(schoolsoft, settings, schools):
+def test_authenticate_needs_a_school_when_several_are_allowed(schoolsoft, settings, schools):
     settings.SCHOOLSOFT_SCHOOLS = schools
     assert authenticate(**STUDENT) is None
     assert not schoolsoft.calls
     assert authenticate(**STUDENT, school="sandbox")
 
 
-def test_the_stock_view_serves_both_kinds_of_user(client, schoolsoft, local_user):
+def test_djangos_login_view_serves_local_and_schoolsoft_users(client, schoolsoft, local_user):
     client.post("/stock/", STUDENT)
     assert who(client) == "sandbox-student-1001"
     client.post("/stock/", {"username": "local", "password": "local-password"})
@@ -99,7 +99,7 @@ def test_one_method_matches_a_roster_and_refuses_the_rest(client, schoolsoft, se
     assert User.objects.get().email == "local@example.com"
 
 
-def test_the_three_signals(schoolsoft):
+def test_connect_refresh_and_disconnect_send_signals_despite_a_broken_receiver(schoolsoft):
     seen = []
 
     def receiver(signal, sender, account, user, **details):

@@ -27,14 +27,14 @@ urlpatterns = [
 ]
 
 
-def found(**options):
+def check_messages(**options):
     messages = checks.run_checks(tags=["schoolsoft_auth"], **options)
     assert all(message.hint for message in messages)
     return {message.id.partition(".")[2]: f"{message.msg} {message.hint}" for message in messages}
 
 
 def test_the_readmes_settings_pass():
-    assert found() == {}
+    assert check_messages() == {}
 
 
 @pytest.mark.parametrize(
@@ -83,8 +83,8 @@ def test_the_readmes_settings_pass():
 )
 def test_each_mistake_is_named(settings, name, value, number, words):
     setattr(settings, name, value)
-    assert list(found()) == [number]
-    assert words in found()[number]
+    assert list(check_messages()) == [number]
+    assert words in check_messages()[number]
 
 
 @pytest.mark.parametrize(
@@ -104,24 +104,24 @@ def test_each_mistake_is_named(settings, name, value, number, words):
 )
 def test_each_mistake_in_a_provider_is_named(settings, change, words):
     settings.SCHOOLSOFT_OAUTH2_PROVIDERS = {"good": LOOPWISE, "bad": LOOPWISE | change}
-    assert "['bad']" in found()["E002"]
-    assert words in found()["E002"]
+    assert "['bad']" in check_messages()["E002"]
+    assert words in check_messages()["E002"]
 
 
-def test_settings_that_cancel_each_other(settings):
+def test_guardians_with_only_password_sign_in_get_a_warning(settings):
     settings.SCHOOLSOFT_ROLES, settings.SCHOOLSOFT_LOGIN_METHODS = ["guardian"], ["password"]
-    assert list(found()) == ["W003"]
+    assert list(check_messages()) == ["W003"]
 
 
-def test_deployment(settings, atomic_requests):
+def test_deployment_checks_warn_about_the_cache_keys_and_sqlite(settings, atomic_requests):
     settings.CACHES = {"default": {"BACKEND": "django.core.cache.backends.locmem.LocMemCache"}}
     sqlite = {"W007"} if connection.vendor == "sqlite" else set()
-    assert set(found(include_deployment_checks=True)) == {"W005", "W006", *sqlite}
+    assert set(check_messages(include_deployment_checks=True)) == {"W005", "W006", *sqlite}
     settings.SCHOOLSOFT_THROTTLE, settings.SCHOOLSOFT_ENCRYPTION_KEYS = (
         None,
         [Fernet.generate_key()],
     )
-    assert set(found(include_deployment_checks=True)) == sqlite
+    assert set(check_messages(include_deployment_checks=True)) == sqlite
 
 
 @pytest.mark.parametrize(
@@ -135,20 +135,20 @@ def test_deployment(settings, atomic_requests):
 def test_shared_caches_that_cannot_hold_the_throttle(settings, tmp_path, backend, entries, warned):
     cache = {"BACKEND": f"django.core.cache.backends.{backend}", "LOCATION": str(tmp_path)}
     settings.CACHES = {"default": cache | {"OPTIONS": {"MAX_ENTRIES": entries}}}
-    assert ("W005" in found(include_deployment_checks=True)) == warned
+    assert ("W005" in check_messages(include_deployment_checks=True)) == warned
 
 
 def test_a_database_cache_that_can_lose_its_writes(settings, request):
     cache = {"BACKEND": "django.core.cache.backends.db.DatabaseCache", "LOCATION": "any"}
     settings.CACHES = {"default": cache}
-    assert ("W014" in found()) == (connection.vendor == "sqlite")
+    assert ("W014" in check_messages()) == (connection.vendor == "sqlite")
     request.getfixturevalue("atomic_requests")
-    assert "W014" in found()
+    assert "W014" in check_messages()
 
 
 def test_with_every_school_allowed_only_a_misspelt_role_is_suspect(settings):
     settings.SCHOOLSOFT_SCHOOLS = ["*"]
     settings.SCHOOLSOFT_GROUPS = {"anywhere:1": ["A"], "*": ["B"], "parents": ["C"]}
-    assert "'parents'" in found()["W013"]
+    assert "'parents'" in check_messages()["W013"]
     del settings.SCHOOLSOFT_GROUPS["parents"]
-    assert found() == {}
+    assert check_messages() == {}

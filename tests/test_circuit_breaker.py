@@ -1,4 +1,4 @@
-"""When a tenant hangs, calls there fail at once."""
+"""The circuit breaker opens when calls to a tenant time out. Further calls then fail at once."""
 
 import getpass
 import time
@@ -16,7 +16,7 @@ from schoolsoft_auth.oauth2.client import connection_for
 
 from .tools import LUNCH, background, connect, errors, log_in, run
 
-HANG = "drip_headers"
+TIME_OUT = "drip_headers"
 
 
 @pytest.fixture
@@ -26,27 +26,27 @@ def pupils(schoolsoft, settings):
     return clients
 
 
-def is_tried(client, path=LUNCH, **arguments):
-    """Whether a call, which is expected to fail, is tried."""
+def is_sent(client, path=LUNCH, **arguments):
+    """Make a call that must fail. Return False if the circuit breaker stopped it being sent."""
     with pytest.raises(Unavailable) as caught:
         getattr(client, "api", client).get(path, **arguments)
     return "Not tried" not in str(caught.value)
 
 
 @pytest.fixture
-def outage(schoolsoft, pupils, settings):
-    """It has begun, and SchoolSoft is well again, but the site does not know yet."""
-    schoolsoft.fail(how=HANG, times=3)
-    assert all(is_tried(pupils[number]) for number in (0, 1, 0))
+def open_breaker(schoolsoft, pupils, settings):
+    """Open the circuit breaker. SchoolSoft has recovered, but no trial call has been made yet."""
+    schoolsoft.fail(how=TIME_OUT, times=3)
+    assert all(is_sent(pupils[number]) for number in (0, 1, 0))
     settings.SCHOOLSOFT_TIMEOUT = 10
     schoolsoft.calls.clear()
 
 
-def end_the_pause(schoolsoft):
+def allow_trial_call(schoolsoft):
     cache.delete(circuit_breaker.CircuitBreaker(f"{schoolsoft.url}/sandbox/").next_trial_key)
 
 
-def test_every_kind_of_call_fails_at_once(client, schoolsoft, pupils, outage):
+def test_an_open_breaker_fails_every_call_at_once(client, schoolsoft, pupils, open_breaker):
     account = pupils[0].account
     client.force_login(account.user)
     page = client.get("/lunch/")
@@ -58,45 +58,49 @@ def test_every_kind_of_call_fails_at_once(client, schoolsoft, pupils, outage):
     assert client.get("/token/").status_code == 200
 
 
-def test_another_tenant_is_not_touched(schoolsoft, outage, settings):
+def test_an_open_breaker_does_not_affect_another_tenant(schoolsoft, open_breaker, settings):
     settings.SCHOOLSOFT_SCHOOLS = ["sandbox", "example"]
     schoolsoft.add("elsewhere", school="example")
     assert authenticate(username="elsewhere", password="sandbox", school="example")
 
 
-def test_one_persons_time_outs_begin_nothing(schoolsoft, pupils):
-    schoolsoft.fail(how=HANG)
-    assert [is_tried(pupils[n]) for n in (0, 0, 0, 0, 1, 1)] == [True] * 5 + [False]
+def test_one_persons_timeouts_do_not_open_the_breaker(schoolsoft, pupils):
+    schoolsoft.fail(how=TIME_OUT)
+    assert [is_sent(pupils[n]) for n in (0, 0, 0, 0, 1, 1)] == [True] * 5 + [False]
 
 
-def test_an_answer_between_them_starts_the_count_again(schoolsoft, pupils):
-    for how, times in [(HANG, 2), (503, 1), (HANG, 2), (503, 1)]:
+def test_any_reply_resets_the_timeout_count(schoolsoft, pupils):
+    for how, times in [(TIME_OUT, 2), (503, 1), (TIME_OUT, 2), (503, 1)]:
         schoolsoft.fail(how=how, times=times)
-    assert all(is_tried(pupils[n % 2], timeout=10 if n % 3 == 2 else None) for n in range(6))
+    assert all(is_sent(pupils[n % 2], timeout=10 if n % 3 == 2 else None) for n in range(6))
 
 
 @pytest.mark.parametrize(
     ("how", "arguments"),
-    [(503, {"timeout": 10}), ("cut", {"timeout": 10}), (HANG, {"timeout": 0.1})],
+    [(503, {"timeout": 10}), ("cut", {"timeout": 10}), (TIME_OUT, {"timeout": 0.1})],
 )
-def test_quick_errors_and_short_patience_do_not_count(schoolsoft, pupils, how, arguments):
+def test_quick_errors_and_short_timeouts_do_not_open_the_breaker(
+    schoolsoft, pupils, how, arguments
+):
     schoolsoft.fail(how=how)
-    assert all(is_tried(pupils[number % 2], **arguments) for number in range(4))
+    assert all(is_sent(pupils[number % 2], **arguments) for number in range(4))
 
 
-def test_sign_ins_count_too(client, schoolsoft, pupils):
-    schoolsoft.fail(how=HANG)
+def test_sign_in_timeouts_open_the_breaker(client, schoolsoft, pupils):
+    schoolsoft.fail(how=TIME_OUT)
     for name in ("student", "sibling", "student", "sibling"):
         assert errors(log_in(client, name)) == ["unavailable"]
     assert len(schoolsoft.calls) == 3
 
 
-def test_it_ends_by_itself_with_one_line_at_each_end(schoolsoft, pupils, caplog, monkeypatch):
+def test_the_breaker_closes_by_itself_and_logs_opening_and_closing_once(
+    schoolsoft, pupils, caplog, monkeypatch
+):
     monkeypatch.setattr(circuit_breaker, "TRIAL_INTERVAL", 1)
-    schoolsoft.fail(how=HANG, times=4)
-    assert [is_tried(pupils[n % 2]) for n in range(4)] == [True, True, True, False]
+    schoolsoft.fail(how=TIME_OUT, times=4)
+    assert [is_sent(pupils[n % 2]) for n in range(4)] == [True, True, True, False]
     time.sleep(1.05)
-    assert [is_tried(pupils[0]) for _ in range(2)] == [True, False]
+    assert [is_sent(pupils[0]) for _ in range(2)] == [True, False]
     time.sleep(1.05)
     assert all(pupil.api.get(LUNCH, timeout=10).ok for pupil in pupils)
     lines = [record.getMessage().split("/ ")[1][:9] for record in caplog.records]
@@ -104,24 +108,28 @@ def test_it_ends_by_itself_with_one_line_at_each_end(schoolsoft, pupils, caplog,
 
 
 @pytest.mark.django_db(transaction=True)
-def test_there_is_one_trial_at_a_time(schoolsoft, pupils, outage):
-    end_the_pause(schoolsoft)
+def test_there_is_one_trial_at_a_time(schoolsoft, pupils, open_breaker):
+    allow_trial_call(schoolsoft)
     with background() as begin, schoolsoft.hold("data") as wait_for_call:
         trial = begin(lambda: pupils[0].api.get(LUNCH))
         wait_for_call()
-        assert not is_tried(pupils[1], timeout=0.2)
+        assert not is_sent(pupils[1], timeout=0.2)
     assert trial.result().ok
     assert pupils[1].api.get(LUNCH, timeout=10).ok
 
 
-def test_an_impatient_trial_leaves_the_next_to_try(schoolsoft, pupils, outage):
-    end_the_pause(schoolsoft)
-    schoolsoft.fail(how=HANG, times=1)
-    assert is_tried(pupils[0], timeout=0.1)
+def test_a_trial_with_a_short_timeout_allows_another_trial_at_once(
+    schoolsoft, pupils, open_breaker
+):
+    allow_trial_call(schoolsoft)
+    schoolsoft.fail(how=TIME_OUT, times=1)
+    assert is_sent(pupils[0], timeout=0.1)
     assert pupils[1].api.get(LUNCH, timeout=10).ok
 
 
-def test_neither_the_doctor_nor_a_test_waits_for_it(schoolsoft, pupils, outage, monkeypatch):
+def test_the_doctor_and_sandbox_recover_do_not_wait_for_the_breaker(
+    schoolsoft, pupils, open_breaker, monkeypatch
+):
     monkeypatch.setattr(getpass, "getpass", lambda prompt: "sandbox")
     run("schoolsoft_doctor", "--username=student")
     assert "refresh" in schoolsoft.steps()
@@ -129,48 +137,50 @@ def test_neither_the_doctor_nor_a_test_waits_for_it(schoolsoft, pupils, outage, 
     assert pupils[0].api.get(LUNCH, timeout=10).ok
 
 
-def test_a_provider_fails_fast_too(client, schoolsoft, provider, pupils, settings):
-    lines, settings.SCHOOLSOFT_TIMEOUT = [], 10
+def test_an_oauth2_provider_has_its_own_breaker(client, schoolsoft, provider, pupils, settings):
+    oauth_clients, settings.SCHOOLSOFT_TIMEOUT = [], 10
     for pupil in pupils:
         client.force_login(pupil.account.user)
         connect(client, provider)
-        lines.append(connection_for(pupil.account.user, "sample"))
-    provider.fail(how=HANG)
+        oauth_clients.append(connection_for(pupil.account.user, "sample"))
+    provider.fail(how=TIME_OUT)
     settings.SCHOOLSOFT_TIMEOUT = 0.2
     path = "api/oauth/userinfo"
-    assert [is_tried(lines[n % 2], path) for n in range(4)] == [True] * 3 + [False]
+    assert [is_sent(oauth_clients[n % 2], path) for n in range(4)] == [True] * 3 + [False]
     assert pupils[0].api.get(LUNCH, timeout=10).ok
     provider.recover()
-    assert lines[0].get(path, timeout=10).ok
+    assert oauth_clients[0].get(path, timeout=10).ok
 
 
 @pytest.mark.django_db(transaction=True)
 @pytest.mark.parametrize("backend", ["db.DatabaseCache", "dummy.DummyCache"])
-def test_a_cache_that_cannot_hold_it_leaves_it_to_the_process(
+def test_the_breaker_uses_local_memory_with_a_database_or_dummy_cache(
     schoolsoft, pupils, settings, request, backend
 ):
-    cache = {"BACKEND": f"django.core.cache.backends.{backend}", "LOCATION": "outages"}
+    cache = {"BACKEND": f"django.core.cache.backends.{backend}", "LOCATION": "breaker_cache"}
     settings.CACHES = {"default": cache}
     call_command("createcachetable")
-    request.addfinalizer(lambda: connection.cursor().execute("DROP TABLE IF EXISTS outages"))
-    schoolsoft.fail(how=HANG)
+    request.addfinalizer(lambda: connection.cursor().execute("DROP TABLE IF EXISTS breaker_cache"))
+    schoolsoft.fail(how=TIME_OUT)
     with transaction.atomic():
-        assert all(is_tried(pupils[number]) for number in (0, 1, 0))
+        assert all(is_sent(pupils[number]) for number in (0, 1, 0))
         transaction.set_rollback(True)
-    assert not is_tried(pupils[1])
+    assert not is_sent(pupils[1])
 
 
-def test_a_cache_that_is_down_stops_nothing(schoolsoft, pupils, settings):
+def test_a_cache_that_is_down_leaves_the_breaker_closed(schoolsoft, pupils, settings):
     backend = "django.core.cache.backends.redis.RedisCache"
     settings.CACHES = {"default": {"BACKEND": backend, "LOCATION": "redis://127.0.0.1:9"}}
-    schoolsoft.fail(how=HANG, times=3)
-    assert all(is_tried(pupils[number]) for number in (0, 1, 0))
+    schoolsoft.fail(how=TIME_OUT, times=3)
+    assert all(is_sent(pupils[number]) for number in (0, 1, 0))
     assert pupils[0].api.get(LUNCH, timeout=10).ok
 
 
 @pytest.mark.django_db(transaction=True)
-def test_a_patient_trial_does_not_keep_the_tenant_closed(schoolsoft, pupils, outage):
-    end_the_pause(schoolsoft)
+def test_a_trial_with_a_long_timeout_does_not_delay_the_next_trial(
+    schoolsoft, pupils, open_breaker
+):
+    allow_trial_call(schoolsoft)
     with background() as begin, schoolsoft.hold("data") as wait_for_call:
         begin(lambda: pupils[0].api.get(LUNCH, timeout=300))
         wait_for_call()

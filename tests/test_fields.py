@@ -19,102 +19,102 @@ STORED_BY_0_1 = (
 )
 
 
-def test_what_was_stored_under_a_secret_key_still_opens():
+def test_a_released_value_encrypted_under_secret_key_still_decrypts():
     assert encryption.decrypt(STORED_BY_0_1) == "åäö token"
 
 
 @pytest.mark.django_db(transaction=True)
 @pytest.mark.parametrize("form", ["json", "xml"])
-def test_a_dump_holds_ciphertext_and_loads_again(kind, tmp_path, form):
-    token, dump = kind.client().token(), tmp_path / f"dump.{form}"
+def test_a_dump_holds_ciphertext_and_loads_again(grant_case, tmp_path, form):
+    token, dump = grant_case.client().token(), tmp_path / f"dump.{form}"
     call_command(
         "dumpdata", "auth.user", "schoolsoft_auth", "schoolsoft_oauth2", format=form, output=dump
     )
     call_command("flush", interactive=False)
     call_command("loaddata", dump, verbosity=0)
     assert token not in dump.read_text()
-    assert kind.client().token() == token != kind.client().refresh()
+    assert grant_case.client().token() == token != grant_case.client().refresh()
 
 
-def test_the_wrong_key_loses_nothing(kind, client, settings):
+def test_the_wrong_key_loses_nothing(grant_case, client, settings):
     settings.SCHOOLSOFT_ENCRYPTION_KEYS = right = [Fernet.generate_key()]
-    token = kind.client().refresh()
+    token = grant_case.client().refresh()
     settings.SCHOOLSOFT_ENCRYPTION_KEYS = [Fernet.generate_key()]
-    grant = kind.grant()
+    grant = grant_case.grant()
     assert (grant.status, grant.access_token) == ("unreadable", "")
     with pytest.raises(ReauthenticationRequired, match="ENCRYPTION_KEYS"):
-        kind.client().refresh()
+        grant_case.client().refresh()
     grant.save()
-    kind.model.objects.bulk_update([grant], ["access_token", "refresh_token"])
+    grant_case.model.objects.bulk_update([grant], ["access_token", "refresh_token"])
     settings.SCHOOLSOFT_ENCRYPTION_KEYS = right
-    assert kind.client().token() == token != kind.client().refresh()
-    assert who(client) == kind.user.username
+    assert grant_case.client().token() == token != grant_case.client().refresh()
+    assert who(client) == grant_case.user.username
 
 
-def test_derived_keys_go_on_decrypting(kind, settings):
-    token = kind.client().token()
+def test_derived_keys_go_on_decrypting(grant_case, settings):
+    token = grant_case.client().token()
     settings.SECRET_KEY_FALLBACKS, settings.SECRET_KEY = [settings.SECRET_KEY], "another"
     settings.SCHOOLSOFT_ENCRYPTION_KEYS = [key := Fernet.generate_key().decode()]
-    assert kind.client().token() == token
-    new = kind.client().refresh()
-    assert Fernet(key).decrypt(stored(kind.model, "access_token")[0][0]).decode() == new
+    assert grant_case.client().token() == token
+    new = grant_case.client().refresh()
+    assert Fernet(key).decrypt(stored(grant_case.model, "access_token")[0][0]).decode() == new
 
 
-def test_garbage_is_listed_deletable_and_repaired_by_a_sign_in(kind, admin_client):
+def test_garbage_is_listed_deletable_and_repaired_by_a_sign_in(grant_case, admin_client):
     def spoil():
         with connection.cursor() as cursor:
-            for field in kind.model._encrypted_fields():
-                cursor.execute(f"UPDATE {kind.model._meta.db_table} SET {field} = 'skräp'")
+            for field in grant_case.model._encrypted_fields():
+                cursor.execute(f"UPDATE {grant_case.model._meta.db_table} SET {field} = 'skräp'")
 
-    page = f"/admin/{kind.model._meta.app_label}/{kind.model._meta.model_name}/"
+    page = f"/admin/{grant_case.model._meta.app_label}/{grant_case.model._meta.model_name}/"
     spoil()
     assert "Unreadable" in admin_client.get(page).text
-    kind.grant_again()
-    assert kind.grant().status == "valid"
+    grant_case.reauthorize()
+    assert grant_case.grant().status == "valid"
     spoil()
-    admin_client.post(f"{page}{kind.grant().pk}/delete/", {"post": "yes"})
-    assert not kind.model.objects.exists()
+    admin_client.post(f"{page}{grant_case.grant().pk}/delete/", {"post": "yes"})
+    assert not grant_case.model.objects.exists()
 
 
-def test_a_lookup_that_cannot_work_says_so(kind):
+def test_a_lookup_on_an_encrypted_field_raises_field_error(grant_case):
     for lookup in ("access_token", "access_token__startswith", "access_token__in"):
         with pytest.raises(FieldError):
-            kind.model.objects.filter(**{lookup: "gAAAAA"})
-    assert kind.model.objects.exclude(access_token="").count() == 1
+            grant_case.model.objects.filter(**{lookup: "gAAAAA"})
+    assert grant_case.model.objects.exclude(access_token="").count() == 1
 
 
 def test_a_form_does_not_decrypt_what_is_typed_into_it():
     assert EncryptedTextField().clean(STORED_BY_0_1, None) == STORED_BY_0_1
 
 
-def test_an_expression_is_encrypted_or_refused(kind):
-    rows = kind.model.objects
+def test_an_expression_is_encrypted_or_refused(grant_case):
+    rows = grant_case.model.objects
     rows.update(access_token=Value("plain"))
     rows.update(refresh_token=F("access_token"))
-    assert (kind.grant().access_token, kind.grant().refresh_token) == ("plain", "plain")
+    assert (grant_case.grant().access_token, grant_case.grant().refresh_token) == ("plain", "plain")
     for computed in (F("state"), Concat("access_token", Value("x")), Case(default=Value("x"))):
         with pytest.raises(FieldError), transaction.atomic():
             rows.update(access_token=computed)
-    (grant := kind.grant()).access_token = "in bulk"
+    (grant := grant_case.grant()).access_token = "in bulk"
     rows.bulk_update([grant], ["access_token"])
-    assert kind.grant().access_token == "in bulk"
-    assert stored(kind.model, "access_token")[0][0].startswith("gAAAAA")
+    assert grant_case.grant().access_token == "in bulk"
+    assert stored(grant_case.model, "access_token")[0][0].startswith("gAAAAA")
 
 
-def test_save_and_delete_signals_show_no_secret_that_differs_from_the_row(kind):
+def test_save_and_delete_signals_show_no_secret_that_differs_from_the_row(grant_case):
     seen = []
 
     def audit(instance, **kwargs):
-        row = kind.model.objects.filter(pk=instance.pk).first()
+        row = grant_case.model.objects.filter(pk=instance.pk).first()
         seen.append(instance.refresh_token == (row.refresh_token if row else ""))
 
     for signal in (pre_save, post_save, post_delete):
-        signal.connect(audit, kind.model)
-    stale = kind.grant()
-    kind.client().refresh()
+        signal.connect(audit, grant_case.model)
+    stale = grant_case.grant()
+    grant_case.client().refresh()
     stale.save()
-    kind.grant().delete()
-    kind.grant_again()
+    grant_case.grant().delete()
+    grant_case.reauthorize()
     for signal in (pre_save, post_save, post_delete):
-        signal.disconnect(audit, kind.model)
+        signal.disconnect(audit, grant_case.model)
     assert seen == [True] * 5

@@ -1,4 +1,4 @@
-"""Plant known secrets, fail every step in every way, and search everywhere."""
+"""No secret reaches logs, error reports, pages or storage, whichever step fails and however."""
 
 import base64
 import logging
@@ -26,7 +26,7 @@ from schoolsoft_auth.testing.provider import CLIENT_SECRET
 
 from .tools import EVERY_FAULT, LESSONS, LUNCH, connect, run, start, timeout_for
 
-# Spelt in two halves, since a traceback shows source lines.
+# The password is split in two, because a traceback shows source lines.
 PASSWORD = "planted" + "Password"
 FIELDS = {"username": "student", "password": PASSWORD}
 SIGNALS = [
@@ -37,13 +37,13 @@ SIGNALS = [
 ]
 
 
-class Haystack(logging.Handler):
+class LeakCollector(logging.Handler):
     def __init__(self):
         super().__init__()
         self.texts = []
 
     def __repr__(self):
-        return "<Haystack>"
+        return "<LeakCollector>"
 
     def emit(self, record):
         self.texts += [self.format(record), repr(record.args)]
@@ -103,17 +103,17 @@ class Haystack(logging.Handler):
 
 
 @pytest.fixture
-def haystack(caplog, monkeypatch, schoolsoft, settings):
+def collector(caplog, monkeypatch, schoolsoft, settings):
     settings.SCHOOLSOFT_THROTTLE = {"account": 100}
     settings.CACHES = {
         "default": {"BACKEND": "django.core.cache.backends.db.DatabaseCache", "LOCATION": "leaks"}
     }
     call_command("createcachetable")
     schoolsoft.student.password = PASSWORD
-    found = Haystack()
+    found = LeakCollector()
     for name in (None, "django", "django.db.backends"):
         caplog.set_level(logging.DEBUG, name)
-    for name in ("django.template", "asyncio"):  # Thousands of records about missing variables.
+    for name in ("django.template", "asyncio"):  # At DEBUG, these log thousands of records.
         caplog.set_level(logging.INFO, name)
     monkeypatch.setattr(connections["default"], "force_debug_cursor", True)
     monkeypatch.setattr(logging.root, "handlers", [found])
@@ -128,14 +128,14 @@ def haystack(caplog, monkeypatch, schoolsoft, settings):
         cursor.execute("DROP TABLE leaks")
 
 
-def add_cache(haystack):
+def add_cache(collector):
     with connection.cursor() as cursor:
         cursor.execute("SELECT value FROM leaks")
-        haystack.texts += [repr(base64.b64decode(value)) for (value,) in cursor.fetchall()]
+        collector.texts += [repr(base64.b64decode(value)) for (value,) in cursor.fetchall()]
 
 
 @pytest.mark.django_db(transaction=True)
-def test_no_secret_leaks(haystack, schoolsoft, dialect, provider, client, admin_client, settings):
+def test_no_secret_leaks(collector, schoolsoft, dialect, provider, client, admin_client, settings):
     user = schoolsoft.sign_in(client)
     connect(client, provider)
     ours, theirs = client_for(user), connection_for(user, "sample")
@@ -172,24 +172,24 @@ def test_no_secret_leaks(haystack, schoolsoft, dialect, provider, client, admin_
             server.fail(step, fault)
             settings.SCHOOLSOFT_TIMEOUT = timeout_for(fault)
             for action in actions if fault != "huge" or step != "data" else ():
-                haystack.attempt(action)
+                collector.attempt(action)
             server.recover()
     settings.SCHOOLSOFT_TIMEOUT = 10
-    # Refusals whose message repeats the secret, then plain success.
+    # Sign in twice by each route: a refusal whose message repeats the password, then a success.
     schoolsoft.fail("password", 401, body={"userMessage": PASSWORD}, times=len(signing_in))
     for action in signing_in * 2:
-        haystack.attempt(action)
+        collector.attempt(action)
     start(client)
-    haystack.texts.append(repr(pickle.dumps(ours.api.get(LUNCH))))
-    haystack.add_storage(admin_client)
-    add_cache(haystack)
+    collector.texts.append(repr(pickle.dumps(ours.api.get(LUNCH))))
+    collector.add_storage(admin_client)
+    add_cache(collector)
     provider.fail("revoke", 500)
-    haystack.attempt(theirs.revoke)
+    collector.attempt(theirs.revoke)
     schoolsoft.fail("refresh", 401, body={"userMessage": ours.account.refresh_token})
-    haystack.attempt(ours.refresh)
+    collector.attempt(ours.refresh)
 
-    assert sum("Traceback" in text for text in haystack.texts) > 100
-    assert haystack.leaks(schoolsoft, provider) == []
+    assert sum("Traceback" in text for text in collector.texts) > 100
+    assert collector.leaks(schoolsoft, provider) == []
 
 
 async def aauthenticate_planted():
@@ -202,15 +202,15 @@ class CrashingBackend(SchoolSoftBackend):
 
 
 @pytest.mark.django_db(transaction=True)
-def test_a_crash_in_the_sites_own_hook_reports_no_secret(haystack, schoolsoft, settings):
+def test_a_crash_in_the_sites_own_hook_reports_no_secret(collector, schoolsoft, settings):
     settings.AUTHENTICATION_BACKENDS = [f"{__name__}.CrashingBackend"]
     browser = Client(raise_request_exception=False)
     for url in ("/accounts/login/", "/stock/"):
         assert browser.post(url, FIELDS).status_code == 500
     assert browser.post("/api/login", FIELDS, content_type="application/json").status_code == 503
-    haystack.attempt(async_to_sync(aauthenticate_planted))
-    assert sum("ZeroDivisionError" in text for text in haystack.texts) >= 4
-    assert haystack.leaks(schoolsoft) == []
+    collector.attempt(async_to_sync(aauthenticate_planted))
+    assert sum("ZeroDivisionError" in text for text in collector.texts) >= 4
+    assert collector.leaks(schoolsoft) == []
 
 
 def test_the_sites_own_calls_are_still_logged(schoolsoft, student, caplog):

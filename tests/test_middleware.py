@@ -13,18 +13,18 @@ MARKED = ["/token/", "/atoken/", "/lessons/", "/alessons/", "/class/", "/aclass/
 
 
 @pytest.mark.parametrize("url", MARKED)
-def test_a_marked_view_gets_a_fresh_token(get, schoolsoft, student, url):
+def test_a_schoolsoft_required_view_gets_a_fresh_token(get, schoolsoft, student, url):
     schoolsoft.expire_token(student)
     assert get(url).status_code == 200
     assert schoolsoft.steps().count("refresh") == 1
 
 
 @pytest.mark.parametrize("url", MARKED)
-def test_a_marked_view_sends_strangers_to_sign_in(get, schoolsoft, url):
+def test_a_schoolsoft_required_view_sends_anonymous_users_to_sign_in(get, schoolsoft, url):
     assert get(url)["Location"] == f"/accounts/login/?next={url}"
 
 
-def test_unused_is_free_and_used_is_one_query(get, schoolsoft, student, settings):
+def test_request_schoolsoft_costs_one_query_and_none_if_unused(get, schoolsoft, student, settings):
     costs = [queries(get, url) for url in ("/free/", "/plain/", "/token/", "/atoken/", "/cookies/")]
     assert costs == [0, 2, 3, 3, 3]
     assert not schoolsoft.calls
@@ -73,7 +73,7 @@ def test_without_our_urls_login_url_is_used_but_never_for_the_signed_in(
         {"X-Requested-With": "XMLHttpRequest"},
     ],
 )
-def test_a_script_gets_json(get, schoolsoft, student, headers):
+def test_an_ajax_request_gets_json_errors(get, schoolsoft, student, headers):
     schoolsoft.expire_token(student)
     schoolsoft.fail(times=1)
     response = get("/token/", headers=headers)
@@ -141,7 +141,7 @@ def test_deleting_an_account_ends_its_sessions(client, student):
     assert who(client) == "AnonymousUser"
 
 
-def test_login_required_middleware_leaves_the_ways_in_and_out_open(client, schoolsoft, settings):
+def test_login_required_middleware_leaves_sign_in_and_sign_out_open(client, schoolsoft, settings):
     settings.MIDDLEWARE = [
         *settings.MIDDLEWARE,
         "django.contrib.auth.middleware.LoginRequiredMiddleware",

@@ -17,7 +17,7 @@ def fail_twice(secret):
         raise ValueError from None
 
 
-def test_the_whole_chain_keeps_its_lines_and_loses_its_variables():
+def test_hide_locals_clears_variables_but_keeps_lines_in_chained_exceptions():
     with pytest.raises(ValueError, match=r"^$") as caught:
         fail_twice("planted" + "Secret")
     chain = traceback.TracebackException.from_exception(
@@ -40,5 +40,5 @@ def test_the_error_that_the_caller_is_handling_keeps_its_variables():
     assert frame.f_locals == {"secret": "the caller's"}
 
 
-def test_a_secret_is_text_that_does_not_show_itself():
+def test_a_secret_is_a_string_with_a_masked_repr():
     assert (Secret("a") + "b", "a" in repr([Secret("a")])) == ("ab", False)

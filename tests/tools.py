@@ -46,7 +46,7 @@ def who(client):
 
 
 def errors(response):
-    """The codes of the form's errors."""
+    """Return the codes of the form's errors."""
     return [e.code for found in response.context["form"].errors.as_data().values() for e in found]
 
 
@@ -60,7 +60,7 @@ def ago(**delta):
 
 
 def stored(model, *columns):
-    """What the database really holds."""
+    """Return the raw column values, without decrypting them."""
     with connection.cursor() as cursor:
         cursor.execute(f"SELECT {', '.join(columns)} FROM {model._meta.db_table} ORDER BY id")
         return list(cursor.fetchall())
@@ -77,7 +77,7 @@ def run(*arguments, out=None):
 
 
 def require_program(name):
-    """Return its path. Without it a newcomer's test is skipped, and CI's fails."""
+    """Return the program's path. If it is missing, skip the test, or fail it in CI."""
     if not (path := shutil.which(name) or shutil.which(name, path="/usr/sbin")):
         (pytest.fail if os.environ.get("REQUIRE_PROGRAMS") else pytest.skip)(
             f"{name} is not on PATH"
@@ -110,51 +110,57 @@ def background():
         yield lambda function: pool.submit(work, function)
 
 
-# For tests that hold over ten database connections. They take turns, in one process, because
+# Marks a test that holds over ten database connections. These tests run one at a time, because
 # PostgreSQL allows 100 by default and the largest holds 66.
-crowded = pytest.mark.xdist_group("crowded")
+many_db_connections = pytest.mark.xdist_group("many_db_connections")
 
 
-def at_once(count, function):
+def run_concurrently(count, function):
     """Return what each thread's call of function(number) returned or raised."""
     with background() as begin:
         futures = [begin(lambda n=n: function(n)) for n in range(count)]
     return [future.exception() or future.result() for future in futures]
 
 
-class Kind:
+class GrantCase:
+    """A user's grant and the sandbox that issued it. The subclasses share one interface."""
+
     def __init__(self, server, user):
         self.server, self.user = server, user
 
     def grant(self):
+        """Return the grant, freshly loaded from the database."""
         return self.model.objects.get(user=self.user)
 
     def expire(self, seconds_ago=60):
         self.grant().row.update(expires_at=ago(seconds=seconds_ago))
 
 
-class AccountKind(Kind):
+class AccountCase(GrantCase):
     model, path, query = SchoolSoftAccount, LUNCH, ""
 
     def client(self):
         return client_for(self.user)
 
-    def line(self):
+    def token_client(self):
+        """Return the client that sends requests with the bearer token."""
         return self.client().api
 
-    def grant_again(self):
+    def reauthorize(self):
+        """Give the user a new grant by signing in again."""
         self.server.sign_in()
 
 
-class ConnectionKind(Kind):
+class ConnectionCase(GrantCase):
     model, path, query = Connection, "api/oauth/userinfo", "?provider=sample"
 
     def client(self):
         return connection_for(self.user, "sample")
 
-    line = client
+    token_client = client
 
-    def grant_again(self):
+    def reauthorize(self):
+        """Give the user a new grant by connecting again."""
         browser = Client()
         browser.force_login(self.user, BACKEND)
         assert connect(browser, self.server).status_code == 302
@@ -167,23 +173,23 @@ def queries(get, url):
     return len(captured)
 
 
-def kill(schoolsoft, user):
-    """Let the user's grant die, as it does when SchoolSoft refuses a refresh."""
+def refuse_refresh(schoolsoft, user):
+    """Make SchoolSoft refuse a refresh, which ends the user's grant."""
     schoolsoft.revoke_tokens()
     with pytest.raises(ReauthenticationRequired):
         client_for(user).refresh()
 
 
-def hang(schoolsoft, settings):
-    """Let three strangers' sign-ins time out, so that the tenant is failing fast."""
+def open_circuit_breaker(schoolsoft, settings):
+    """Open the tenant's circuit breaker by letting three people's sign-ins time out."""
     settings.SCHOOLSOFT_TIMEOUT = 0.1
     schoolsoft.fail(how="drip_headers")
     for name in ("one", "two", "three"):
         log_in(Client(), name)
 
 
-def travel(monkeypatch, seconds):
-    """Move the clock that expiry, cookies and outages go by."""
+def advance_clock(monkeypatch, seconds):
+    """Move time.time() forward. Token expiry, cookie age and the circuit breaker all use it."""
     clock = time.time
     monkeypatch.setattr(time, "time", lambda: clock() + seconds)
 
@@ -207,5 +213,5 @@ def before_statement(start, action, number=1):
 
 
 def timeout_for(fault):
-    """Short only where the test waits for it, so that a busy machine fails no healthy call."""
+    """Return a short timeout for slow faults only, so healthy calls pass on a busy machine."""
     return 0.1 if str(fault).startswith("drip") else 10

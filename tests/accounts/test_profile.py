@@ -1,4 +1,4 @@
-"""Children and schools are read again."""
+"""The stored profile (a pupil's school, a guardian's children) is reloaded from SchoolSoft."""
 
 import time
 
@@ -9,7 +9,7 @@ from schoolsoft_auth.exceptions import NotAllowed, ProtocolError
 from schoolsoft_auth.management.refresh import runner
 from schoolsoft_auth.models import SchoolSoftAccount
 
-from ..tools import ago, groups_of, hang, run, who
+from ..tools import ago, groups_of, open_circuit_breaker, run, who
 
 LESSONS = "rest-api/parent/calendar/lessons/week/12"
 CRON = ["schoolsoft_refresh", "--rate=1000"]
@@ -21,11 +21,11 @@ def guardian(schoolsoft, client, settings):
     return schoolsoft.sign_in(client, "guardian")
 
 
-def a_day_later():
+def make_profiles_stale():
     SchoolSoftAccount.objects.update(facts_at=ago(hours=25))
 
 
-def test_a_child_who_has_moved_is_served_with_no_refresh(schoolsoft, guardian):
+def test_a_child_who_has_changed_school_is_served_without_a_token_refresh(schoolsoft, guardian):
     schoolsoft.student.org_id = 2
     client = client_for(guardian)
     assert all(client.for_child(child).web.get(LESSONS).ok for child in (1001, 1002))
@@ -54,7 +54,7 @@ def test_with_no_child_left_the_session_ends(client, schoolsoft, guardian):
         {"userId": 7, "children": []},
     ],
 )
-def test_children_that_cannot_be_read_are_kept(schoolsoft, guardian, body):
+def test_an_unreadable_profile_keeps_the_stored_children(schoolsoft, guardian, body):
     schoolsoft.fail("cookies", "redirect")
     schoolsoft.fail("identity", 200, body=body)
     with pytest.raises(ProtocolError, match="no session cookie"):
@@ -65,7 +65,7 @@ def test_children_that_cannot_be_read_are_kept(schoolsoft, guardian, body):
 def test_cron_reads_children_once_a_day(schoolsoft, guardian):
     schoolsoft.guardian.children = [schoolsoft.sibling]
     assert run(*CRON)[0]
-    a_day_later()
+    make_profiles_stale()
     assert "To read the school or children again for 1." in run(*CRON, "--dry-run")[1]
     assert not schoolsoft.calls
     assert run(*CRON)[1].endswith("0 failed.\nRead the school or children again for 1.\n")
@@ -81,12 +81,12 @@ def test_cron_reads_children_once_a_day(schoolsoft, guardian):
         ("SCHOOLS", ["sandbox", "example:1"], False),
     ],
 )
-def test_cron_reads_a_pupils_school_where_it_matters(
+def test_cron_reloads_a_pupils_profile_only_if_a_setting_depends_on_the_school(
     client, schoolsoft, student, settings, name, value, read
 ):
     setattr(settings, f"SCHOOLSOFT_{name}", value)
     schoolsoft.student.org_id = 2
-    SchoolSoftAccount.objects.update(facts_at=None)  # As after an upgrade.
+    SchoolSoftAccount.objects.update(facts_at=None)  # An upgrade leaves this column empty.
     assert run(*CRON)[0]
     assert schoolsoft.steps() == ["cookies", "identity"] * read
     assert groups_of(student) == ({"Two"} if name == "GROUPS" else set())
@@ -96,7 +96,9 @@ def test_cron_reads_a_pupils_school_where_it_matters(
 @pytest.mark.parametrize(
     "fault", [{}, {"how": 200, "body": {"user": {"id": 1001}, "userType": {"id": 1}}}]
 )
-def test_a_failure_to_read_them_fails_nothing_else(client, schoolsoft, student, settings, fault):
+def test_a_failed_profile_reload_does_not_fail_the_refresh_command(
+    client, schoolsoft, student, settings, fault
+):
     settings.SCHOOLSOFT_SCHOOLS = ["sandbox:1"]
     SchoolSoftAccount.objects.update(refreshed_at=ago(days=2), facts_at=ago(days=2))
     schoolsoft.fail("identity", **fault)
@@ -105,7 +107,7 @@ def test_a_failure_to_read_them_fails_nothing_else(client, schoolsoft, student, 
     assert who(client) == student.username
 
 
-def test_nor_do_reads_that_hang_and_cron_soon_stops_trying_them(
+def test_cron_stops_reloading_profiles_after_timeouts_and_still_refreshes(
     schoolsoft, student, monkeypatch, settings
 ):
     monkeypatch.setattr(runner, "MAX_FAILURES_IN_A_ROW", 4)
@@ -113,21 +115,23 @@ def test_nor_do_reads_that_hang_and_cron_soon_stops_trying_them(
     for number in range(5):
         schoolsoft.add(f"sample{number}", role="guardian", children=[schoolsoft.student])
         schoolsoft.sign_in(username=f"sample{number}")
-    a_day_later()
+    make_profiles_stale()
     settings.SCHOOLSOFT_TIMEOUT = 0.5
     schoolsoft.fail("identity", "drip_headers")
     assert (run(*CRON)[0], schoolsoft.steps()) == (True, ["identity"] * 4 + ["refresh"])
 
 
-def test_they_are_not_read_while_the_tenant_hangs(schoolsoft, guardian, settings):
-    a_day_later()
-    hang(schoolsoft, settings)
+def test_profiles_are_not_reloaded_while_the_circuit_breaker_is_open(
+    schoolsoft, guardian, settings
+):
+    make_profiles_stale()
+    open_circuit_breaker(schoolsoft, settings)
     assert ("Not tried" in run(*CRON)[1], "identity" in schoolsoft.steps()) == (True, False)
 
 
-def test_those_calls_count_toward_the_rate(schoolsoft, student, settings):
+def test_profile_reloads_count_toward_the_rate_limit(schoolsoft, student, settings):
     settings.SCHOOLSOFT_SCHOOLS = ["sandbox:1"]
-    a_day_later()
+    make_profiles_stale()
     schoolsoft.expire_token(student)
     start = time.monotonic()
     run("schoolsoft_refresh", "--rate=5")
@@ -135,8 +139,8 @@ def test_those_calls_count_toward_the_rate(schoolsoft, student, settings):
     assert time.monotonic() - start >= 2 / 5
 
 
-def test_a_refresh_that_is_refused_on_the_way_fails_the_run(schoolsoft, guardian):
-    a_day_later()
+def test_a_refresh_refused_during_a_profile_reload_fails_the_command(schoolsoft, guardian):
+    make_profiles_stale()
     schoolsoft.expire_token(guardian)
     schoolsoft.revoke_tokens()
     ok, text = run(*CRON)

@@ -1,4 +1,4 @@
-"""A session opened through SchoolSoft lasts only while its account stands."""
+"""A session opened through SchoolSoft lasts only while its account is valid."""
 
 import pytest
 from asgiref.sync import async_to_sync
@@ -12,29 +12,29 @@ from django.test import Client
 from schoolsoft_auth.backends import SchoolSoftBackend
 from schoolsoft_auth.models import SchoolSoftAccount
 
-from ..tools import BACKEND, errors, groups_of, kill, log_in, queries, run, start, who
+from ..tools import BACKEND, errors, groups_of, log_in, queries, refuse_refresh, run, start, who
 
-NOBODY = "AnonymousUser"
+ANONYMOUS = "AnonymousUser"
 LOCAL = "django.contrib.auth.backends.ModelBackend"
 STUDENT = {"username": "student", "password": "sandbox"}
 
 
 @pytest.fixture(params=["student", "linked"])
 def user(request):
-    """Each kind of user in turn, with `client` signed in through SchoolSoft."""
+    """Return an app-created user, then a linked one. `client` is signed in through SchoolSoft."""
     return request.getfixturevalue(request.param)
 
 
-@pytest.fixture(params=["dies", "is disconnected", "is deleted"])
-def end(request, schoolsoft):
+@pytest.fixture(params=["is refused", "is disconnected", "is deleted"])
+def end_grant(request, schoolsoft):
     return {
-        "dies": lambda user: kill(schoolsoft, user),
+        "is refused": lambda user: refuse_refresh(schoolsoft, user),
         "is disconnected": lambda user: SchoolSoftAccount.objects.get(user=user).disconnect(),
         "is deleted": lambda user: SchoolSoftAccount.objects.filter(user=user).delete(),
     }[request.param]
 
 
-def begin_again(user):
+def sign_in_again(user):
     """Give the user a new grant, in another browser."""
     if user.has_usable_password() and not SchoolSoftAccount.objects.exists():
         (browser := Client()).force_login(user, LOCAL)
@@ -56,22 +56,22 @@ class OwnQueryBackend(SchoolSoftBackend):
         return User.objects.get(pk=user_id)
 
 
-def test_asking_costs_no_query(get, user):
+def test_checking_the_account_costs_no_extra_query(get, user):
     assert [queries(get, url) for url in ("/plain/", "/awho/", "/token/")] == [2, 2, 3]
 
 
-def test_the_backend_alone_refuses_an_account_that_has_ended(user, end):
+def test_the_backend_alone_refuses_an_account_that_has_ended(user, end_grant):
     backend = SchoolSoftBackend()
     assert backend.get_user(user.pk) == async_to_sync(backend.aget_user)(user.pk) == user
-    end(user)
+    end_grant(user)
     assert backend.get_user(user.pk) is async_to_sync(backend.aget_user)(user.pk) is None
 
 
 @pytest.mark.parametrize("url", ["/who/", "/awho/"])
-def test_a_later_sign_in_revives_no_session(get, client, user, end, url):
-    end(user)
-    begin_again(user)
-    assert get(url).text == NOBODY
+def test_a_later_sign_in_revives_no_session(get, client, user, end_grant, url):
+    end_grant(user)
+    sign_in_again(user)
+    assert get(url).text == ANONYMOUS
     assert "_auth_user_id" not in client.session
 
 
@@ -80,13 +80,13 @@ def test_a_copy_of_an_ended_session_gains_nothing_from_a_sign_in_with_it(
     client, linked, schoolsoft, form
 ):
     (thief := Client()).cookies["sessionid"] = client.cookies["sessionid"].value
-    kill(schoolsoft, linked)
+    refuse_refresh(schoolsoft, linked)
     client.post(form, STUDENT)
-    assert (who(client), who(thief)) == ("local", NOBODY)
+    assert (who(client), who(thief)) == ("local", ANONYMOUS)
 
 
 @pytest.mark.parametrize(("name", "value"), [("SCHOOLS", ["sandbox:2"]), ("ROLES", ["guardian"])])
-def test_what_is_no_longer_allowed_stops_at_once_and_can_be_undone(
+def test_disallowing_a_school_or_role_blocks_sessions_until_it_is_allowed_again(
     get, user, settings, name, value
 ):
     before = getattr(settings, name := f"SCHOOLSOFT_{name}")
@@ -102,7 +102,7 @@ def test_a_school_list_that_is_changed_in_place_is_read_again(client, student, s
     settings.SCHOOLSOFT_SCHOOLS = schools = ["example", "sandbox"]
     assert who(client) == student.username
     schools.pop()
-    assert who(client) == NOBODY
+    assert who(client) == ANONYMOUS
 
 
 def test_someone_who_is_no_longer_allowed_can_still_disconnect(client, user, settings):
@@ -114,8 +114,8 @@ def test_someone_who_is_no_longer_allowed_can_still_disconnect(client, user, set
 @pytest.mark.parametrize("how", ["a new grant", "a new password"])
 def test_an_ended_session_cannot_disconnect(client, linked, schoolsoft, settings, how):
     if how == "a new grant":
-        kill(schoolsoft, linked)
-        begin_again(linked)
+        refuse_refresh(schoolsoft, linked)
+        sign_in_again(linked)
     else:
         linked.set_password("another")
         linked.save()
@@ -124,10 +124,10 @@ def test_an_ended_session_cannot_disconnect(client, linked, schoolsoft, settings
     assert SchoolSoftAccount.objects.get().state == "active"
 
 
-def test_a_guardian_stands_while_any_child_is_allowed(client, schoolsoft, settings):
+def test_a_guardians_session_is_valid_while_any_child_is_allowed(client, schoolsoft, settings):
     guardian = schoolsoft.sign_in(client, "guardian")
     assert queries(client.get, "/plain/") == 2
-    for schools, name in [(["sandbox:2"], guardian.username), (["sandbox:3"], NOBODY)]:
+    for schools, name in [(["sandbox:2"], guardian.username), (["sandbox:3"], ANONYMOUS)]:
         settings.SCHOOLSOFT_SCHOOLS = schools
         assert who(client) == name
 
@@ -138,20 +138,22 @@ def test_a_pupil_who_has_moved_away_loses_the_old_session(client, schoolsoft, st
     schoolsoft.sign_in()
     schoolsoft.student.org_id = 2
     assert errors(log_in(Client(), school="sandbox")) == ["school_not_allowed"]
-    assert (who(client), client.get("/lessons/").status_code) == (NOBODY, 403)
+    assert (who(client), client.get("/lessons/").status_code) == (ANONYMOUS, 403)
     assert groups_of(student) == set()
     schoolsoft.student.org_id = 1
-    assert (schoolsoft.sign_in(), who(client)) == (student, NOBODY)
+    assert (schoolsoft.sign_in(), who(client)) == (student, ANONYMOUS)
 
 
 def test_a_guardian_whose_children_have_left_loses_the_old_session(client, schoolsoft):
     schoolsoft.sign_in(client, "guardian")
     schoolsoft.guardian.children = []
     back = schoolsoft.approve(start(phone := Client(), role="guardian"), "guardian")
-    assert (phone.get(back).status_code, who(client)) == (403, NOBODY)
+    assert (phone.get(back).status_code, who(client)) == (403, ANONYMOUS)
 
 
-def test_a_guardian_who_is_refused_by_a_typo_loses_nothing(client, schoolsoft, settings):
+def test_a_typo_in_the_schools_setting_does_not_end_a_guardians_session(
+    client, schoolsoft, settings
+):
     schoolsoft.sign_in(client, "guardian")
     settings.SCHOOLSOFT_SCHOOLS = ["sandbox:11"]
     back = schoolsoft.approve(start(phone := Client(), role="guardian"), "guardian")
@@ -162,37 +164,41 @@ def test_a_guardian_who_is_refused_by_a_typo_loses_nothing(client, schoolsoft, s
 
 @pytest.mark.django_db(transaction=True)
 @pytest.mark.parametrize("signs_in_again", [False, True])
-def test_saving_the_user_after_a_death_revives_nothing(client, schoolsoft, student, signs_in_again):
+def test_saving_the_user_after_a_refused_refresh_revives_no_session(
+    client, schoolsoft, student, signs_in_again
+):
     schoolsoft.expire_token(student)
     schoolsoft.revoke_tokens()
     assert client.get("/unmarked/swallow/").status_code == 200
     if signs_in_again:
-        begin_again(student)
-        # Even to Channels, which knows the hash and not the stamp.
+        sign_in_again(student)
+        # The auth hash must differ too, because Channels checks only the hash.
         assert client.session["_auth_user_hash"] != User.objects.get().get_session_auth_hash()
-    assert who(client) == NOBODY
+    assert who(client) == ANONYMOUS
 
 
-def test_a_session_ends_although_its_user_has_since_set_a_password(client, student, end):
+def test_a_session_ends_although_its_user_has_since_set_a_password(client, student, end_grant):
     client.get("/set-password/")
     assert who(client) == student.username
-    end(student)
-    assert who(client) == NOBODY
+    end_grant(student)
+    assert who(client) == ANONYMOUS
 
 
-def test_a_session_ends_although_login_got_another_copy_of_the_user(linked, end):
+def test_a_session_ends_although_login_got_another_copy_of_the_user(linked, end_grant):
     (browser := Client()).post("/wizard/", STUDENT)
     assert who(browser) == "local"
-    end(linked)
-    begin_again(linked)
-    assert who(browser) == NOBODY
+    end_grant(linked)
+    sign_in_again(linked)
+    assert who(browser) == ANONYMOUS
 
 
 @pytest.mark.parametrize("signs_in_again", [False, True])
-def test_earlier_middleware_lets_no_ended_session_in(client, user, end, settings, signs_in_again):
-    end(user)
+def test_earlier_middleware_lets_no_ended_session_in(
+    client, user, end_grant, settings, signs_in_again
+):
+    end_grant(user)
     if signs_in_again:
-        begin_again(user)
+        sign_in_again(user)
     *before, ours = settings.MIDDLEWARE
     settings.MIDDLEWARE = [*before, f"{__name__}.members_only", ours]
     (browser := Client()).cookies = client.cookies
@@ -200,15 +206,15 @@ def test_earlier_middleware_lets_no_ended_session_in(client, user, end, settings
     assert browser.get("/free/").status_code == 403
 
 
-def test_a_session_with_a_local_password_goes_on(linked, end):
+def test_a_local_password_session_survives_the_end_of_the_grant(linked, end_grant):
     (browser := Client()).post("/stock/", {"username": "local", "password": "local-password"})
-    end(linked)
+    end_grant(linked)
     assert who(browser) == "local"
 
 
-def test_a_local_sign_in_takes_over_a_schoolsoft_session(client, linked, end):
+def test_a_local_sign_in_takes_over_a_schoolsoft_session(client, linked, end_grant):
     client.post("/stock/", {"username": "local", "password": "local-password"})
-    end(linked)
+    end_grant(linked)
     assert who(client) == "local"
 
 
@@ -224,10 +230,10 @@ def test_with_no_other_backend_a_deleted_account_ends_its_sessions(client, stude
     settings.AUTHENTICATION_BACKENDS = [BACKEND]
     client.get("/set-password/")
     SchoolSoftAccount.objects.all().delete()
-    assert who(client) == NOBODY
+    assert who(client) == ANONYMOUS
 
 
-def test_they_end_without_the_middleware_too_as_under_channels(rf, client, student, settings):
+def test_sessions_end_without_the_middleware_as_under_channels(rf, client, student, settings):
     settings.AUTHENTICATION_BACKENDS = [BACKEND]
     (request := rf.get("/")).session = client.session
     assert get_user(request) == student
@@ -240,7 +246,7 @@ def test_a_backend_that_loads_its_own_user_is_still_checked(client, schoolsoft, 
     user = schoolsoft.sign_in(client)
     assert who(client) == user.username
     settings.SCHOOLSOFT_SCHOOLS = ["example"]
-    assert who(client) == NOBODY
+    assert who(client) == ANONYMOUS
 
 
 def test_a_manager_that_depends_on_the_request_is_asked_each_time(client, student, monkeypatch):
@@ -253,13 +259,13 @@ def test_a_manager_that_depends_on_the_request_is_asked_each_time(client, studen
     assert SchoolSoftBackend().get_user(student.pk) is None
 
 
-def test_a_login_signal_with_no_session_is_passed_over(rf, student):
+def test_a_login_signal_with_no_session_is_ignored(rf, student):
     for request in (None, rf.get("/")):
         assert user_logged_in.send(User, request=request, user=student)
 
 
-def test_another_users_login_signal_revives_nothing(rf, client, linked, admin_user, end):
-    end(linked)
+def test_another_users_login_signal_revives_nothing(rf, client, linked, admin_user, end_grant):
+    end_grant(linked)
     (request := rf.get("/")).session = client.session
     user_logged_in.send(User, request=request, user=admin_user)
     assert not request.session.modified
@@ -278,20 +284,24 @@ class TestGroups:
     def _named(self, schoolsoft, settings):
         settings.SCHOOLSOFT_GROUPS = {"student": ["Pupils"], "sandbox:1": ["One"]}
 
-    def test_they_go_with_the_grant(self, user, end):
+    def test_managed_groups_are_removed_when_the_grant_ends(self, user, end_grant):
         user.groups.create(name="Chess")
         assert groups_of(user) == {"Pupils", "One", "Chess"}
-        end(user)
+        end_grant(user)
         assert groups_of(user) == {"Chess"}
 
     @pytest.mark.django_db(transaction=True)
-    def test_a_rollback_does_not_bring_them_back(self, client, schoolsoft, user, atomic_requests):
+    def test_a_rollback_does_not_restore_removed_groups(
+        self, client, schoolsoft, user, atomic_requests
+    ):
         schoolsoft.expire_token(user)
         schoolsoft.revoke_tokens()
         client.get("/unmarked/crash/")
         assert groups_of(user) == set()
 
-    def test_cron_brings_them_into_step_both_ways(self, schoolsoft, user, settings):
+    def test_cron_removes_and_restores_groups_to_match_the_settings(
+        self, schoolsoft, user, settings
+    ):
         settings.SCHOOLSOFT_SCHOOLS = ["example"]
         assert run("schoolsoft_refresh", "--dry-run")[0]
         assert groups_of(user) == {"Pupils", "One"}

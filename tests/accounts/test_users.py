@@ -99,7 +99,7 @@ SHORT_NAME = ["handle = CharField(max_length=8, unique=True)", "USERNAME_FIELD =
     ],
     ids=["short name and nothing else", "uuid and e-mail address", "unique address"],
 )
-def test_it_works_and_the_opt_in_parts_cost_nothing(site, fields):
+def test_a_custom_user_model_works_and_optional_apps_are_not_loaded(site, fields):
     result = site(fields, "-c", SIGN_IN)
     assert result.returncode == 0, result.stderr
 
@@ -126,7 +126,7 @@ def test_a_field_that_cannot_be_filled_names_the_method_to_override(site):
     assert all(words in text for words in ("schoolsoft_auth.E015", "born", "get_or_create_user()"))
 
 
-def test_providers_without_their_app_are_pointed_out(site):
+def test_providers_without_the_oauth2_app_get_a_warning(site):
     settings = SETTINGS + OURS + "SCHOOLSOFT_OAUTH2_PROVIDERS = {'a': {}}"
     assert (
         "schoolsoft_auth.W008"

@@ -1,4 +1,4 @@
-"""The JSON routes. Every reply is also held against the OpenAPI file."""
+"""The JSON routes. Every reply is also validated against the OpenAPI file."""
 
 import json
 from datetime import datetime
@@ -20,7 +20,7 @@ STUDENT = {"username": "student", "password": "sandbox", "school": "sandbox"}
 POSTS = ["v2/initiate", "v2/callback", "v2/token-refresh", "login", "token", "refresh"]
 
 
-def conforming(route, response):
+def validate_reply(route, response):
     [operation] = SPEC["paths"][f"/{route}"].values()
     described = operation["responses"][str(response.status_code)]
     if "$ref" in described:
@@ -40,7 +40,9 @@ def call(schoolsoft):
         method = method or ("GET" if route == "session" else "POST")
         data = body if isinstance(body, bytes) else json.dumps(body)
         extra = {"CONTENT_TYPE": content_type, "headers": headers}
-        return conforming(route, app.generic(method, f"/api/{route}", data, content_type, **extra))
+        return validate_reply(
+            route, app.generic(method, f"/api/{route}", data, content_type, **extra)
+        )
 
     call.app = app
     return call
@@ -58,7 +60,7 @@ def test_a_native_app_over_real_http(live_server, schoolsoft, dialect):
     with requests.Session() as app:
 
         def post(route, **body):
-            status, reply = conforming(route, app.post(f"{live_server}/api/{route}", json=body))
+            status, reply = validate_reply(route, app.post(f"{live_server}/api/{route}", json=body))
             assert status == 200
             return reply
 
@@ -66,7 +68,7 @@ def test_a_native_app_over_real_http(live_server, schoolsoft, dialect):
         assert post("token")["access_token"] == first["access_token"]
         second, third = post("v2/token-refresh", school="sandbox"), post("refresh")
         assert len({reply["access_token"] for reply in (first, second, third)}) == 3
-        _, session = conforming("session", app.get(f"{live_server}/api/session"))
+        _, session = validate_reply("session", app.get(f"{live_server}/api/session"))
         cookies = post("login", **STUDENT, orgid=1)["cookies"]
     left = datetime.fromisoformat(session.pop("expiresAt")) - timezone.now()
     assert 800 < left.total_seconds() <= 900
@@ -99,7 +101,7 @@ def test_a_callback_works_once_and_only_where_it_began(call, client):
 
 
 @pytest.mark.parametrize("route", ["v2/token-refresh", "token", "refresh", "session"])
-def test_a_stranger_gets_401(call, route):
+def test_an_anonymous_user_gets_401(call, route):
     assert call(route)[0] == 401
 
 
@@ -121,7 +123,9 @@ def test_a_stranger_gets_401(call, route):
         ({"orgid": "1"}, 200),
     ],
 )
-def test_credentials(call, schoolsoft, route, change, status):
+def test_credentials_are_validated_before_schoolsoft_is_called(
+    call, schoolsoft, route, change, status
+):
     assert call(route, STUDENT | change)[0] == status
     assert bool(schoolsoft.calls) == (status in (200, 401))
 
@@ -164,7 +168,7 @@ def test_a_malformed_request_gets_a_fitting_status(call, schoolsoft, route):
         ("", 403),
     ],
 )
-def test_another_site_cannot_call(call, settings, origin, status):
+def test_only_trusted_origins_can_call(call, settings, origin, status):
     settings.CSRF_TRUSTED_ORIGINS = [
         "https://app.example",
         "https://*.wild.example",

@@ -64,11 +64,11 @@ GOOD = {
     "userType": {"id": 1},
     "children": [{"studentId": 1, "schools": [{"orgId": 1}]}],
 }
-# Mostly a good reply with some fields spoilt, which gets further into a parser than noise does.
-spoilt = st.dictionaries(st.sampled_from(NAMES), values, max_size=3).map(
+# Corrupt a few fields of a valid reply, because that reaches more of a parser than noise does.
+corrupted = st.dictionaries(st.sampled_from(NAMES), values, max_size=3).map(
     lambda changes: GOOD | changes
 )
-bodies = st.binary(max_size=20) | (values | spoilt).map(lambda value: json.dumps(value).encode())
+bodies = st.binary(max_size=20) | (values | corrupted).map(lambda value: json.dumps(value).encode())
 
 
 def reply(body, status=200):
@@ -88,7 +88,7 @@ def pieces(*parts):
 
 @settings(max_examples=300)
 @given(bodies, st.just(200) | st.integers(100, 599))
-def test_replies(body, status):
+def test_any_reply_parses_or_raises_a_schoolsoft_error(body, status):
     response = reply(body, status)
     with suppress(SchoolSoftError):
         assert replies.raise_for_status(response, "any") is None
@@ -130,12 +130,12 @@ def test_any_claims_give_a_lifetime(expiry):
 @pytest.mark.parametrize(
     "body", [b"[" * 100_000, b"9" * 5000, b'{"access_token": "a\\r\\nb"}'], ids=len
 )
-def test_replies_that_chance_would_not_find(body):
+def test_pathological_token_replies_raise_a_schoolsoft_error(body):
     with pytest.raises(SchoolSoftError):
         parsing.parse_tokens(reply(body))
 
 
-def test_where_a_lifetime_comes_from():
+def test_token_lifetime_comes_from_the_reply_then_the_jwt_then_a_default():
     token = jwt({"exp": time.time() + 601})
     bodies = [
         {"access_token": token, "expires": 900},
@@ -153,7 +153,7 @@ def test_where_a_lifetime_comes_from():
 @given(
     pieces("Slug", ":", "18", "/", "..", "?", "*", " ", "https://", "sms.schoolsoft.se/", "[", "K")
 )
-def test_school_entries(text):
+def test_any_text_parses_to_a_valid_school_or_none(text):
     for school in (
         schools.parse_typed(text, "http://x"),
         schools.parse_url(text),
@@ -165,7 +165,7 @@ def test_school_entries(text):
 
 @settings(max_examples=500)
 @given(pieces("a", "/", ".", "..", "%2e", "%2F", "%25", "\\", ";", "?", "#", ":", "@", "\t", " "))
-def test_paths(path):
+def test_a_validated_path_stays_under_the_tenants_root(path):
     try:
         confined = transport.validate_path(path)
     except ValueError:

@@ -8,7 +8,7 @@ from selenium.webdriver.support.wait import WebDriverWait
 
 @pytest.fixture
 def browser(chromium, demo, request):
-    chromium.start_afresh(javascript=getattr(request, "param", True))
+    chromium.reset(javascript=getattr(request, "param", True))
     chromium.get(demo.url)
     yield chromium
     log = [entry["message"] for entry in chromium.get_log("browser")]
@@ -89,7 +89,7 @@ def test_connecting_another_system(browser):
     assert browser.sees("Sample User")
 
 
-def test_the_admin(browser, demo):
+def test_the_admin_can_refresh_a_token(browser, demo):
     sign_in(browser)
     assert browser.sees("Week")
     browser.get(f"{demo.url}/admin/schoolsoft_auth/schoolsoftaccount/?q=student-1001")
@@ -108,17 +108,17 @@ def test_back_after_signing_out_shows_no_timetable(browser, way):
     sign_in(browser)
     assert browser.sees("Matematik")
     for label in way:
-        with browser.leaving():
+        with browser.wait_for_navigation():
             browser.press(label)
     assert browser.one("h1").text in ("You are signed out", "SchoolSoft is disconnected")
     for _ in way:
-        with browser.leaving():
+        with browser.wait_for_navigation():
             browser.back()
         assert "Sample Student" not in browser.one("body").text
     assert browser.sees("Forgot it?")
 
 
-def test_a_stale_tab_leads_onward(browser, demo):
+def test_a_stale_login_tab_offers_to_continue_as_the_signed_in_user(browser, demo):
     stale = browser.current_window_handle
     browser.switch_to.new_window("tab")
     browser.get(demo.url)
@@ -134,9 +134,9 @@ def test_a_stale_tab_leads_onward(browser, demo):
 
 def test_the_password_can_be_shown_and_a_button_recovers_after_back(browser):
     assert browser.switch_to.active_element.get_attribute("name") == "username"
-    for label, kind in [("Show password", "text"), ("Hide password", "password")]:
+    for label, input_type in [("Show password", "text"), ("Hide password", "password")]:
         browser.press(label)
-        assert browser.one("[name=password]").get_attribute("type") == kind
+        assert browser.one("[name=password]").get_attribute("type") == input_type
     for _ in range(2):
         browser.press("Continue on SchoolSoft")
         assert browser.sees("stands in for")

@@ -1,4 +1,4 @@
-"""Every page of the app in a real browser. SCREENSHOTS=<folder> also saves them, in each look."""
+"""Every page of the app in a real browser. SCREENSHOTS=<folder> also saves screenshots."""
 
 import base64
 import itertools
@@ -21,13 +21,13 @@ LANGUAGES = ["en", "sv"]
 
 @pytest.fixture
 def browser(chromium, live_server, schoolsoft):
-    chromium.start_afresh()
+    chromium.reset()
     chromium.go = lambda path: chromium.get(live_server.url + path)
     chromium.go("/free/")
     return chromium
 
 
-def become(browser, client):
+def copy_session(browser, client):
     browser.add_cookie({"name": "sessionid", "value": client.cookies["sessionid"].value})
 
 
@@ -36,7 +36,7 @@ def submit(browser, **fields):
     browser.follow(".by-password [type=submit]")
 
 
-def tour(browser, schoolsoft, settings, local_user):
+def visit_each_page(browser, schoolsoft, settings, local_user):
     """Go to each page in turn, and yield its name."""
     for name in ("login", "schools", "logout", "callback"):
         browser.go(f"/accounts/{name}/")
@@ -53,7 +53,7 @@ def tour(browser, schoolsoft, settings, local_user):
     submit(browser, password="sandbox")
     yield "stale"
     schoolsoft.sign_in(client := Client(), "guardian")
-    become(browser, client)
+    copy_session(browser, client)
     for name in ("account", "login", "logout", "disconnect"):
         browser.go(f"/accounts/{name}/")
         yield f"{name}-signed-in"
@@ -74,13 +74,13 @@ def tour(browser, schoolsoft, settings, local_user):
     browser.follow("[type=submit]")
     yield "disconnected"
     client.force_login(local_user)
-    become(browser, client)
+    copy_session(browser, client)
     for name in ("account", "connect"):
         browser.go(f"/accounts/{name}/")
         yield f"{name}-local"
 
 
-def photograph(browser, name):
+def save_screenshots(browser, name):
     for width, scheme in itertools.product([360, 1280], ["light", "dark"]):
         browser.emulate(width, scheme)
         height = browser.execute_script("return document.documentElement.scrollHeight")
@@ -106,21 +106,21 @@ def violations(browser, scope="document"):
 def test_axe_finds_nothing_and_nothing_overflows(
     browser, schoolsoft, provider, settings, local_user, language, width, scheme
 ):
-    browser.speak(language)
-    for name in tour(browser, schoolsoft, settings, local_user):
+    browser.set_language(language)
+    for name in visit_each_page(browser, schoolsoft, settings, local_user):
         if FOLDER:
-            photograph(browser, f"{name}-{language}")
+            save_screenshots(browser, f"{name}-{language}")
         browser.emulate(width, scheme)
         assert browser.one("html").get_attribute("lang") == language, name
         assert violations(browser) == [], name
         assert browser.execute_script("return document.documentElement.scrollWidth") <= width, name
 
 
-def test_impatient_clicks_are_one_attempt(browser, schoolsoft):
+def test_repeated_clicks_submit_the_login_form_once(browser, schoolsoft):
     browser.go("/accounts/login/")
     browser.fill(username="student", password="wrong")
     with schoolsoft.hold("password"):
-        # From within the page, since the driver would wait for the reply between clicks.
+        # Click from a script, because the driver would wait for the reply between clicks.
         browser.execute_script("""
             const button = document.querySelector(".by-password [type=submit]");
             sessionStorage.sent = 0;
@@ -132,13 +132,13 @@ def test_impatient_clicks_are_one_attempt(browser, schoolsoft):
         """)
         time.sleep(1)
     assert browser.sees("Wrong username or password")
-    # The page's own count too, since Chromium drops a quick repeat by itself.
+    # Check the page's own count of submits too, because Chromium drops a quick repeat by itself.
     label, sent = browser.execute_script("return [sessionStorage.label, sessionStorage.sent]")
     assert (label, sent, schoolsoft.steps()) == ("One moment…", "1", ["password"])
 
 
-def test_a_page_that_a_browser_keeps_for_back_comes_back_ready(browser):
-    """Whether a page is kept is the browser's choice, so this stays there and sends the events."""
+def test_the_login_form_resets_when_restored_from_the_back_forward_cache(browser):
+    """The test dispatches the events itself, because a browser may choose not to cache a page."""
     browser.go("/accounts/login/")
     browser.execute_script('addEventListener("submit", (event) => event.preventDefault())')
     browser.fill(username="student", password="sandbox")
@@ -179,11 +179,11 @@ def test_the_admins_columns_are_in_view_on_one_line(
     ]:
         name = schoolsoft.add(f"sample{len(schoolsoft.people)}", last_name=last_name).username
         schoolsoft.sign_in(username=name).schoolsoft_account.row.update(**{"org_id": 1, **changes})
-    become(browser, admin_client)
-    browser.speak(language)
+    copy_session(browser, admin_client)
+    browser.set_language(language)
     browser.go(ADMIN)
     if FOLDER:
-        photograph(browser, f"admin-list-{language}")
+        save_screenshots(browser, f"admin-list-{language}")
     for width, last_column in [(1280, "problem"), (360, "expiry")]:
         browser.emulate(width, "light")
         frame = browser.one(".results").rect
@@ -195,6 +195,6 @@ def test_the_admins_columns_are_in_view_on_one_line(
     browser.emulate(1280, "light")
     browser.go(f"{ADMIN}{SchoolSoftAccount.objects.earliest('pk').pk}/change/")
     if FOLDER:
-        photograph(browser, f"admin-detail-{language}")
+        save_screenshots(browser, f"admin-detail-{language}")
     browser.follow("[value=refresh_now]")
     assert (schoolsoft.steps(), browser.current_url.endswith("/change/")) == (["refresh"], True)

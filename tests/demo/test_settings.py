@@ -52,7 +52,7 @@ def test_a_real_school_in_any_env_file_switches_to_the_real_service(with_env, co
         (b"SCHOOLSOFT_SCHOOL=one", "Did you mean SCHOOLSOFT_SCHOOLS"),
     ],
 )
-def test_a_mistake_in_it_is_named(with_env, content, words):
+def test_a_mistake_in_the_env_file_is_named(with_env, content, words):
     assert words in with_env(content, "manage.py", "check").stderr
 
 

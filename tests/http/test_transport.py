@@ -35,8 +35,8 @@ def over_tls(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("fault", ["drip", "drip_headers"])
-def test_a_dripping_reply_meets_the_deadline(schoolsoft, over_tls, fault):
-    # Each byte comes well within the time-out, and the whole would take 100 seconds.
+def test_a_slowly_sent_reply_times_out_at_the_deadline(schoolsoft, over_tls, fault):
+    # Each byte arrives well within the timeout, but the whole reply would take 100 seconds.
     for sandbox in (schoolsoft, over_tls):
         sandbox.fail(how=fault, times=1)
         with pytest.raises(Unavailable, match="timed out"):
@@ -146,7 +146,7 @@ def test_the_bundle_is_loaded_once_and_again_when_it_changes(over_tls, tmp_path,
 
 
 @pytest.mark.filterwarnings("ignore:Unverified HTTPS")
-def test_one_callers_tls_options_are_not_anothers(tmp_path, monkeypatch):
+def test_tls_options_do_not_leak_between_calls(tmp_path, monkeypatch):
     authority, context = trustme.CA(), ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
     authority.issue_cert("127.0.0.1").configure_cert(context)
     authority.configure_trust(context)
@@ -168,7 +168,7 @@ def test_a_certificate_for_another_name_is_refused(over_tls):
         get(over_tls)
 
 
-def test_a_small_reply_cannot_take_much_memory(schoolsoft, student):
+def test_a_gzip_bomb_is_refused_without_using_much_memory(schoolsoft, student):
     bomb = gzip.compress(gzip.compress(bytes(100 * 2**20), 1))
     schoolsoft.answer("bomb", bomb, headers={"Content-Encoding": "gzip, gzip"})
     request = transport.prepare("GET", f"{schoolsoft.url}/sandbox/bomb")
@@ -182,7 +182,7 @@ def test_a_small_reply_cannot_take_much_memory(schoolsoft, student):
         tracemalloc.stop()
 
 
-def test_a_cut_body_is_no_success(schoolsoft):
+def test_a_truncated_body_raises_unavailable(schoolsoft):
     schoolsoft.fail(how="cut_body")
     with pytest.raises(Unavailable):
         get(schoolsoft)

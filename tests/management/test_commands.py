@@ -15,7 +15,16 @@ from django.db import connection, transaction
 from schoolsoft_auth.client import client_for
 from schoolsoft_auth.models import SchoolSoftAccount
 
-from ..tools import LESSONS, ago, at_once, background, before_statement, crowded, run, stored
+from ..tools import (
+    LESSONS,
+    ago,
+    background,
+    before_statement,
+    many_db_connections,
+    run,
+    run_concurrently,
+    stored,
+)
 
 pytestmark = pytest.mark.django_db(transaction=True)
 FAST = ["--rate", "1000"]
@@ -36,21 +45,21 @@ def pupils(schoolsoft):
 
 @pytest.fixture
 def retire_old_key(settings):
-    """Put a new key first. Calling the result takes every other key away."""
+    """Add a new encryption key. Return a function that removes the old key."""
     settings.SCHOOLSOFT_ENCRYPTION_KEYS = [Fernet.generate_key()]
     return lambda: setattr(settings, "SECRET_KEY", "another")
 
 
-def test_after_rotation_the_old_key_can_go(kind, retire_old_key):
-    before, count = stored(kind.model, "access_token"), 1 + bool(kind.query)
+def test_after_rotation_the_old_key_can_be_removed(grant_case, retire_old_key):
+    before, count = stored(grant_case.model, "access_token"), 1 + bool(grant_case.query)
     assert run("schoolsoft_rotate_keys", "--dry-run") == (
         True,
         f"{count} to re-encrypt, 0 already current, 0 unreadable.\n",
     )
-    assert stored(kind.model, "access_token") == before
+    assert stored(grant_case.model, "access_token") == before
     assert run("schoolsoft_rotate_keys")[1].startswith(f"{count} re-encrypted")
     retire_old_key()
-    assert kind.client().refresh()
+    assert grant_case.client().refresh()
 
 
 def test_rotation_can_be_interrupted_and_run_again(pupils, retire_old_key):
@@ -66,7 +75,9 @@ def test_rotation_can_be_interrupted_and_run_again(pupils, retire_old_key):
 
 
 def test_rotation_never_overwrites_a_refresh(schoolsoft, student, retire_old_key):
-    with before_statement("UPDATE", lambda: at_once(1, lambda _: client_for(student).refresh())):
+    with before_statement(
+        "UPDATE", lambda: run_concurrently(1, lambda _: client_for(student).refresh())
+    ):
         assert run("schoolsoft_rotate_keys")[0]
     retire_old_key()
     assert client_for(student).web.get(LESSONS).ok
@@ -88,17 +99,17 @@ def test_rotation_reports_an_unreadable_row_and_leaves_it(pupils, retire_old_key
     assert stored(SchoolSoftAccount, "access_token", "cookies_json")[0] == before
 
 
-def test_refresh_renews_what_is_old(kind):
+def test_the_refresh_command_refreshes_only_old_grants(grant_case):
     assert run("schoolsoft_refresh") == (
         True,
         "0 refreshed, 0 disconnected, 0 skipped, 0 failed.\n",
     )
-    kind.grant().row.update(refreshed_at=ago(hours=25))
+    grant_case.grant().row.update(refreshed_at=ago(hours=25))
     assert run("schoolsoft_refresh", "--older-than=2d")[1].startswith("0 refreshed")
     assert run("schoolsoft_refresh", "--dry-run")[1].startswith("1 to refresh")
-    assert not kind.server.calls
+    assert not grant_case.server.calls
     assert run("schoolsoft_refresh")[1].startswith("1 refreshed")
-    assert kind.server.steps() == ["refresh"]
+    assert grant_case.server.steps() == ["refresh"]
 
 
 def test_refresh_skips_the_inactive_and_the_no_longer_allowed(schoolsoft, pupils):
@@ -110,40 +121,43 @@ def test_refresh_skips_the_inactive_and_the_no_longer_allowed(schoolsoft, pupils
     )
 
 
-@crowded
+@many_db_connections
 def test_several_hosts_refresh_each_grant_once(schoolsoft, pupils):
-    runs = at_once(3, lambda _: run("schoolsoft_refresh", "--workers=4", *FAST))
+    runs = run_concurrently(3, lambda _: run("schoolsoft_refresh", "--workers=4", *FAST))
     assert sum(int(text.split()[0]) for ok, text in runs if ok) == 25
     assert (len(schoolsoft.calls), schoolsoft.spent_twice) == (25, 0)
 
 
-def test_the_rate_is_kept_across_workers(pupils):
+def test_the_rate_limit_is_shared_by_all_workers(pupils):
     start = time.monotonic()
     run("schoolsoft_refresh", "--workers=4", "--rate=20")
     assert time.monotonic() - start >= 24 / 20
 
 
 @pytest.mark.parametrize("fault", [(503, None), (401, b"")])
-def test_twenty_failures_in_a_row_stop_it(schoolsoft, pupils, fault):
+def test_twenty_failures_in_a_row_stop_the_refresh_command(schoolsoft, pupils, fault):
     schoolsoft.fail(how=fault[0], body=fault[1])
     ok, text = run("schoolsoft_refresh", *FAST)
     assert (ok, len(schoolsoft.calls)) == (False, 20)
     assert "Stopped after 20 failures in a row" in text
 
 
-def test_fewer_failures_do_not_stop_it_but_fail_the_run(schoolsoft, pupils):
+def test_fewer_failures_let_the_refresh_command_finish_with_an_error(schoolsoft, pupils):
     schoolsoft.fail(times=19)
     ok, text = run("schoolsoft_refresh", *FAST)
     assert (ok, "6 refreshed, 0 disconnected, 0 skipped, 19 failed." in text) == (False, True)
 
 
-def test_forget_after_disconnects_who_no_longer_signs_in(kind):
+def test_forget_after_disconnects_users_who_no_longer_sign_in(grant_case):
     User.objects.update(last_login=ago(days=31))
     assert "0 disconnected" in run("schoolsoft_refresh", "--forget-after=40d")[1]
     assert "0 to disconnect" not in run("schoolsoft_refresh", "--forget-after=30", "--dry-run")[1]
-    assert kind.grant().status == "valid"
+    assert grant_case.grant().status == "valid"
     assert run("schoolsoft_refresh", "--forget-after=30", "--older-than=0")[0]
-    assert (kind.grant().status, "refresh" in kind.server.steps()) == ("disconnected", False)
+    assert (grant_case.grant().status, "refresh" in grant_case.server.steps()) == (
+        "disconnected",
+        False,
+    )
 
 
 @pytest.mark.parametrize(
@@ -225,12 +239,12 @@ def test_a_gateways_401_erases_nothing(schoolsoft, pupils):
     assert run("schoolsoft_refresh", *FAST)[1].startswith("25 refreshed")
 
 
-def test_last_years_leavers_come_after_the_rest(schoolsoft, pupils):
+def test_many_refused_grants_do_not_stop_the_others_from_refreshing(schoolsoft, pupils):
     SchoolSoftAccount.objects.filter(user__in=pupils[:22]).update(refresh_token="refused")
     assert "3 refreshed" in run("schoolsoft_refresh", *FAST)[1]
 
 
-def test_those_in_doubt_take_turns(schoolsoft, pupils):
+def test_grants_in_doubt_take_turns_across_runs(schoolsoft, pupils):
     SchoolSoftAccount.objects.update(doubted_at=ago(days=1), last_error_at=ago(days=1))
     schoolsoft.fail("refresh", 403, body=b"")
     for _ in range(2):
@@ -238,7 +252,7 @@ def test_those_in_doubt_take_turns(schoolsoft, pupils):
     assert len({call.query["refreshToken"] for call in schoolsoft.calls}) == 25
 
 
-def test_failures_to_read_schools_stop_nothing(schoolsoft, pupils, settings):
+def test_failed_profile_reloads_do_not_stop_the_refresh_command(schoolsoft, pupils, settings):
     settings.SCHOOLSOFT_SCHOOLS = ["sandbox:1"]
     SchoolSoftAccount.objects.update(facts_at=None)
     schoolsoft.fail("identity", times=21)

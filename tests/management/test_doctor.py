@@ -29,7 +29,7 @@ def doctor(schoolsoft, monkeypatch):
     return doctor
 
 
-def test_without_a_username_it_lists_org_ids_and_methods(schoolsoft):
+def test_without_a_username_the_doctor_lists_org_ids_and_methods(schoolsoft):
     ok, text = run("schoolsoft_doctor")
     assert ok
     assert "sandbox:2  Sandlådeskolan Göteborg" in text
@@ -37,7 +37,7 @@ def test_without_a_username_it_lists_org_ids_and_methods(schoolsoft):
     assert set(schoolsoft.steps()) == {"schools", "methods"}
 
 
-def test_with_a_username_it_runs_each_step_once(doctor, dialect):
+def test_with_a_username_the_doctor_runs_each_step_once(doctor, dialect):
     ok, text = doctor()
     assert ok
     assert re.findall(rf"^(\w+) +{dialect} +[23]0\d +\d+ ms", text, re.M) == STEPS
@@ -74,7 +74,7 @@ def test_a_field_name_that_could_be_data_is_not_printed(doctor, schoolsoft):
     assert "?, ?, user" in doctor()[1]
 
 
-def test_the_service_that_the_guide_describes_is_no_failure(doctor, schoolsoft):
+def test_a_service_with_no_identity_route_or_refresh_token_passes(doctor, schoolsoft):
     schoolsoft.dialect = "json"
     schoolsoft.has_identity_route = schoolsoft.gives_refresh_tokens = False
     ok, text = doctor()
@@ -90,7 +90,7 @@ def test_the_service_that_the_guide_describes_is_no_failure(doctor, schoolsoft):
         ("LOGIN_METHODS", ["browser"], "forbids"),
     ],
 )
-def test_it_sends_nothing_until_the_settings_allow(
+def test_the_doctor_sends_nothing_until_the_settings_allow_it(
     doctor, schoolsoft, settings, name, value, words
 ):
     setattr(settings, f"SCHOOLSOFT_{name}", value)
@@ -109,7 +109,7 @@ def test_a_missing_methods_route_is_no_failure(doctor, schoolsoft):
     assert (ok, "No sign-in depends on this step" in text) == (True, True)
 
 
-def test_it_ends_with_what_it_did_not_try(doctor, schoolsoft):
+def test_the_report_ends_with_the_steps_that_were_not_tried(doctor, schoolsoft):
     ok, text = run("schoolsoft_doctor")
     assert (ok, "No problems found" in text) == (True, False)
     assert text.splitlines()[-1].startswith("Not tried: a sign-in with a password")
@@ -127,13 +127,13 @@ def test_urls_that_are_not_included_are_a_note(schoolsoft, settings):
     assert (ok, "Note: The app's pages" in text) == (True, True)
 
 
-def test_a_migration_that_waits_is_a_fault(schoolsoft):
+def test_an_unapplied_migration_is_a_failure(schoolsoft):
     MigrationRecorder.Migration.objects.filter(app="schoolsoft_auth", name__gt="0002").delete()
     ok, text = run("schoolsoft_doctor")
     assert (ok, "wait for schoolsoft_auth" in text, "sandbox:2" in text) == (False, True, True)
 
 
-def test_it_makes_no_database(schoolsoft, tmp_path):
+def test_the_doctor_does_not_create_a_database_file(schoolsoft, tmp_path):
     where = {
         "DEMO_DIR": str(tmp_path),
         "ENV_FILE": str(tmp_path / "no"),
@@ -159,7 +159,7 @@ def test_an_org_id_can_be_found_before_any_school_is_set(schoolsoft, settings, t
     assert "Try a part of it" in run("schoolsoft_doctor", "--school=north")[1]
 
 
-def test_a_sign_in_then_tells_what_to_set(doctor, settings):
+def test_the_doctor_suggests_the_schools_setting_after_a_sign_in(doctor, settings):
     del settings.SCHOOLSOFT_SCHOOLS
     assert 'SCHOOLSOFT_SCHOOLS = ["sandbox:1"]' in doctor("--school=sandbox")[1]
 

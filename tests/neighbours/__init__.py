@@ -1,1 +1,1 @@
-"""The app beside real packages. Each folder is a site; `make test-neighbours` runs them."""
+"""Tests with real third-party packages. Each folder is a site; `make test-neighbours` runs them."""

@@ -1,4 +1,4 @@
-"""One day at a site, with successes, outages and crashes, for each tracing or error tool to watch.
+"""A scenario with successes, outages and crashes, which each tracing or error tool records.
 
 A tool's test module imports the test, and gives it a `tool` fixture with `job()`, a context
 manager that reports what its block raises, and `recorded()`, which returns all as text.
@@ -33,7 +33,7 @@ from schoolsoft_auth.testing.provider import CLIENT_ID, CLIENT_SECRET
 
 from ..tools import LESSONS, before_statement
 
-# Spelt in halves, since tools show source lines.
+# The passwords are split in two, because the tools record source lines.
 PASSWORD, LOCAL_PASSWORD = "planted" + "Password", "planted" + "Local"
 STUDENT = {"username": "student", "password": PASSWORD}
 SIBLING = {"username": "sibling", "password": PASSWORD, "local_password": LOCAL_PASSWORD}
@@ -55,7 +55,7 @@ def crash(**kwargs):
 
 
 class Browser:
-    """Through the real WSGI handler, which is what the tools wrap."""
+    """A client that calls the real WSGI handler, because that is what the tools instrument."""
 
     def __init__(self):
         self.cookies = SimpleCookie()
@@ -82,7 +82,7 @@ class Browser:
         else:
             form = "application/x-www-form-urlencoded"
             request = RequestFactory().post(url, urlencode(fields), form)
-        del fields  # This frame is running when the tool looks.
+        del fields  # The tool captures this frame's variables, and they must hold no password.
         return self.send(request, **options)
 
 
@@ -134,8 +134,8 @@ def servers(request, settings, tmp_path, monkeypatch, transactional_db):
         yield school, provider
 
 
-def come_back(browser, server):
-    """The code in a callback's own URL is outside our reach."""
+def follow_callback(browser, server):
+    """Follow the callback. Its code is not counted as a secret, as the app cannot hide a URL."""
     back = server.approve(browser.location)
     server.secrets.discard(parse_qs(urlsplit(back).query)["code"][0])
     return browser.get(back)
@@ -149,17 +149,17 @@ def use_the_views(school, provider, monkeypatch):
         monkeypatch.setattr(Backend, "crashes", crashes)
         pupil.post("/accounts/start/")
         statuses = [
-            come_back(pupil, school),
+            follow_callback(pupil, school),
             pupil.post("/accounts/login/", STUDENT),
             pupil.post("/api/login", STUDENT),
             parent.post("/accounts/connect/", SIBLING, csrf="b" * 32),
             parent.post("/accounts/connect/", SIBLING),
         ]
         assert statuses == ([500, 500, 503, 403, 500] if crashes else [302, 302, 200, 403, 302])
-    with before_statement("SELECT", crash):  # Before any decorator of the view has run.
+    with before_statement("SELECT", crash):  # This crashes before the view's decorators run.
         assert parent.post("/accounts/connect/", SIBLING) == 500
     pupil.post("/connections/sample/connect/")
-    assert come_back(pupil, provider) == 302
+    assert follow_callback(pupil, provider) == 302
     school.expire_tokens(), school.expire_cookies()
     assert [pupil.get(url) for url in ("/lessons/", "/alessons/")] == [200, 200]
     school.fail("token", times=1)

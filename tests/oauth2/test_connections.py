@@ -1,4 +1,4 @@
-"""What is special to OAuth 2.0 connections. The shared promises run through the `kind` fixture."""
+"""Behaviour specific to OAuth 2.0 connections. Tests that use `grant_case` cover the rest."""
 
 import pytest
 from django.core.exceptions import ImproperlyConfigured
@@ -9,37 +9,37 @@ from schoolsoft_auth.oauth2 import exceptions, providers
 from schoolsoft_auth.oauth2.client import connection_for
 from schoolsoft_auth.oauth2.models import Connection
 
-from ..tools import background, connect, log_in, travel, who
+from ..tools import advance_clock, background, connect, log_in, who
 
 both_presets = pytest.mark.parametrize("provider", ["loopwise", "scholarpack"], indirect=True)
 
 
 @pytest.fixture
-def line(client, provider, local_user):
+def oauth_client(client, provider, local_user):
     client.force_login(local_user)
     return connection_for(local_user, "sample")
 
 
 @both_presets
-def test_connect_call_narrow_and_revoke(client, provider, line):
+def test_connect_call_narrow_and_revoke(client, provider, oauth_client):
     scopes = provider.settings["scopes"]
     page = client.post("/connections/sample/connect/", {"next": "/back/"})["Location"]
     assert "+" in page
     assert client.get(provider.approve(page))["Location"] == "/back/"
-    assert (bool(line), line.connection.scope) == (True, " ".join(scopes))
+    assert (bool(oauth_client), oauth_client.connection.scope) == (True, " ".join(scopes))
     path = {"loopwise": "/api/oauth/userinfo", "scholarpack": "/api/v1/students/"}[provider.preset]
-    assert "Sample" in line.get(path).text
-    line.refresh(scopes[:1])
-    assert line.connection.scope == scopes[0]
+    assert "Sample" in oauth_client.get(path).text
+    oauth_client.refresh(scopes[:1])
+    assert oauth_client.connection.scope == scopes[0]
     with pytest.raises(exceptions.InvalidScope):
-        line.refresh(scopes)
+        oauth_client.refresh(scopes)
     assert client.post("/connections/sample/disconnect/").status_code == 302
     hints = [call.form["token_type_hint"] for call in provider.calls if call.step == "revoke"]
     assert hints == ["refresh_token", "access_token"]
     assert (Connection.objects.get().refresh_token, who(client)) == ("", "local")
 
 
-def test_the_presets_hosts(settings):
+def test_a_preset_supplies_its_urls_and_an_unknown_provider_raises(settings):
     settings.SCHOOLSOFT_OAUTH2_PROVIDERS = {
         "s": {"preset": "scholarpack", "client_id": "a", "client_secret": "b"}
     }
@@ -49,19 +49,21 @@ def test_the_presets_hosts(settings):
 
 
 @pytest.mark.parametrize("school_id", [42, "0b0e2e0c-0000-4000-8000-000000000000"])
-def test_loopwise_keeps_its_extras_and_needs_no_secret(client, provider, line, settings, school_id):
+def test_loopwise_keeps_its_extras_and_needs_no_secret(
+    client, provider, oauth_client, settings, school_id
+):
     provider.school_id, provider.client_secret = school_id, ""
     settings.SCHOOLSOFT_OAUTH2_PROVIDERS = {"sample": provider.settings}
     connect(client, provider)
-    assert line.connection.extras == {"school_id": school_id, "school_subdomain": "sample"}
-    assert line.introspect() == {"active": True, "scope": "read courses:read"}
+    assert oauth_client.connection.extras == {"school_id": school_id, "school_subdomain": "sample"}
+    assert oauth_client.introspect() == {"active": True, "scope": "read courses:read"}
 
 
 @pytest.mark.parametrize("provider", ["scholarpack"], indirect=True)
-def test_scholarpack_has_no_introspection(client, provider, line):
+def test_scholarpack_has_no_introspection(client, provider, oauth_client):
     connect(client, provider)
     with pytest.raises(exceptions.NotSupported):
-        line.introspect()
+        oauth_client.introspect()
 
 
 @pytest.mark.parametrize(
@@ -77,19 +79,19 @@ def test_scholarpack_has_no_introspection(client, provider, line):
         (["invalid_grant"], ProtocolError),
     ],
 )
-def test_no_error_but_invalid_grant_loses_a_token(client, provider, line, code, error):
+def test_no_error_but_invalid_grant_loses_a_token(client, provider, oauth_client, code, error):
     connect(client, provider)
     provider.fail("refresh", 401, body={"error": code}, times=1)
     with pytest.raises(error):
-        line.refresh()
-    assert line.refresh()
+        oauth_client.refresh()
+    assert oauth_client.refresh()
 
 
-def test_invalid_grant_offers_to_connect_again_and_signs_nobody_out(client, provider, line):
+def test_invalid_grant_offers_to_connect_again_and_signs_nobody_out(client, provider, oauth_client):
     connect(client, provider)
     provider.revoke_tokens()
     with pytest.raises(exceptions.ConnectionRequired):
-        line.refresh()
+        oauth_client.refresh()
     page = client.get("/unmarked/token/?provider=sample")
     assert (page.status_code, who(client)) == (403, "local")
     assert 'action="/connections/sample/connect/"' in page.text
@@ -99,29 +101,35 @@ def test_invalid_grant_offers_to_connect_again_and_signs_nobody_out(client, prov
     assert (response.status_code, response.json()) == (401, {"error": "connection_required"})
 
 
-def test_a_denied_consent_is_a_message(client, provider, line):
+def test_denied_consent_shows_a_message(client, provider, oauth_client):
     assert "You did not give this site access" in connect(client, provider, allow=False).text
-    assert not line
+    assert not oauth_client
 
 
-def test_a_wrong_secret_is_the_sites_fault(client, provider, line):
+def test_a_wrong_client_secret_is_a_503_that_does_not_blame_the_user(
+    client, provider, oauth_client
+):
     provider.client_secret = "another"
     page = connect(client, provider)
     assert (page.status_code, "You have done nothing wrong" in page.text) == (503, True)
 
 
-def test_a_failed_revocation_is_reported_and_the_tokens_still_erased(client, provider, line):
+def test_a_failed_revocation_is_reported_and_the_tokens_still_erased(
+    client, provider, oauth_client
+):
     connect(client, provider)
     provider.fail("revoke")
     assert "did not confirm it" in client.post("/connections/sample/disconnect/").text
     connect(client, provider)
     with pytest.raises(exceptions.RevocationFailed):
-        line.revoke()
+        oauth_client.revoke()
     row = Connection.objects.get()
     assert (row.access_token, row.refresh_token, row.last_error) == ("", "", "RevocationFailed")
 
 
-def test_a_callback_is_bound_to_its_user_and_provider(client, provider, line, settings, schoolsoft):
+def test_a_callback_is_bound_to_its_user_and_provider(
+    client, provider, oauth_client, settings, schoolsoft
+):
     settings.SCHOOLSOFT_OAUTH2_PROVIDERS = dict.fromkeys(["sample", "other"], provider.settings)
     back = provider.approve(client.post("/connections/sample/connect/")["Location"])
     assert client.get(back.replace("/sample/", "/other/")).status_code == 400
@@ -131,7 +139,9 @@ def test_a_callback_is_bound_to_its_user_and_provider(client, provider, line, se
     assert not provider.calls
 
 
-def test_the_routes_refuse_get_strangers_and_unknown_names(client, provider, line, local_user):
+def test_the_routes_refuse_get_a_missing_csrf_token_and_unknown_providers(
+    client, provider, oauth_client, local_user
+):
     (strict := Client(enforce_csrf_checks=True)).force_login(local_user)
     for action in ("connect", "disconnect"):
         assert client.get(f"/connections/sample/{action}/").status_code == 405
@@ -140,52 +150,56 @@ def test_the_routes_refuse_get_strangers_and_unknown_names(client, provider, lin
 
 
 def test_a_token_with_no_lifetime_and_no_refresh_token_is_used_until_refused(
-    client, provider, line, monkeypatch, admin_client
+    client, provider, oauth_client, monkeypatch, admin_client
 ):
     provider.fail("token", 200, body={"access_token": "lasting"})
     provider.fail("data", 200, body={}, times=1)
     connect(client, provider)
     assert "when it is refused" in admin_client.get("/admin/schoolsoft_oauth2/connection/").text
-    travel(monkeypatch, 365 * 86400)
-    assert line.get("any").ok
+    advance_clock(monkeypatch, 365 * 86400)
+    assert oauth_client.get("any").ok
     with pytest.raises(exceptions.ConnectionRequired):
-        line.get("any")
+        oauth_client.get("any")
 
 
 @pytest.mark.django_db(transaction=True)
 @pytest.mark.parametrize("meanwhile", ["disconnects", "connects again"])
-def test_a_refresh_that_a_disconnect_overtakes_is_revoked(client, provider, line, meanwhile):
+def test_a_refresh_that_a_disconnect_overtakes_is_revoked(
+    client, provider, oauth_client, meanwhile
+):
     connect(client, provider)
     provider.fail("refresh", 200, body={"access_token": "late-a", "refresh_token": "late-r"})
     with background() as begin, provider.hold("refresh") as wait_for_call:
-        begin(line.refresh)
+        begin(oauth_client.refresh)
         wait_for_call()
-        line.revoke() if meanwhile == "disconnects" else connect(client, provider)
+        oauth_client.revoke() if meanwhile == "disconnects" else connect(client, provider)
     revoked = [call.form["token"] for call in provider.calls if call.step == "revoke"]
     assert revoked[-2:] == (["late-r", "late-a"] if meanwhile == "disconnects" else [])
 
 
-def test_only_the_refresh_token_must_be_revocable(client, provider, line):
+def test_only_the_refresh_token_must_be_revocable(client, provider, oauth_client):
     unsupported = {"error": "unsupported_token_type"}
     connect(client, provider)
     provider.fail("revoke", 200, body=b"", times=1)
     provider.fail("revoke", 400, body=unsupported)
-    line.revoke()
+    oauth_client.revoke()
     connect(client, provider)
     with pytest.raises(exceptions.RevocationFailed):
-        line.revoke()
+        oauth_client.revoke()
 
 
-@pytest.mark.parametrize(("kind", "connected"), [("mac", False), ("bearer", True), (None, True)])
-def test_only_a_bearer_token_is_taken(client, provider, line, kind, connected):
-    provider.fail("token", 200, body={"access_token": "a", "token_type": kind})
+@pytest.mark.parametrize(
+    ("token_type", "connected"), [("mac", False), ("bearer", True), (None, True)]
+)
+def test_only_a_bearer_token_is_taken(client, provider, oauth_client, token_type, connected):
+    provider.fail("token", 200, body={"access_token": "a", "token_type": token_type})
     connect(client, provider)
-    assert bool(line) == connected
+    assert bool(oauth_client) == connected
 
 
 @pytest.mark.parametrize("provider", ["scholarpack"], indirect=True)
-def test_scholarpacks_secret_is_not_percent_encoded(client, provider, line, settings):
+def test_scholarpacks_secret_is_not_percent_encoded(client, provider, oauth_client, settings):
     provider.client_secret = "a+b/c="
     settings.SCHOOLSOFT_OAUTH2_PROVIDERS = {"sample": provider.settings}
     connect(client, provider)
-    assert line.refresh()
+    assert oauth_client.refresh()

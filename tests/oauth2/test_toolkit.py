@@ -33,7 +33,7 @@ def test_against_an_independent_server(client, settings, local_user, toolkit, cl
         "token_url": f"{toolkit}/o/token/",
         "revoke_url": "o/revoke_token/",
         "introspect_url": "o/introspect/",
-        "client_id": "public" if client_auth == "none" else "hide_locals",
+        "client_id": "public" if client_auth == "none" else "confidential",
         "client_secret": "sample: secret+%",
         "client_auth": client_auth,
         "scopes": ["read", "write"],
@@ -45,22 +45,22 @@ def test_against_an_independent_server(client, settings, local_user, toolkit, cl
         client.get(requests.get(page, allow_redirects=False).headers["Location"]).status_code == 302
     )
 
-    line = connection_for(local_user, "sample")
-    assert line.get("write").status_code == 200
-    first = line.connection
+    oauth_client = connection_for(local_user, "sample")
+    assert oauth_client.get("write").status_code == 200
+    first = oauth_client.connection
     if client_auth != "none":
-        assert line.introspect()["scope"] == "read write"
+        assert oauth_client.introspect()["scope"] == "read write"
         settings.SCHOOLSOFT_OAUTH2_PROVIDERS = {"sample": entry | {"client_secret": "wrong"}}
         with pytest.raises(InvalidClient):
-            line.refresh()
+            oauth_client.refresh()
         settings.SCHOOLSOFT_OAUTH2_PROVIDERS = {"sample": entry}
-    line.refresh(["read"])
-    assert line.connection.refresh_token != first.refresh_token
-    assert (line.connection.scope, line.get("write").status_code) == ("read", 403)
+    oauth_client.refresh(["read"])
+    assert oauth_client.connection.refresh_token != first.refresh_token
+    assert (oauth_client.connection.scope, oauth_client.get("write").status_code) == ("read", 403)
 
-    last = line.connection
-    line.revoke()
+    last = oauth_client.connection
+    oauth_client.revoke()
     last.row.update(state="active", refresh_token=last.refresh_token)
     with pytest.raises(ConnectionRequired):
-        line.refresh()
-    assert line.connection.state == "dead"
+        oauth_client.refresh()
+    assert oauth_client.connection.state == "dead"

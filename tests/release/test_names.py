@@ -19,7 +19,7 @@ from ..tools import ROOT
 VERBS = "get post put delete request aget apost aput adelete arequest"
 SERVER = "start stop steps answer fail recover approve expire_tokens revoke_tokens"
 GRANT = "access_token refresh_token expires_at refreshed_at status disconnect"
-# From a name to its attributes.
+# Maps each public name to its attributes.
 NAMES = {
     "backends.Attempt": "role",
     "backends.Visitor": "user connects",
@@ -43,7 +43,7 @@ NAMES = {
     "oauth2.client.ConnectionClient": f"token atoken introspect revoke connection {VERBS}",
     "oauth2.models.Connection": f"user provider scope extras {GRANT}",
 }
-# From a callable to its first parameters.
+# Maps each callable to its first parameters.
 SIGNATURES = {
     "decorators.schoolsoft_required": "view cookies",
     "client.client_for": "user",
@@ -148,7 +148,7 @@ def test_templates_keep_their_blocks(recorded):
 
 
 def test_settings_and_check_ids():
-    """The page is held to the code by test_docs.py."""
+    """This reads the docs page, which test_docs.py compares with the code."""
     names = [f"SCHOOLSOFT_{name}" for name in SETTINGS.split()]
     for prefix, count in [("auth.E", 15), ("auth.W", 14), ("oauth2.E", 2)]:
         names += [f"schoolsoft_{prefix}{number:03}" for number in range(1, count + 1)]

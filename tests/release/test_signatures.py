@@ -10,7 +10,7 @@ from schoolsoft_auth.backends import STRANGER, Attempt, SchoolSoftBackend, Visit
 from schoolsoft_auth.models import SchoolSoftAccount
 from schoolsoft_auth.schools import School
 
-from ..tools import kill, log_in, start, who
+from ..tools import log_in, refuse_refresh, start, who
 
 LOCAL = {"local_password": "local-password"}
 STUDENT = {"username": "student", "password": "sandbox"}
@@ -19,7 +19,7 @@ seen = []
 
 
 class LinkToBackend(SchoolSoftBackend):
-    """As written against 253d508."""
+    """An override written against release 253d508."""
 
     def sign_in(self, request, attempt, username, password, link_to=None):
         seen.append(link_to)
@@ -34,7 +34,7 @@ class LinkToBackend(SchoolSoftBackend):
 
 
 class VisitorBackend(SchoolSoftBackend):
-    """As written against 488c6f1."""
+    """An override written against release 488c6f1."""
 
     def sign_in(self, request, attempt, username, password, visitor=STRANGER):
         seen.append(visitor.user if visitor.connects else None)
@@ -53,7 +53,7 @@ class PassThroughBackend(VisitorBackend):
 
 
 class FourArgumentBackend(SchoolSoftBackend):
-    """This was enough for authenticate() in both releases, and for the JSON routes in the first."""
+    """This signature served authenticate() in both releases, and the JSON routes in 253d508."""
 
     def sign_in(self, request, attempt, username, password):
         return super().sign_in(request, attempt, username, password)
@@ -111,14 +111,14 @@ def test_an_override_sees_the_user_who_connects(override, schoolsoft, client, lo
     assert SchoolSoftAccount.objects.get().user == local_user
 
 
-def test_a_user_with_a_second_factor_renews_their_link_through_an_override(
+def test_a_user_with_a_second_factor_reauthorizes_their_link_through_an_override(
     override, schoolsoft, client, local_user
 ):
     local_user.first_name = "Protected"
     local_user.save()
     client.force_login(local_user)
     client.post("/accounts/connect/", LOCAL | STUDENT)
-    kill(schoolsoft, local_user)
+    refuse_refresh(schoolsoft, local_user)
     assert (log_in(Client()).status_code, log_in(client).status_code) == (200, 302)
     assert SchoolSoftAccount.objects.get().status == "valid"
 

@@ -1,4 +1,4 @@
-"""What each release stored opens whole. record.py made the files; never make them again."""
+"""Data stored by each release still loads intact. record.py made the files; never remake them."""
 
 import json
 import time
@@ -33,10 +33,10 @@ class Release:
 
     def __init__(self, name):
         self.folder, self.migration = Path(__file__).parent / name, MIGRATIONS[name]
-        self.facts = json.loads((self.folder / "facts.json").read_text())
+        self.recorded = json.loads((self.folder / "facts.json").read_text())
 
     def insert_rows(self):
-        """Write the rows as the release does: naming its own columns, and no later one."""
+        """Insert the rows as the release does, naming only the columns that it had."""
         for table, rows in json.loads((self.folder / "rows.json").read_text()).items():
             for row in rows:
                 columns = ", ".join(map(connection.ops.quote_name, row))
@@ -44,8 +44,8 @@ class Release:
                 sql = f"INSERT INTO {table} ({columns}) VALUES ({values})"
                 connection.cursor().execute(sql, list(row.values()))
 
-    def assert_whole(self):
-        for label, rows in self.facts["values"].items():
+    def assert_intact(self):
+        for label, rows in self.recorded["values"].items():
             for row in rows:
                 grant = apps.get_model(label).objects.get(pk=row["id"])
                 assert (grant.in_doubt_since is None) == (row.get("doubted_at") is None)
@@ -60,7 +60,7 @@ class Release:
 
     def browser(self, name):
         client = Client()
-        client.cookies["sessionid"] = self.facts["sessions"][name]
+        client.cookies["sessionid"] = self.recorded["sessions"][name]
         return client
 
     def user_of(self, name):
@@ -73,7 +73,7 @@ def release(request, settings, schoolsoft, provider):
     release = Release(request.param)
     settings.SCHOOLSOFT_ENCRYPTION_KEYS, settings.SCHOOLSOFT_SCHOOLS = [KEY], SCHOOLS
     call_command("loaddata", release.folder / "site.json", verbosity=0)
-    with mock.patch.object(time, "time", return_value=release.facts["made_at"]):
+    with mock.patch.object(time, "time", return_value=release.recorded["made_at"]):
         yield release
 
 
@@ -83,7 +83,7 @@ def dump(release):
 
 
 @pytest.mark.django_db(transaction=True)
-def test_rows_open_after_the_migrations(release):
+def test_released_rows_are_intact_after_the_migrations(release):
     MigrationExecutor(connection).migrate(
         [(app, release.migration) for app in ("schoolsoft_auth", "schoolsoft_oauth2")]
     )
@@ -91,25 +91,27 @@ def test_rows_open_after_the_migrations(release):
         release.insert_rows()
     finally:
         call_command("migrate", verbosity=0)
-    release.assert_whole()
+    release.assert_intact()
 
 
 def test_the_released_code_can_add_rows_during_a_rolling_deploy(release):
     release.insert_rows()
-    release.assert_whole()
+    release.assert_intact()
 
 
-def test_a_dump_opens(release, dump):
-    release.assert_whole()
+def test_a_released_dump_loads_intact(release, dump):
+    release.assert_intact()
 
 
-def test_an_unreadable_row_opens_when_its_key_is_back(release, dump, settings):
+def test_an_unreadable_row_decrypts_when_its_key_is_back(release, dump, settings):
     settings.SCHOOLSOFT_ENCRYPTION_KEYS = [LOST_KEY]
     assert client_for(release.user_of("unreadable")).token()
 
 
 @pytest.mark.parametrize("name", ["valid", "own-key", "expired"])
-def test_a_stored_refresh_token_is_spent(release, dump, schoolsoft, provider, name):
+def test_a_stored_refresh_token_is_used_for_the_next_refresh(
+    release, dump, schoolsoft, provider, name
+):
     user = release.user_of(name)
     stored = user.schoolsoft_account.refresh_token, user.schoolsoft_connections.get().refresh_token
     for server, client in (
@@ -133,7 +135,7 @@ def test_each_childs_stored_cookies_are_sent(release, dump, schoolsoft):
 
 
 def test_open_sessions_go_on_and_ended_ones_stay_ended(release, dump):
-    for name in set(release.facts["sessions"]) - {"dead", "disconnected", "waiting"}:
+    for name in set(release.recorded["sessions"]) - {"dead", "disconnected", "waiting"}:
         assert [who(release.browser(name)) for _ in range(2)] == [
             release.user_of(name).username
         ] * 2, name
@@ -150,7 +152,7 @@ def test_an_open_session_ends_for_good_with_its_grant(release, dump, schoolsoft,
     assert (who(release.browser(name)), who(phone)) == ("AnonymousUser", user.username)
 
 
-def test_waiting_sign_ins_finish(release, dump, schoolsoft, provider):
+def test_pending_sign_ins_finish_after_an_upgrade(release, dump, schoolsoft, provider):
     for name, server, key in ("waiting", schoolsoft, "schoolsoft"), ("valid", provider, "oauth2"):
-        back = server.approve(server.url + release.facts["waiting"][key])
+        back = server.approve(server.url + release.recorded["waiting"][key])
         assert release.browser(name).get(back)["Location"] == "/back/"

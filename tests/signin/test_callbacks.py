@@ -22,7 +22,7 @@ def assert_offers_to_try_again(page, status=400):
     assert 'href="/accounts/login/?next=' in page.text
 
 
-def test_it_reaches_the_same_user_as_the_password_form(client, schoolsoft, dialect):
+def test_browser_sign_in_reaches_the_same_user_as_the_password_form(client, schoolsoft, dialect):
     page = start(client, school="sandbox:1", next="/lessons/")
     address, _, query = page.partition("?")
     assert address == f"{schoolsoft.url}/sandbox/react/#/login/student"
@@ -43,10 +43,10 @@ def test_two_tabs_finish_in_either_order(client, schoolsoft, order, someone_befo
         assert client.get(schoolsoft.approve(page))["Location"] == target
 
 
-def test_it_works_in_a_browser_whose_session_has_been_ended(client, schoolsoft, student):
+def test_browser_sign_in_works_after_the_session_has_been_ended(client, schoolsoft, student):
     student.schoolsoft_account.disconnect()
     back = schoolsoft.approve(start(client))
-    assert who(client) == "AnonymousUser"  # Another tab meets the ended session meanwhile.
+    assert who(client) == "AnonymousUser"  # Meanwhile, another tab finds the session ended.
     assert client.get(back).status_code == 302
 
 
@@ -82,7 +82,7 @@ def test_another_browsers_code_fails_the_pkce_check(client, schoolsoft):
     assert not User.objects.exists()
 
 
-def test_with_the_browser_alone_no_route_forwards_a_password(
+def test_with_only_browser_sign_in_allowed_no_route_forwards_a_password(
     client, schoolsoft, settings, local_user
 ):
     settings.SCHOOLSOFT_LOGIN_METHODS = ["browser"]

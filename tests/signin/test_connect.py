@@ -22,8 +22,8 @@ def _signed_in_locally(client, schoolsoft, local_user):
 
 
 @pytest.fixture(params=["password", "browser"])
-def attach(request, client, schoolsoft):
-    def attach(**fields):
+def connect_account(request, client, schoolsoft):
+    def connect_account(**fields):
         if request.param == "password":
             return client.post(URL, BY_PASSWORD | fields)
         response = client.post(URL, LOCAL | fields)
@@ -33,12 +33,14 @@ def attach(request, client, schoolsoft):
             schoolsoft.approve(response["Location"], fields.get("username", "student"))
         )
 
-    return attach
+    return connect_account
 
 
-def test_it_adds_a_way_in_and_changes_nothing_else(attach, client, local_user):
+def test_connecting_adds_schoolsoft_sign_in_and_leaves_the_user_unchanged(
+    connect_account, client, local_user
+):
     assert URL in client.get("/accounts/login/").text
-    assert attach(next="/lunch/")["Location"] == "/lunch/"
+    assert connect_account(next="/lunch/")["Location"] == "/lunch/"
     assert client.get("/lunch/").status_code == 200
     log_in(phone := Client())
     user = User.objects.get()
@@ -49,8 +51,10 @@ def test_it_adds_a_way_in_and_changes_nothing_else(attach, client, local_user):
     )
 
 
-def test_it_asks_for_the_local_password_first(attach, schoolsoft):
-    assert [errors(attach(local_password=guess)) for guess in ["", *"abcde", "local-password"]] == [
+def test_connecting_asks_for_the_local_password_first(connect_account, schoolsoft):
+    assert [
+        errors(connect_account(local_password=guess)) for guess in ["", *"abcde", "local-password"]
+    ] == [
         ["required"],
         *[["wrong_local_password"]] * 5,
         ["throttled"],
@@ -58,13 +62,13 @@ def test_it_asks_for_the_local_password_first(attach, schoolsoft):
     assert not schoolsoft.calls
 
 
-def test_sending_the_finished_form_again_leads_onward(client, schoolsoft):
+def test_resubmitting_the_connect_form_redirects_to_next(client, schoolsoft):
     form = BY_PASSWORD | {"next": "/lunch/"}
     assert [client.post(URL, form).get("Location") for _ in range(2)] == ["/lunch/"] * 2
     assert schoolsoft.steps().count("password") == 1
 
 
-def test_remembering_that_does_not_overfill_a_cookie_session(local_user, settings):
+def test_connecting_with_a_long_next_does_not_overfill_a_cookie_session(local_user, settings):
     settings.SESSION_ENGINE = "django.contrib.sessions.backends.signed_cookies"
     (browser := Client()).force_login(local_user)
     target = "/" + "".join(map(chr, random.Random(0).sample(range(0x4E00, 0x9FFF), 1500)))
@@ -72,46 +76,46 @@ def test_remembering_that_does_not_overfill_a_cookie_session(local_user, setting
     assert len(browser.cookies["sessionid"].OutputString()) < 4096
 
 
-def test_it_never_replaces_a_link(attach, client, schoolsoft):
+def test_connecting_never_replaces_an_existing_link(connect_account, client, schoolsoft):
     waiting = client.post(URL, LOCAL)["Location"]
-    attach()
+    connect_account()
     assert client.post(URL, BY_PASSWORD | {"username": "sibling"}).status_code == 403
     assert client.get(schoolsoft.approve(waiting, "sibling")).status_code == 403
     assert SchoolSoftAccount.objects.get().subject == "1001"
 
 
-def test_another_users_identity_is_refused(attach, schoolsoft):
+def test_another_users_identity_is_refused(connect_account, schoolsoft):
     theirs = schoolsoft.sign_in().schoolsoft_account
-    assert "belongs to another user" in attach().text
+    assert "belongs to another user" in connect_account().text
     account = SchoolSoftAccount.objects.get()
     assert (account.user, account.revision) == (theirs.user, theirs.revision)
 
 
 @pytest.mark.parametrize("right", ["is_staff", "is_superuser"])
-def test_administrators_are_refused_unless_the_site_overrides(attach, settings, right):
+def test_administrators_are_refused_unless_the_site_overrides(connect_account, settings, right):
     User.objects.update(**{right: True})
-    assert attach().status_code == 403
+    assert connect_account().status_code == 403
     settings.AUTHENTICATION_BACKENDS = [
         settings.AUTHENTICATION_BACKENDS[0],
         "tests.test_backends.RosterBackend",
     ]
-    assert attach().status_code == 302
+    assert connect_account().status_code == 302
 
 
-def test_it_is_bound_to_the_user_who_began(client, schoolsoft):
+def test_a_connect_callback_is_bound_to_the_user_who_started_it(client, schoolsoft):
     back = schoolsoft.approve(client.post(URL, LOCAL)["Location"])
     log_in(client, "sibling")
     assert client.get(back).status_code == 400
     assert SchoolSoftAccount.objects.get().subject == "1002"
 
 
-def test_a_stranger_is_sent_to_sign_in():
+def test_an_anonymous_user_is_sent_to_sign_in():
     assert Client().post(URL, BY_PASSWORD)["Location"] == f"/accounts/login/?next={URL}"
 
 
-def test_disconnecting_removes_the_link_and_only_its_sessions(attach, client, settings):
+def test_disconnecting_removes_the_link_and_only_its_sessions(connect_account, client, settings):
     settings.SCHOOLSOFT_GROUPS = {"student": ["Pupils"]}
-    attach()
+    connect_account()
     phone, tablet, idle = Client(), AsyncClient(), Client()
     log_in(phone), log_in(idle)
     async_to_sync(tablet.post)("/stock/", BY_PASSWORD)
@@ -120,12 +124,12 @@ def test_disconnecting_removes_the_link_and_only_its_sessions(attach, client, se
     assert not (SchoolSoftAccount.objects.exists() or User.objects.get().groups.exists())
     assert (who(client), who(phone)) == ("local", "AnonymousUser")
     assert async_to_sync(tablet.get)("/awho/").text == "AnonymousUser"
-    attach()
+    connect_account()
     assert who(idle) == "AnonymousUser"
 
 
-def test_a_dead_link_ends_only_its_own_sessions_for_good(attach, client, schoolsoft):
-    attach()
+def test_a_dead_link_ends_only_its_own_sessions_for_good(connect_account, client, schoolsoft):
+    connect_account()
     log_in(phone := Client())
     schoolsoft.revoke_tokens()
     assert client.get("/lunch/").status_code == 302

@@ -16,7 +16,7 @@ def test_one_school_is_not_asked_for(client, schoolsoft, settings):
     assert ("Our School" in text, "Find your school" in text) == (True, False)
 
 
-def test_a_few_schools_are_a_labelled_list_that_remembers(client, schoolsoft, settings):
+def test_a_few_schools_are_a_select_that_remembers_the_last_choice(client, schoolsoft, settings):
     settings.SCHOOLSOFT_SCHOOLS = {"sandbox:1": "North & Co", "sandbox:2": "South"}
     assert (
         '<option value="sandbox:1">North &amp; Co</option>' in client.get("/accounts/login/").text
@@ -42,14 +42,14 @@ def test_search_ignores_capitals_and_accents(client, schoolsoft, settings, query
     assert search(client, query) == found
 
 
-def test_search_keeps_to_the_allowed_and_is_cached(client, schoolsoft):
+def test_search_lists_only_allowed_schools_and_is_cached(client, schoolsoft):
     assert search(client, "") == ["sandbox:1", "sandbox:2"]
     assert search(Client(), "malmo") == []
     assert "Sandlådeskolan Göteborg" in client.get("/accounts/login/?school=sandbox:2").text
     assert schoolsoft.steps() == ["schools"]
 
 
-def test_schoolsofts_names_stay_text_and_odd_rows_are_passed_over(client, schoolsoft):
+def test_school_names_are_escaped_and_malformed_rows_are_skipped(client, schoolsoft):
     schoolsoft.schools += [
         ("<b>Bold</b>", "sandbox", 3),
         (None, "sandbox", 4),

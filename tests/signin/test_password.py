@@ -9,10 +9,12 @@ from django.test import Client
 from schoolsoft_auth import signals
 from schoolsoft_auth.models import SchoolSoftAccount
 
-from ..tools import EVERY_FAULT, at_once, errors, log_in, stored, timeout_for, who
+from ..tools import EVERY_FAULT, errors, log_in, run_concurrently, stored, timeout_for, who
 
 
-def test_the_whole_job(client, schoolsoft, dialect):
+def test_password_sign_in_stores_encrypted_tokens_that_views_refresh_and_use(
+    client, schoolsoft, dialect
+):
     assert client.get("/lessons/")["Location"] == "/accounts/login/?next=/lessons/"
     assert log_in(client, next="/lessons/")["Location"] == "/lessons/"
     user = User.objects.get()
@@ -80,7 +82,7 @@ def test_only_a_missing_route_sends_the_password_again(
 
 
 @pytest.mark.parametrize("step", ["password", "token", "cookies", "identity"])
-def test_no_fault_is_called_a_wrong_password(client, schoolsoft, settings, dialect, step):
+def test_no_fault_is_reported_as_a_wrong_password(client, schoolsoft, settings, dialect, step):
     for fault in EVERY_FAULT:
         settings.SCHOOLSOFT_TIMEOUT = timeout_for(fault)
         schoolsoft.recover()
@@ -110,7 +112,7 @@ def test_a_useless_reply_after_the_password_signs_nobody_in(client, schoolsoft, 
     assert not User.objects.exists()
 
 
-def test_the_form_says_which_it_was(client, schoolsoft, student):
+def test_the_form_names_the_cause_of_each_failure(client, schoolsoft, student):
     assert "Wrong username or password" in log_in(client, password="x").text
     assert "not allowed on this site" in log_in(client, school="example").text
     User.objects.update(is_active=False)
@@ -153,7 +155,7 @@ def test_impossible_credentials_make_no_call(client, schoolsoft, username, passw
         "{url}/sandbox/react/#/login",
     ],
 )
-def test_a_school_is_understood_as_people_give_it(client, schoolsoft, settings, typed):
+def test_a_school_can_be_typed_as_a_slug_or_a_url(client, schoolsoft, settings, typed):
     settings.SCHOOLSOFT_SCHOOLS = ["sandbox:1", "example"]
     assert log_in(client, school=typed.format(url=schoolsoft.url)).status_code == 302
     assert schoolsoft.calls[0].query["orgid"] == "1"
@@ -187,7 +189,9 @@ def test_the_allow_list_is_checked_before_any_call(client, schoolsoft, settings,
     assert not schoolsoft.calls
 
 
-def test_the_allow_list_is_checked_against_schoolsofts_word(client, schoolsoft, settings, dialect):
+def test_the_allow_list_is_checked_against_the_school_in_the_profile(
+    client, schoolsoft, settings, dialect
+):
     settings.SCHOOLSOFT_SCHOOLS = ["sandbox:1", "sandbox:3"]
     assert errors(log_in(client, "sibling", school="sandbox")) == ["school_not_allowed"]
     assert not User.objects.exists()
@@ -219,7 +223,7 @@ def test_one_id_in_two_tenants_or_roles_is_three_users(schoolsoft, settings):
     assert len({schoolsoft.sign_in(username=n) for n in ("student", "elsewhere", "guardian")}) == 3
 
 
-def test_renamed_or_moved_is_the_same_user_updated(client, schoolsoft, student):
+def test_a_renamed_or_moved_pupil_updates_the_same_user(client, schoolsoft, student):
     person = schoolsoft.student
     person.username, person.last_name, person.org_id = "renamed", "Long\x00" + "x" * 200, 2
     person.email = "not an address"
@@ -231,7 +235,7 @@ def test_renamed_or_moved_is_the_same_user_updated(client, schoolsoft, student):
 
 class TestWithNoIdentityRoute:
     @pytest.fixture(autouse=True)
-    def _as_the_guide_has_it(self, schoolsoft):
+    def _no_identity_route(self, schoolsoft):
         schoolsoft.dialect, schoolsoft.has_identity_route = "json", False
 
     def test_names_that_differ_by_an_accent_are_two_users(self, schoolsoft):
@@ -242,7 +246,7 @@ class TestWithNoIdentityRoute:
         accounts = SchoolSoftAccount.objects.order_by("pk").values_list("subject", "org_id")
         assert list(accounts) == [("name:asa", None), ("name:åsa", None)]
 
-    def test_an_org_id_cannot_be_proved(self, client, settings):
+    def test_sign_in_fails_if_the_allow_list_needs_an_org_id(self, client, settings):
         settings.SCHOOLSOFT_SCHOOLS = ["sandbox:1"]
         assert errors(log_in(client)) == ["protocol_error"]
 
@@ -257,7 +261,7 @@ class TestWithNoIdentityRoute:
 @pytest.mark.parametrize("url", ["/accounts/login/", "/stock/"])
 def test_first_sign_ins_at_once_make_one_user(schoolsoft, atomic_requests, url):
     fields = {"username": "student", "password": "sandbox"}
-    assert at_once(8, lambda _: Client().post(url, fields).status_code) == [302] * 8
+    assert run_concurrently(8, lambda _: Client().post(url, fields).status_code) == [302] * 8
     assert User.objects.count() == 1
 
 
@@ -273,7 +277,7 @@ def test_no_transaction_is_open_across_a_sign_in(client, schoolsoft, atomic_requ
     assert seen == [False]
 
 
-def test_a_refusal_is_announced_without_the_password(client, schoolsoft):
+def test_user_login_failed_is_sent_without_the_password(client, schoolsoft):
     seen = []
 
     def receiver(credentials, **kwargs):
@@ -284,7 +288,7 @@ def test_a_refusal_is_announced_without_the_password(client, schoolsoft):
     assert seen == [{"username": "student"}]
 
 
-def test_the_page_is_protected_and_makes_no_call(schoolsoft, settings):
+def test_the_login_page_is_uncached_escaped_csrf_protected_and_makes_no_call(schoolsoft, settings):
     settings.SCHOOLSOFT_SCHOOLS = ["*"]
     browser = Client(enforce_csrf_checks=True)
     page = browser.get("/accounts/login/", {"school": '"><script>', "next": '/"><script>'})
@@ -297,7 +301,7 @@ def test_the_page_is_protected_and_makes_no_call(schoolsoft, settings):
     assert not schoolsoft.calls
 
 
-def test_groups_are_kept_in_step_and_others_left_alone(schoolsoft, settings):
+def test_managed_groups_are_synced_and_others_left_alone(schoolsoft, settings):
     settings.SCHOOLSOFT_GROUPS = {
         "student": ["Pupils"],
         "guardian": ["Guardians"],

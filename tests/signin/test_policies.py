@@ -1,4 +1,4 @@
-"""The site's other ways in. tests/neighbours/ has the same with the real packages."""
+"""The site's other backends and login forms. tests/neighbours/ tests the real packages."""
 
 import pytest
 from asgiref.sync import async_to_sync
@@ -17,7 +17,7 @@ from schoolsoft_auth.backends import SchoolSoftBackend
 from schoolsoft_auth.models import SchoolSoftAccount
 
 from ..site import urls
-from ..tools import BACKEND, ago, errors, kill, log_in, run, start, who
+from ..tools import BACKEND, ago, errors, log_in, refuse_refresh, run, start, who
 
 LOCAL = "django.contrib.auth.backends.ModelBackend"
 STUDENT = {"username": "student", "password": "sandbox"}
@@ -28,12 +28,12 @@ urlpatterns = [
 ]
 
 
-class EveryoneHasOne(SchoolSoftBackend):
+class SecondFactorBackend(SchoolSoftBackend):
     def user_has_second_factor(self, user):
         return True
 
 
-class WithARoster(EveryoneHasOne):
+class RosterBackend(SecondFactorBackend):
     def get_or_create_user(self, identity):
         return User.objects.get_or_create(username="listed", password="!")[0]
 
@@ -69,7 +69,7 @@ OUR_ROUTES = [by_form, by_browser, by_json, by_json_in_two_steps]
 class TestSecondFactor:
     @pytest.fixture(autouse=True)
     def _on(self, settings):
-        settings.AUTHENTICATION_BACKENDS = [LOCAL, f"{__name__}.EveryoneHasOne"]
+        settings.AUTHENTICATION_BACKENDS = [LOCAL, f"{__name__}.SecondFactorBackend"]
 
     @pytest.fixture
     def user(self, client, schoolsoft, local_user):
@@ -91,38 +91,44 @@ class TestSecondFactor:
         assert authenticate(**STUDENT) is async_to_sync(aauthenticate)(**STUDENT) is None
 
     @pytest.mark.parametrize("route", [*OUR_ROUTES, by_connect])
-    def test_a_dead_link_is_renewed_with_no_login(self, client, schoolsoft, user, route):
-        kill(schoolsoft, user)
+    def test_a_dead_link_is_reauthorized_without_a_new_login(self, client, schoolsoft, user, route):
+        refuse_refresh(schoolsoft, user)
         logins = []
         user_logged_in.connect(receiver := lambda **kwargs: logins.append(kwargs))
         assert route(client, schoolsoft).status_code in (200, 302)
         user_logged_in.disconnect(receiver)
         assert (logins, client.get("/lessons/").status_code) == ([], 200)
 
-    def test_renewing_does_not_sign_out_a_user_with_no_password(self, client, schoolsoft, user):
+    def test_reauthorizing_does_not_sign_out_a_user_with_no_password(
+        self, client, schoolsoft, user
+    ):
         User.objects.update(password="!")
-        kill(schoolsoft, user)
+        refuse_refresh(schoolsoft, user)
         client.force_login(User.objects.get())
         by_form(client, schoolsoft)
         assert client.get("/lessons/").status_code == 200
 
-    def test_a_user_whom_we_made_is_let_in_until_they_have_a_password(self, client, schoolsoft):
+    def test_a_user_created_by_the_app_is_exempt_until_they_have_a_password(
+        self, client, schoolsoft
+    ):
         assert log_in(client).status_code == 302
         client.get("/set-password/")
         assert errors(log_in(Client())) == ["second_factor_required"]
 
-    def test_a_rosters_user_does_not_count_as_ours(self, client, schoolsoft, settings):
-        settings.AUTHENTICATION_BACKENDS = [f"{__name__}.WithARoster"]
+    def test_a_user_from_an_overridden_get_or_create_user_is_not_exempt(
+        self, client, schoolsoft, settings
+    ):
+        settings.AUTHENTICATION_BACKENDS = [f"{__name__}.RosterBackend"]
         assert errors(log_in(client)) == ["second_factor_required"]
         assert not SchoolSoftAccount.objects.exists()
 
 
-class Locks(BaseBackend):
+class DenyingBackend(BaseBackend):
     def authenticate(self, request, username, password):
         raise PermissionDenied
 
 
-class LetsAnyoneIn(BaseBackend):
+class AcceptAllBackend(BaseBackend):
     seen = []
 
     def authenticate(self, request, **credentials):
@@ -130,14 +136,18 @@ class LetsAnyoneIn(BaseBackend):
         return User.objects.get(username="local")
 
 
-class Chokes(BaseBackend):
+class CrashingBackend(BaseBackend):
     def authenticate(self, request, username, password):
         return password.strip()
 
 
 @pytest.mark.parametrize("route", [by_form, by_json, by_json_in_two_steps])
-def test_a_veto_stops_the_password(client, schoolsoft, settings, local_user, route):
-    others = [f"{__name__}.{name}" for name in ("LetsAnyoneIn", "Chokes", "Locks")]
+def test_permission_denied_from_another_backend_stops_the_password_being_sent(
+    client, schoolsoft, settings, local_user, route
+):
+    others = [
+        f"{__name__}.{name}" for name in ("AcceptAllBackend", "CrashingBackend", "DenyingBackend")
+    ]
     settings.AUTHENTICATION_BACKENDS = [*others, BACKEND]
     assert "blocked signing in" in route(client, schoolsoft).text
     assert (schoolsoft.calls, who(client)) == ([], "AnonymousUser")
@@ -147,10 +157,10 @@ def test_no_other_backend_sees_the_password_or_signs_anyone_in(
     client, schoolsoft, settings, local_user
 ):
     remote = "django.contrib.auth.backends.RemoteUserBackend"
-    settings.AUTHENTICATION_BACKENDS = [f"{__name__}.LetsAnyoneIn", remote, BACKEND]
-    LetsAnyoneIn.seen.clear()
+    settings.AUTHENTICATION_BACKENDS = [f"{__name__}.AcceptAllBackend", remote, BACKEND]
+    AcceptAllBackend.seen.clear()
     log_in(client)
-    assert LetsAnyoneIn.seen == [{"username": "student", "password": None}]
+    assert AcceptAllBackend.seen == [{"username": "student", "password": None}]
     assert who(client) == "sandbox-student-1001"
 
 
@@ -176,7 +186,7 @@ def test_nothing_is_sent_from_a_login_for_administrators(client, schoolsoft, url
 
 
 @pytest.mark.parametrize("typed", ["Åsa.b", "ÅSA.B", "a\u030asa.b", " ASA@Example.com"])
-def test_a_local_users_name_or_address_keeps_the_password_here(client, schoolsoft, typed):
+def test_no_password_is_sent_for_a_local_users_name_or_email(client, schoolsoft, typed):
     User.objects.create_user("åsa.b", "asa@example.com", "local-password")
     client.post("/stock/", {"username": typed, "password": "typo"})
     assert not schoolsoft.calls
@@ -192,7 +202,7 @@ def test_other_forms_can_be_switched_off(client, schoolsoft, settings):
     assert log_in(client).status_code == 302
 
 
-def test_someone_who_only_authenticates_is_not_forgotten(schoolsoft, student):
+def test_forget_after_spares_a_user_who_authenticates_without_login(schoolsoft, student):
     User.objects.update(last_login=ago(days=200))
     authenticate(**STUDENT)
     assert "0 disconnected" in run("schoolsoft_refresh", "--forget-after=180")[1]

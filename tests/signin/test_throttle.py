@@ -8,7 +8,7 @@ from django.test import Client
 
 from schoolsoft_auth.exceptions import Throttled
 
-from ..tools import at_once, crowded, errors, log_in
+from ..tools import errors, log_in, many_db_connections, run_concurrently
 
 
 def mistype(client, times, username="student", **fields):
@@ -32,7 +32,7 @@ def test_five_failures_stop_further_calls_by_every_route(client, schoolsoft):
 
 @pytest.mark.django_db(transaction=True)
 @pytest.mark.parametrize("in_database", [False, True])
-@crowded
+@many_db_connections
 def test_parallel_guesses_cannot_overshoot(schoolsoft, settings, in_database, request):
     if in_database:
         if connection.vendor == "sqlite":
@@ -45,18 +45,20 @@ def test_parallel_guesses_cannot_overshoot(schoolsoft, settings, in_database, re
         }
         call_command("createcachetable")
         request.addfinalizer(lambda: connection.cursor().execute("DROP TABLE guesses"))
-    outcomes = at_once(20, lambda _: authenticate(username="student", password="wrong"))
+    outcomes = run_concurrently(20, lambda _: authenticate(username="student", password="wrong"))
     assert (outcomes.count(None), len(schoolsoft.calls)) == (5, 5)
     assert sum(isinstance(outcome, Throttled) for outcome in outcomes) == 15
 
 
-def test_outages_do_not_count(client, schoolsoft):
+def test_outages_do_not_count_toward_the_throttle(client, schoolsoft):
     schoolsoft.fail(times=10)
     assert mistype(client, 10) == ["unavailable"] * 10
     assert log_in(client).status_code == 302
 
 
-def test_the_right_password_forgives_and_the_window_ends(client, schoolsoft, settings):
+def test_the_throttle_resets_on_the_right_password_or_after_its_window(
+    client, schoolsoft, settings
+):
     mistype(client, 4)
     log_in(client)
     assert "throttled" not in mistype(client, 5)
@@ -83,7 +85,9 @@ def test_one_of_thirty_pupils_behind_an_address_is_throttled_alone(client, schoo
         (0, "2001:db8::{n}", ""),
     ],
 )
-def test_an_address_cannot_be_forged_away(schoolsoft, settings, proxies, peer, forwarded):
+def test_a_forged_x_forwarded_for_does_not_evade_the_throttle(
+    schoolsoft, settings, proxies, peer, forwarded
+):
     settings.SCHOOLSOFT_THROTTLE = {"address": 2, "proxies": proxies}
 
     def guess(n, peer, forwarded):
@@ -108,6 +112,6 @@ def test_a_cache_that_is_down_does_not_stop_sign_in(client, schoolsoft, settings
     assert "The cache failed" in caplog.text
 
 
-def test_none_turns_it_off(client, schoolsoft, settings):
+def test_none_turns_the_throttle_off(client, schoolsoft, settings):
     settings.SCHOOLSOFT_THROTTLE = None
     assert set(mistype(client, 7)) == {"invalid_credentials"}

@@ -7,7 +7,7 @@ import environ
 
 env = environ.Env()
 _name = f"test_schoolsoft_{os.getpid()}"
-# Files, so that other processes and the live server's threads have connections of their own.
+# SQLite uses files, so that other processes and the live server's threads can open connections.
 _file = os.path.join(tempfile.gettempdir(), f"{_name}.sqlite3")
 _database = env.db("DATABASE_URL", "sqlite://:memory:")
 if "sqlite" in _database["ENGINE"]:
@@ -19,7 +19,7 @@ _database["NAME"] = env.str("TEST_DATABASE", _database["NAME"])
 _database["ATOMIC_REQUESTS"] = env.bool("ATOMIC_REQUESTS", False)
 DATABASES = {
     "default": {**_database, "TEST": {"NAME": _name}},
-    # For the tests that route reads to it. It lags so far behind that it is empty.
+    # Some tests route reads to this replica. It stays empty, to simulate replication lag.
     "replica": {
         "ENGINE": "django.db.backends.sqlite3",
         "NAME": f"{_file}.replica",
@@ -73,5 +73,5 @@ TEMPLATES = [
 ]
 
 SCHOOLSOFT_SCHOOLS = ["sandbox"]
-# Nothing listens here, and no test can reach the real service by forgetting the sandbox.
+# Nothing listens on this port, so a test that forgets the sandbox cannot reach the real service.
 SCHOOLSOFT_BASE_URL = "http://127.0.0.1:9"

@@ -40,11 +40,11 @@ if __name__ == "__main__":
 
     call_command("migrate", verbosity=0)
     User.objects.create(username="sample")
-    for kind in ("hide_locals", "public"):
+    for client_type in ("confidential", "public"):
         Application.objects.create(
-            client_id=kind,
+            client_id=client_type,
             client_secret="sample: secret+%",
-            client_type=kind,
+            client_type=client_type,
             authorization_grant_type="authorization-code",
             redirect_uris="http://testserver/connections/sample/callback/",
             skip_authorization=True,

@@ -86,7 +86,7 @@ def set_password(request):
 
 
 def wizard(request):
-    """As a two-step login does: the user whom login() gets has been loaded again."""
+    """Pass login() a reloaded copy of the user, as a two-step login does."""
     first = authenticate(request, **request.POST.dict())
     login(request, get_user_model().objects.get(pk=first.pk), first.backend)
     return HttpResponse()

@@ -1,4 +1,4 @@
-"""Behind a real pgbouncer, in transaction mode."""
+"""The app works behind a real pgbouncer in transaction mode."""
 
 import os
 import socket
@@ -14,7 +14,7 @@ from django.test import Client
 
 from schoolsoft_auth.client import client_for
 
-from ..tools import LESSONS, at_once, background, require_program
+from ..tools import LESSONS, background, require_program, run_concurrently
 
 pytestmark = [
     pytest.mark.django_db(transaction=True),
@@ -83,19 +83,19 @@ def test_more_pupils_than_connections_are_all_served(schoolsoft, atomic_requests
     assert [page.result() for page in pages] == [200] * 8
 
 
-def test_with_none_to_spare_a_view_that_raises_still_keeps_its_token(
+def test_with_no_spare_connection_a_view_that_raises_keeps_its_token(
     schoolsoft, atomic_requests, pooler
 ):
     browsers, users = pupils(schoolsoft, 8)
     for user in users:
         schoolsoft.expire_token(user)
-    got = at_once(8, lambda number: browsers[number].get("/unmarked/crash/"))
+    got = run_concurrently(8, lambda number: browsers[number].get("/unmarked/crash/"))
     assert {type(outcome) for outcome in got} == {ZeroDivisionError}
     assert all(client_for(user).refresh() for user in users)
     assert schoolsoft.spent_twice == 0
 
 
-def test_with_one_to_spare_a_jobs_rollback_loses_nothing(schoolsoft, pooler):
+def test_with_one_spare_connection_a_jobs_rollback_keeps_the_token(schoolsoft, pooler):
     _, users = pupils(schoolsoft, POOL - 1)
     together = threading.Barrier(len(users))
 
@@ -107,5 +107,5 @@ def test_with_one_to_spare_a_jobs_rollback_loses_nothing(schoolsoft, pooler):
             transaction.set_rollback(True)
         return token
 
-    assert at_once(len(users), job) == [client_for(user).token() for user in users]
+    assert run_concurrently(len(users), job) == [client_for(user).token() for user in users]
     assert client_for(users[0]).web.get(LESSONS).ok

@@ -6,7 +6,7 @@ from schoolsoft_auth.models import SchoolSoftAccount
 
 
 @pytest.mark.parametrize("use_tz", [True, False])
-def test_the_planned_queries_read_what_the_orm_reads(schoolsoft, settings, use_tz):
+def test_the_precompiled_queries_read_what_the_orm_reads(schoolsoft, settings, use_tz):
     settings.USE_TZ = use_tz
     user = schoolsoft.sign_in(username="guardian")
     for ours, orms in [

@@ -3,7 +3,7 @@ from django.contrib.auth.models import User
 
 from schoolsoft_auth.client import client_for
 
-from ..tools import kill, log_in
+from ..tools import log_in, refuse_refresh
 
 pytestmark = pytest.mark.django_db(databases=["default", "replica"])
 
@@ -25,6 +25,6 @@ def test_nothing_about_access_is_read_from_a_replica(client, schoolsoft, setting
     user = User.objects.using("default").get()
     assert [client.get(url).status_code for url in ("/plain/", "/token/")] == [200, 200]
     assert client_for(user).refresh()
-    kill(schoolsoft, user)
+    refuse_refresh(schoolsoft, user)
     log_in(client)
     assert client.get("/token/").status_code == 200

@@ -1,4 +1,4 @@
-"""Rollbacks, cancellation and lock order, beyond what tokens/test_renewal.py covers."""
+"""Rollbacks, cancellation and lock order, beyond what tokens/test_refresh.py covers."""
 
 import asyncio
 import threading
@@ -37,27 +37,27 @@ def locks_refreshes_and_rolls_back(request):
 urlpatterns = [path("rollback/", locks_refreshes_and_rolls_back), *urls.urlpatterns]
 
 
-def assert_nothing_was_lost(kind):
-    assert kind.server.steps()[0] == "refresh"
-    assert kind.client().refresh()
-    assert kind.server.spent_twice == 0
+def assert_nothing_was_lost(grant_case):
+    assert grant_case.server.steps()[0] == "refresh"
+    assert grant_case.client().refresh()
+    assert grant_case.server.spent_twice == 0
 
 
-def test_the_middleware_writes_the_token_again_after_a_rollback(get, kind):
-    assert get("/rollback/" + kind.query).status_code == 200
-    assert_nothing_was_lost(kind)
+def test_the_middleware_writes_the_token_again_after_a_rollback(get, grant_case):
+    assert get("/rollback/" + grant_case.query).status_code == 200
+    assert_nothing_was_lost(grant_case)
 
 
 @pytest.mark.parametrize("url", ["/rollback/", "/atoken/"])
-def test_a_browser_that_leaves_loses_no_token(kind, client, url):
-    kind.expire()
+def test_a_client_disconnect_during_a_refresh_loses_no_token(grant_case, client, url):
+    grant_case.expire()
     cookie = f"sessionid={client.cookies['sessionid'].value}".encode()
     scope = {"type": "http", "method": "GET", "path": url, "headers": [(b"cookie", cookie)]}
 
     async def visit_and_leave():
-        scope["query_string"] = kind.query[1:].encode()
+        scope["query_string"] = grant_case.query[1:].encode()
         browser = ApplicationCommunicator(get_asgi_application(), scope)
-        with kind.server.hold("refresh") as wait_for_call:
+        with grant_case.server.hold("refresh") as wait_for_call:
             await browser.send_input({"type": "http.request"})
             await asyncio.to_thread(wait_for_call)
             await browser.send_input({"type": "http.disconnect"})
@@ -66,29 +66,29 @@ def test_a_browser_that_leaves_loses_no_token(kind, client, url):
 
     with background() as begin:
         begin(lambda: asyncio.run(visit_and_leave())).result()
-    assert kind.client().token()
-    assert_nothing_was_lost(kind)
+    assert grant_case.client().token()
+    assert_nothing_was_lost(grant_case)
 
 
-def test_a_cancelled_job_loses_no_token(kind):
+def test_a_cancelled_job_loses_no_token(grant_case):
     async def begin_and_cancel():
-        with kind.server.hold("refresh") as wait_for_call:
-            task = asyncio.create_task(kind.client().atoken())
+        with grant_case.server.hold("refresh") as wait_for_call:
+            task = asyncio.create_task(grant_case.client().atoken())
             await asyncio.to_thread(wait_for_call)
             task.cancel()
             await asyncio.sleep(0.05)
         with suppress(asyncio.CancelledError):
             await task
 
-    kind.expire()
+    grant_case.expire()
     async_to_sync(begin_and_cancel)()
-    assert kind.client().token()
-    assert_nothing_was_lost(kind)
+    assert grant_case.client().token()
+    assert_nothing_was_lost(grant_case)
 
 
 @pytest.mark.skipif(connection.vendor == "sqlite", reason="SQLite has one writer")
 @pytest.mark.parametrize("other", ["signs in", "disconnects"])
-def test_a_view_that_holds_its_user_can_refresh_while_another_waits(schoolsoft, student, other):
+def test_a_view_that_locks_its_user_row_can_refresh_while_another_waits(schoolsoft, student, other):
     account, schoolsoft.student.last_name = student.schoolsoft_account, "Renamed"
 
     def disconnect():
@@ -99,7 +99,7 @@ def test_a_view_that_holds_its_user_can_refresh_while_another_waits(schoolsoft, 
         student.save()
         waiting = begin(schoolsoft.sign_in if other == "signs in" else disconnect)
         time.sleep(0.5)
-        with background() as beside:  # As the view's second connection, but with a way out.
+        with background() as beside:  # This acts as the view's second connection, but can time out.
             refresh = beside(client_for(student).refresh)
             finished, _ = wait([refresh], 10)
             if not finished:
@@ -110,7 +110,7 @@ def test_a_view_that_holds_its_user_can_refresh_while_another_waits(schoolsoft, 
 
 
 @pytest.mark.skipif(connection.vendor == "sqlite", reason="SQLite has no row locks")
-def test_a_caller_that_stalls_while_it_asks_about_locks_holds_nobody_up(kind):
+def test_a_caller_that_stalls_in_the_row_lock_check_blocks_nobody(grant_case):
     stalled, go_on = threading.Event(), threading.Event()
 
     def stall_once(execute, sql, *rest):
@@ -123,8 +123,8 @@ def test_a_caller_that_stalls_while_it_asks_about_locks_holds_nobody_up(kind):
     def watch(connection, **_):
         connection.execute_wrappers.append(stall_once)
 
-    kind.expire()
-    call = transaction.atomic(lambda: kind.client().token())
+    grant_case.expire()
+    call = transaction.atomic(lambda: grant_case.client().token())
     connection_created.connect(watch)
     with background() as begin:
         first = begin(call)
@@ -134,4 +134,4 @@ def test_a_caller_that_stalls_while_it_asks_about_locks_holds_nobody_up(kind):
         finished, _ = wait([second], 10)
         go_on.set()
     assert finished
-    assert first.result() == second.result() == kind.grant().access_token
+    assert first.result() == second.result() == grant_case.grant().access_token

@@ -19,7 +19,7 @@ from ..tools import LESSONS
 class MixinTests(SchoolSoftTestMixin, TestCase):
     schoolsoft_settings = {"SCHOOLSOFT_DIALECT": "json"}
 
-    def test_one_line_each(self):
+    def test_the_mixin_signs_in_stubs_a_route_expires_a_token_and_fails(self):
         user = self.schoolsoft.sign_in(self.client)
         self.schoolsoft.answer(LESSONS, [{"name": "Latin"}])
         self.schoolsoft.expire_token(user)
@@ -94,7 +94,7 @@ def test_the_sandbox_takes_what_real_clients_send(schoolsoft):
 
 
 @pytest.mark.parametrize(
-    ("username", "kind", "path", "field"),
+    ("username", "client_name", "path", "field"),
     [
         ("student", "web", LESSONS, "teachingGroup"),
         ("student", "web", "rest-api/student/ps/assignments/start-page", "submissionStatus"),
@@ -107,11 +107,11 @@ def test_the_sandbox_takes_what_real_clients_send(schoolsoft):
     ],
 )
 def test_each_route_has_a_sample_and_takes_its_own_credentials(
-    schoolsoft, username, kind, path, field
+    schoolsoft, username, client_name, path, field
 ):
     client = client_for(schoolsoft.sign_in(username=username))
-    assert field in getattr(client, kind).get(path).json()[0]
-    assert getattr(client, {"web": "api", "api": "web"}[kind]).get(path).status_code == 401
+    assert field in getattr(client, client_name).get(path).json()[0]
+    assert getattr(client, {"web": "api", "api": "web"}[client_name]).get(path).status_code == 401
 
 
 def test_monday_is_day_0_among_lessons(student):

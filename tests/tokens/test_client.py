@@ -24,9 +24,9 @@ from ..tools import LESSONS, LUNCH
 
 @pytest.mark.parametrize("verb", ["get", "post", "put", "delete"])
 @pytest.mark.parametrize("prefix", ["", "a"])
-def test_each_verb_takes_the_usual_arguments(kind, verb, prefix):
-    kind.server.answer("fler saker/å", {"ok": True})
-    method = getattr(kind.line(), prefix + verb)
+def test_each_verb_takes_the_usual_arguments(grant_case, verb, prefix):
+    grant_case.server.answer("fler saker/å", {"ok": True})
+    method = getattr(grant_case.token_client(), prefix + verb)
     arguments = {
         "params": {"q": "å &"},
         "json": {"a": 1},
@@ -36,7 +36,7 @@ def test_each_verb_takes_the_usual_arguments(kind, verb, prefix):
     response = (async_to_sync(method) if prefix else method)("/fler saker/å", **arguments)
     assert isinstance(response, requests.Response)
     assert response.json() == {"ok": True}
-    call = kind.server.calls[-1]
+    call = grant_case.server.calls[-1]
     assert (call.method, call.query, call.json) == (verb.upper(), {"q": "å &"}, {"a": 1})
     assert (call.headers["X-Own"], call.headers["Cookie"]) == ("1", None)
 
@@ -58,62 +58,64 @@ def test_each_verb_takes_the_usual_arguments(kind, verb, prefix):
         " https://127.0.0.1/x",
     ],
 )
-def test_a_path_cannot_leave(kind, path):
+def test_a_path_cannot_leave_the_base_url(grant_case, path):
     with pytest.raises(ValueError, match="must stay under"):
-        kind.line().get(path)
-    assert not kind.server.calls
+        grant_case.token_client().get(path)
+    assert not grant_case.server.calls
 
 
-def test_a_redirect_is_never_followed(kind):
-    kind.server.answer("moved", b"", status=302, headers={"Location": f"{kind.server.url}/x"})
-    assert kind.line().get("moved", allow_redirects=True).status_code == 302
-    assert kind.server.steps() == ["data"]
+def test_a_redirect_is_never_followed(grant_case):
+    grant_case.server.answer(
+        "moved", b"", status=302, headers={"Location": f"{grant_case.server.url}/x"}
+    )
+    assert grant_case.token_client().get("moved", allow_redirects=True).status_code == 302
+    assert grant_case.server.steps() == ["data"]
 
 
-def test_a_401_gets_one_refresh_and_one_retry(kind):
-    kind.server.expire_tokens()
-    assert kind.line().get(kind.path).status_code == 200
-    kind.server.fail("data", 401)
-    assert async_to_sync(kind.line().aget)(kind.path).status_code == 401
-    assert kind.server.steps() == ["data", "refresh", "data"] * 2
+def test_a_401_gets_one_refresh_and_one_retry(grant_case):
+    grant_case.server.expire_tokens()
+    assert grant_case.token_client().get(grant_case.path).status_code == 200
+    grant_case.server.fail("data", 401)
+    assert async_to_sync(grant_case.token_client().aget)(grant_case.path).status_code == 401
+    assert grant_case.server.steps() == ["data", "refresh", "data"] * 2
 
 
-def test_a_retry_sends_the_whole_body_again(kind):
+def test_a_retry_sends_the_whole_body_again(grant_case):
     for arguments in ({"data": io.BytesIO(b"essay")}, {"files": {"f": io.BytesIO(b"essay")}}):
-        kind.server.expire_tokens()
-        kind.line().post(kind.path, **arguments)
-        assert b"essay" in kind.server.calls[-1].body
-    kind.server.expire_tokens()
+        grant_case.server.expire_tokens()
+        grant_case.token_client().post(grant_case.path, **arguments)
+        assert b"essay" in grant_case.server.calls[-1].body
+    grant_case.server.expire_tokens()
     with pytest.raises(Unavailable, match="cannot be sent again"):
-        kind.line().post(kind.path, data=iter([b"essay"]))
+        grant_case.token_client().post(grant_case.path, data=iter([b"essay"]))
 
 
 @pytest.mark.parametrize("fault", ["drip", "cut", 503, 429])
-def test_a_failed_post_is_not_sent_again(kind, fault):
-    kind.server.fail("data", fault)
+def test_a_failed_post_is_not_sent_again(grant_case, fault):
+    grant_case.server.fail("data", fault)
     with pytest.raises(Unavailable):
-        kind.line().post(kind.path, timeout=0.3)
-    assert kind.server.steps() == ["data"]
+        grant_case.token_client().post(grant_case.path, timeout=0.3)
+    assert grant_case.server.steps() == ["data"]
 
 
-def test_a_job_notices_a_disconnect_at_its_next_call(kind):
-    client = kind.client()
+def test_a_job_notices_a_disconnect_at_its_next_call(grant_case):
+    client = grant_case.client()
     client.token()
-    kind.grant().disconnect()
+    grant_case.grant().disconnect()
     with pytest.raises(ReauthenticationRequired):
         client.token()
 
 
-def test_a_job_skips_an_inactive_user(kind):
-    kind.user.is_active = False
+def test_a_job_skips_an_inactive_user(grant_case):
+    grant_case.user.is_active = False
     with pytest.raises(NotAllowed):
-        kind.client().token()
+        grant_case.client().token()
 
 
-def test_a_template_cannot_refresh_or_disconnect(kind):
-    context = Context({"client": kind.client(), "grant": kind.grant()})
+def test_a_template_cannot_refresh_or_disconnect(grant_case):
+    context = Context({"client": grant_case.client(), "grant": grant_case.grant()})
     Template("{{ client.refresh }}{{ client.revoke }}{{ grant.disconnect }}").render(context)
-    assert (kind.server.calls, kind.grant().status) == ([], "valid")
+    assert (grant_case.server.calls, grant_case.grant().status) == ([], "valid")
 
 
 def test_no_account_is_falsy_and_asks_for_a_sign_in(local_user):
@@ -144,7 +146,7 @@ def test_a_token_that_gives_no_cookies_is_refreshed_once(schoolsoft, dialect, st
     assert SchoolSoftAccount.objects.get().status == "valid"
 
 
-def test_a_page_that_is_closed_to_apps_is_handed_back(schoolsoft, student):
+def test_a_redirect_from_a_page_closed_to_apps_is_returned(schoolsoft, student):
     blocked = {"Location": "right_student_app_blocked.jsp"}
     schoolsoft.answer("jsp/x.jsp", b"", status=302, headers=blocked)
     assert client_for(student).web.get("jsp/x.jsp").status_code == 302
@@ -164,7 +166,7 @@ def test_one_users_cookies_never_go_with_anothers_call(schoolsoft, student):
     assert schoolsoft.calls[-1].headers["Cookie"] is None
 
 
-def test_a_token_with_no_refresh_token_is_used_to_its_end(schoolsoft):
+def test_a_token_with_no_refresh_token_is_used_until_it_expires(schoolsoft):
     schoolsoft.gives_refresh_tokens, schoolsoft.lifetime = False, 30
     client = client_for(user := schoolsoft.sign_in())
     with pytest.raises(ReauthenticationRequired):
@@ -178,7 +180,7 @@ def test_a_token_with_no_refresh_token_is_used_to_its_end(schoolsoft):
 
 @pytest.mark.parametrize("use_tz", [True, False])
 @pytest.mark.parametrize(("hour", "minute"), [(0, 10), (0, 50), (1, 10), (1, 50)])
-def test_the_repeated_autumn_hour_refreshes_neither_early_nor_late(
+def test_the_end_of_daylight_saving_refreshes_neither_early_nor_late(
     schoolsoft, settings, use_tz, hour, minute
 ):
     settings.USE_TZ = use_tz
@@ -191,8 +193,8 @@ def test_the_repeated_autumn_hour_refreshes_neither_early_nor_late(
             assert schoolsoft.steps() == steps
 
 
-def test_a_job_notices_that_its_user_was_deactivated(kind):
-    client = kind.client()
+def test_a_job_notices_that_its_user_was_deactivated(grant_case):
+    client = grant_case.client()
     client.token()
     User.objects.update(is_active=False)
     for token in (client.token, async_to_sync(client.atoken)):
@@ -200,13 +202,13 @@ def test_a_job_notices_that_its_user_was_deactivated(kind):
             token()
 
 
-def test_a_reply_can_be_read_after_its_with_block(kind):
-    with kind.line().get(kind.path) as response:
+def test_a_reply_can_be_read_after_its_with_block(grant_case):
+    with grant_case.token_client().get(grant_case.path) as response:
         pass
     assert response.json() == json.loads(b"".join(response.iter_content(7)))
 
 
-def test_a_job_goes_on_for_a_user_who_has_changed_or_is_only_a_key(student):
+def test_client_for_accepts_a_stale_user_or_one_with_only_a_primary_key(student):
     token = client_for(student).token()
     User.objects.update(username="renamed", password="!another")
     assert client_for(student).token() == client_for(User(pk=student.pk)).token() == token

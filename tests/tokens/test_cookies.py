@@ -8,13 +8,13 @@ from schoolsoft_auth.client import client_for
 from schoolsoft_auth.exceptions import ReauthenticationRequired
 from schoolsoft_auth.models import SchoolSoftAccount
 
-from ..tools import LESSONS, travel
+from ..tools import LESSONS, advance_clock
 
 DOWNLOAD = "jsp/student/right_student_file_download.jsp"
 
 
-def age(seconds):
-    """Make the student's cookies that old, or with None, as the first release stored them."""
+def set_cookie_age(seconds):
+    """Make the cookies `seconds` old. None removes their timestamp, as in the first release."""
     jars = json.loads(SchoolSoftAccount.objects.get().cookies_json)
     fetched = jars.pop("at:")
     jars |= {"at:": fetched - seconds} if seconds else {}
@@ -23,36 +23,40 @@ def age(seconds):
 
 
 @pytest.mark.parametrize(("seconds", "replaced"), [(1490, False), (1510, True), (None, True)])
-def test_a_view_gets_young_cookies(get, schoolsoft, student, seconds, replaced):
-    old = age(seconds)
+def test_old_cookies_are_replaced_before_a_view_gets_them(
+    get, schoolsoft, student, seconds, replaced
+):
+    old = set_cookie_age(seconds)
     first, second = (get("/cookies/").text for _ in range(2))
     assert (first != old, first, schoolsoft.steps()) == (replaced, second, ["cookies"] * replaced)
 
 
 @pytest.mark.parametrize("url", ["/cookies/", "/alessons/"])
-def test_a_failed_exchange_leaves_the_old_ones_and_is_tried_once(get, schoolsoft, student, url):
-    age(3600)
+def test_a_failed_exchange_keeps_the_old_cookies_and_is_tried_once(get, schoolsoft, student, url):
+    set_cookie_age(3600)
     schoolsoft.fail("cookies")
     assert (get(url).status_code, schoolsoft.steps().count("cookies")) == (200, 1)
 
 
-def test_a_long_job_tries_again_later(schoolsoft, student, monkeypatch):
-    old, client = age(3600), client_for(student)
+def test_a_long_job_retries_a_failed_cookie_exchange_after_a_minute(
+    schoolsoft, student, monkeypatch
+):
+    old, client = set_cookie_age(3600), client_for(student)
     schoolsoft.fail("cookies", times=1)
     assert [client.cookies()["JSESSIONID"] for _ in range(2)] == [old, old]
-    travel(monkeypatch, 61)
+    advance_clock(monkeypatch, 61)
     assert client.cookies()["JSESSIONID"] != old
 
 
 def test_old_cookies_do_not_outlive_a_dead_grant(schoolsoft, student):
-    age(3600)
+    set_cookie_age(3600)
     schoolsoft.revoke_tokens()
     with pytest.raises(ReauthenticationRequired):
         client_for(student).cookies()
 
 
 @pytest.mark.parametrize(
-    ("method", "status", "location", "seconds", "renewed"),
+    ("method", "status", "location", "seconds", "exchanged"),
     [
         ("GET", 403, "", 61, True),
         ("GET", 403, "", None, True),
@@ -64,13 +68,13 @@ def test_old_cookies_do_not_outlive_a_dead_grant(schoolsoft, student):
         ("GET", 302, "/sandbox/react/#/logins-report", 61, False),
     ],
 )
-def test_what_counts_as_dead_cookies(
-    schoolsoft, student, method, status, location, seconds, renewed
+def test_which_replies_trigger_a_new_cookie_exchange(
+    schoolsoft, student, method, status, location, seconds, exchanged
 ):
-    age(seconds)
+    set_cookie_age(seconds)
     schoolsoft.answer("x", b"", status=status, headers={"Location": location} if location else {})
     assert client_for(student).web.request(method, "x").status_code == status
-    assert schoolsoft.steps() == (["data", "cookies", "data"] if renewed else ["data"])
+    assert schoolsoft.steps() == (["data", "cookies", "data"] if exchanged else ["data"])
 
 
 @pytest.mark.parametrize("whole", [False, True])
@@ -107,7 +111,7 @@ def test_the_token_is_not_sent_to_downloads(schoolsoft, student):
 
 
 def test_an_exchange_that_keeps_being_refused_costs_one_refresh(client, schoolsoft, student):
-    age(3600)
+    set_cookie_age(3600)
     schoolsoft.fail("cookies", "redirect")
     assert [client.get("/cookies/").status_code for _ in range(3)] == [200] * 3
     assert schoolsoft.steps().count("refresh") == 1

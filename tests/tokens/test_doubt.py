@@ -1,4 +1,4 @@
-"""Only SchoolSoft's own word erases a token."""
+"""An explicit refusal from SchoolSoft erases a token. An unclear reply puts it in doubt."""
 
 import re
 
@@ -41,7 +41,9 @@ GATEWAY = {"how": 401, "body": {"message": "Unauthorized"}}
         (501, b"", Unavailable, "nothing"),
     ],
 )
-def test_verdicts(client, schoolsoft, student, how, body, error, verdict):
+def test_each_failed_refresh_leaves_the_grant_dead_in_doubt_or_unchanged(
+    client, schoolsoft, student, how, body, error, verdict
+):
     schoolsoft.fail("refresh", how, body=body, times=1)
     with pytest.raises(error):
         client_for(student).refresh()
@@ -50,25 +52,28 @@ def test_verdicts(client, schoolsoft, student, how, body, error, verdict):
     assert (found, who(client) == student.username) == (verdict, verdict != "dead")
 
 
-def refresh_in_vain(kind):
+def refresh_expecting_error(grant_case):
     with pytest.raises(SchoolSoftError):
-        kind.client().refresh()
-    return kind.grant()
+        grant_case.client().refresh()
+    return grant_case.grant()
 
 
-def test_a_success_clears_the_doubt(kind):
-    kind.server.fail("refresh", **GATEWAY, times=2)
-    assert refresh_in_vain(kind).in_doubt_since == refresh_in_vain(kind).in_doubt_since
-    assert kind.grant().in_doubt_since
-    assert kind.client().refresh()
-    assert kind.grant().in_doubt_since is None
+def test_a_success_clears_the_doubt(grant_case):
+    grant_case.server.fail("refresh", **GATEWAY, times=2)
+    assert (
+        refresh_expecting_error(grant_case).in_doubt_since
+        == refresh_expecting_error(grant_case).in_doubt_since
+    )
+    assert grant_case.grant().in_doubt_since
+    assert grant_case.client().refresh()
+    assert grant_case.grant().in_doubt_since is None
 
 
-def test_a_valid_token_is_used_meanwhile(kind):
-    kind.expire(seconds_ago=-30)
-    kind.server.fail("refresh", **GATEWAY)
-    assert kind.line().get(kind.path).status_code == 200
-    assert kind.grant().in_doubt_since
+def test_a_valid_token_is_used_while_the_grant_is_in_doubt(grant_case):
+    grant_case.expire(seconds_ago=-30)
+    grant_case.server.fail("refresh", **GATEWAY)
+    assert grant_case.token_client().get(grant_case.path).status_code == 200
+    assert grant_case.grant().in_doubt_since
 
 
 @pytest.mark.parametrize(
@@ -78,29 +83,30 @@ def test_a_valid_token_is_used_meanwhile(kind):
         (7, 9, GATEWAY, "dead"),
         (7, 9, {"how": "html"}, "dead"),
         (8, 9, {"how": 503}, "active"),
-        # The release before refreshed it, and left the column as it was.
+        # The previous release refreshed this grant without clearing doubted_at.
         (8, 1, GATEWAY, "active"),
     ],
 )
-def test_a_week_of_doubt_ends_a_grant(kind, doubted, refreshed, fault, state):
-    kind.grant().row.update(doubted_at=ago(days=doubted), refreshed_at=ago(days=refreshed))
-    kind.server.fail("refresh", **fault)
-    grant = refresh_in_vain(kind)
+def test_a_week_of_doubt_ends_a_grant(grant_case, doubted, refreshed, fault, state):
+    grant_case.grant().row.update(doubted_at=ago(days=doubted), refreshed_at=ago(days=refreshed))
+    grant_case.server.fail("refresh", **fault)
+    grant = refresh_expecting_error(grant_case)
     assert (grant.state, bool(grant.refresh_token)) == (state, state == "active")
 
 
-def test_the_page_leads_with_signing_in_again(kind, client):
-    kind.expire()
-    kind.server.fail("refresh", "html")
-    page = client.get("/unmarked/token/" + kind.query)
+def test_the_error_page_for_a_grant_in_doubt_offers_sign_in_first(grant_case, client):
+    grant_case.expire()
+    grant_case.server.fail("refresh", "html")
+    page = client.get("/unmarked/token/" + grant_case.query)
     first = re.search(r'<(?:a class="button" href|form method="post" action)="([^"?]*)', page.text)
-    way_in = "/connections/sample/connect/" if kind.query else "/accounts/login/"
+    way_in = "/connections/sample/connect/" if grant_case.query else "/accounts/login/"
     assert (page.status_code, first[1]) == (503, way_in)
 
 
-def test_the_admin_shows_it_and_since_when(kind, admin_client):
-    page = f"/admin/{kind.model._meta.app_label}/{kind.model._meta.model_name}/?status=in_doubt"
+def test_the_admin_shows_since_when_a_grant_is_in_doubt(grant_case, admin_client):
+    meta = grant_case.model._meta
+    page = f"/admin/{meta.app_label}/{meta.model_name}/?status=in_doubt"
     assert "In doubt since" not in admin_client.get(page).text
-    kind.server.fail("refresh", **GATEWAY)
-    refresh_in_vain(kind)
+    grant_case.server.fail("refresh", **GATEWAY)
+    refresh_expecting_error(grant_case)
     assert "In doubt since" in admin_client.get(page).text

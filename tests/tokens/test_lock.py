@@ -1,4 +1,4 @@
-"""The lease's own guards. What it achieves is in test_renewal.py."""
+"""Edge cases of the refresh lock. test_refresh.py tests that concurrent refreshes are safe."""
 
 import time
 
@@ -14,44 +14,50 @@ from ..tools import ago, background, before_statement
 pytestmark = pytest.mark.django_db(transaction=True)
 
 
-def test_a_lease_that_was_slow_to_take_is_not_used(kind, monkeypatch):
-    """The call could outlast it, and another worker would then spend the same token."""
+def test_a_refresh_lock_that_was_slow_to_acquire_is_not_used(grant_case, monkeypatch):
+    """The lock could expire during the call, and another worker would spend the same token."""
     clock, offset, left = time.time, [0], []
 
     def wait_for_a_lock():
         offset[0] += 16
 
-    def note_what_is_left(execute, sql, *arguments):
+    def record_lock_time_left(execute, sql, *arguments):
         if "access_token" in sql.partition("WHERE")[0] and sql.startswith("UPDATE"):
-            left.append(kind.grant().lease_until - time.time())
+            left.append(grant_case.grant().lease_until - time.time())
         return execute(sql, *arguments)
 
     monkeypatch.setattr(time, "time", lambda: clock() + offset[0])
-    with before_statement("UPDATE", wait_for_a_lock), connection.execute_wrapper(note_what_is_left):
-        kind.client().refresh()
+    with (
+        before_statement("UPDATE", wait_for_a_lock),
+        connection.execute_wrapper(record_lock_time_left),
+    ):
+        grant_case.client().refresh()
     assert [seconds > 10 for seconds in left] == [True]
 
 
 @pytest.mark.parametrize("outcome", ["is refused", "fails"])
-def test_a_worker_whose_lease_has_passed_on_leaves_the_row_alone(kind, outcome):
-    kind.server.revoke_tokens() if outcome == "is refused" else kind.server.fail()
-    with background() as begin, kind.server.hold("refresh") as wait_for_call:
-        slow = begin(kind.client().refresh)
+def test_a_worker_that_has_lost_the_refresh_lock_leaves_the_row_alone(grant_case, outcome):
+    grant_case.server.revoke_tokens() if outcome == "is refused" else grant_case.server.fail()
+    with background() as begin, grant_case.server.hold("refresh") as wait_for_call:
+        slow = begin(grant_case.client().refresh)
         wait_for_call()
-        grant, theirs = kind.grant(), time.time() + 60
+        grant, theirs = grant_case.grant(), time.time() + 60
         grant.row.update(lease_count=grant.lease_count + 1, lease_until=theirs)
     slow.exception()
-    assert (kind.grant().state, kind.grant().lease_until) == ("active", pytest.approx(theirs))
+    assert (grant_case.grant().state, grant_case.grant().lease_until) == (
+        "active",
+        pytest.approx(theirs),
+    )
 
 
-def test_a_row_with_the_same_key_is_not_the_same_grant(kind):
-    """As a second connection would find it, in a schema that it was not told of."""
-    kind.expire()
+def test_a_row_with_the_same_key_is_not_the_same_grant(grant_case):
+    """A second connection that uses the wrong schema could find such a row."""
+    grant_case.expire()
     another = {"created_at": ago(days=1)}
-    swap = before_statement("UPDATE", lambda: kind.model.objects.update(**another))
+    swap = before_statement("UPDATE", lambda: grant_case.model.objects.update(**another))
     with swap, pytest.raises(ReauthenticationRequired, match="removed"):
-        kind.client().token()
-    assert not kind.server.calls
+        grant_case.client().token()
+    assert not grant_case.server.calls
 
 
 @pytest.mark.parametrize(("student_id", "fails_too"), [(1001, True), (1002, False)])

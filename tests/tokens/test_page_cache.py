@@ -65,7 +65,7 @@ urlpatterns = [*(path(name, view) for name, view in VIEWS.items()), *urls.urlpat
 
 @pytest.mark.parametrize("name", VIEWS)
 @pytest.mark.parametrize("query", [{}, {"header": "max-age=60"}], ids=["no header", "its own"])
-def test_the_next_pupil_gets_their_own(get, schoolsoft, student, name, query):
+def test_cache_page_never_serves_one_pupils_page_to_another(get, schoolsoft, student, name, query):
     schoolsoft.sign_in(sibling := Client(), "sibling")
     assert "1001" in get(f"/{name}", query).text
     assert "1002" in sibling.get(f"/{name}", query).text
@@ -78,7 +78,7 @@ def test_a_page_that_is_marked_public_is_stored(get, schoolsoft, student):
     assert schoolsoft.steps() == ["data"]
 
 
-def test_the_header(get, student):
+def test_cache_control_defaults_to_private_when_credentials_are_used(get, student):
     assert (
         get("/lessons/")["Cache-Control"]
         == get("/alessons/")["Cache-Control"]

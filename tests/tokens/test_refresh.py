@@ -16,137 +16,143 @@ from schoolsoft_auth.client import client_for
 from schoolsoft_auth.exceptions import ProtocolError, ReauthenticationRequired, Unavailable
 
 from ..site.worker import all_over_asgi
-from ..tools import EVERY_FAULT, at_once, background, crowded, timeout_for, who
+from ..tools import EVERY_FAULT, background, many_db_connections, run_concurrently, timeout_for, who
 
 pytestmark = pytest.mark.django_db(transaction=True)
 needs_row_locks = pytest.mark.skipif(connection.vendor == "sqlite", reason="SQLite has one writer")
 
 
-def assert_still_renewable(kind):
-    assert kind.client().refresh()
-    assert kind.server.spent_twice == 0
+def assert_still_refreshable(grant_case):
+    assert grant_case.client().refresh()
+    assert grant_case.server.spent_twice == 0
 
 
-@crowded
-def test_threads_share_one_refresh(kind):
-    kind.expire()
-    assert set(at_once(16, lambda _: kind.client().token())) == {kind.grant().access_token}
-    assert kind.server.steps() == ["refresh"]
+@many_db_connections
+def test_threads_share_one_refresh(grant_case):
+    grant_case.expire()
+    assert set(run_concurrently(16, lambda _: grant_case.client().token())) == {
+        grant_case.grant().access_token
+    }
+    assert grant_case.server.steps() == ["refresh"]
 
 
-@crowded
-def test_threads_that_all_get_a_401_share_one_refresh(kind):
-    kind.server.expire_tokens()
-    assert at_once(16, lambda _: kind.line().get(kind.path).status_code) == [200] * 16
-    assert kind.server.steps().count("refresh") == 1
+@many_db_connections
+def test_threads_that_all_get_a_401_share_one_refresh(grant_case):
+    grant_case.server.expire_tokens()
+    assert (
+        run_concurrently(16, lambda _: grant_case.token_client().get(grant_case.path).status_code)
+        == [200] * 16
+    )
+    assert grant_case.server.steps().count("refresh") == 1
 
 
-def test_a_token_inside_the_margin_is_refreshed(kind):
-    kind.expire(seconds_ago=-70)
-    old = kind.client().token()
-    kind.expire(seconds_ago=-50)
-    assert kind.client().token() != old
-    assert kind.server.steps() == ["refresh"]
+def test_a_token_inside_the_margin_is_refreshed(grant_case):
+    grant_case.expire(seconds_ago=-70)
+    old = grant_case.client().token()
+    grant_case.expire(seconds_ago=-50)
+    assert grant_case.client().token() != old
+    assert grant_case.server.steps() == ["refresh"]
 
 
-def test_the_margin_is_at_most_half_a_tokens_life(kind):
-    kind.server.lifetime = 40
-    kind.grant_again()
-    kind.client().token()
-    assert not kind.server.calls
+def test_the_margin_is_at_most_half_a_tokens_life(grant_case):
+    grant_case.server.lifetime = 40
+    grant_case.reauthorize()
+    grant_case.client().token()
+    assert not grant_case.server.calls
 
 
-def test_a_valid_token_is_used_when_its_early_refresh_fails(kind):
-    kind.expire(seconds_ago=-30)
-    kind.server.fail("refresh")
-    line = kind.line()
-    assert [line.get(kind.path).status_code for _ in range(2)] == [200, 200]
-    assert kind.server.steps() == ["refresh", "data", "data"]
+def test_a_valid_token_is_used_when_its_early_refresh_fails(grant_case):
+    grant_case.expire(seconds_ago=-30)
+    grant_case.server.fail("refresh")
+    api = grant_case.token_client()
+    assert [api.get(grant_case.path).status_code for _ in range(2)] == [200, 200]
+    assert grant_case.server.steps() == ["refresh", "data", "data"]
 
 
-def test_outage_during_refresh_keeps_the_refresh_token(kind, settings):
-    kind.expire()
+def test_outage_during_refresh_keeps_the_refresh_token(grant_case, settings):
+    grant_case.expire()
     for fault in EVERY_FAULT:
         settings.SCHOOLSOFT_TIMEOUT = timeout_for(fault)
-        kind.server.fail("refresh", fault, times=1)
+        grant_case.server.fail("refresh", fault, times=1)
         with pytest.raises((Unavailable, ProtocolError)):
-            kind.client().token()
-        assert (kind.grant().status, bool(kind.grant().last_error)) == ("expired", True)
+            grant_case.client().token()
+        assert (grant_case.grant().status, bool(grant_case.grant().last_error)) == ("expired", True)
     settings.SCHOOLSOFT_TIMEOUT = 10
-    assert_still_renewable(kind)
-    assert len(kind.server.calls) == len(EVERY_FAULT) + 1
-    assert kind.grant().last_error == ""
+    assert_still_refreshable(grant_case)
+    assert len(grant_case.server.calls) == len(EVERY_FAULT) + 1
+    assert grant_case.grant().last_error == ""
 
 
-def test_a_refused_refresh_is_not_asked_again(kind):
-    kind.expire()
-    kind.server.revoke_tokens()
+def test_a_refused_refresh_is_not_asked_again(grant_case):
+    grant_case.expire()
+    grant_case.server.revoke_tokens()
     assert all(
-        isinstance(e, ReauthenticationRequired) for e in at_once(8, lambda _: kind.client().token())
+        isinstance(e, ReauthenticationRequired)
+        for e in run_concurrently(8, lambda _: grant_case.client().token())
     )
-    assert (kind.grant().status, kind.server.steps()) == ("needs_sign_in", ["refresh"])
+    assert (grant_case.grant().status, grant_case.server.steps()) == ("needs_sign_in", ["refresh"])
 
 
-def test_a_reply_that_is_lost_ends_in_a_clean_sign_in(kind):
-    kind.expire()
-    kind.server.fail("refresh", "cut", after=True, times=1)
+def test_a_reply_that_is_lost_ends_in_a_clean_sign_in(grant_case):
+    grant_case.expire()
+    grant_case.server.fail("refresh", "cut", after=True, times=1)
     for error in (Unavailable, ReauthenticationRequired):
         with pytest.raises(error):
-            kind.client().token()
-    kind.user.refresh_from_db()
-    kind.grant_again()
-    assert kind.line().get(kind.path).status_code == 200
+            grant_case.client().token()
+    grant_case.user.refresh_from_db()
+    grant_case.reauthorize()
+    assert grant_case.token_client().get(grant_case.path).status_code == 200
 
 
-def test_a_reply_with_no_new_refresh_token_keeps_the_old(kind):
-    before = kind.grant().refresh_token
-    kind.server.fail("refresh", 200, body={"access_token": "new"})
-    assert kind.client().refresh() == "new"
-    assert kind.grant().refresh_token == before
+def test_a_reply_with_no_new_refresh_token_keeps_the_old(grant_case):
+    before = grant_case.grant().refresh_token
+    grant_case.server.fail("refresh", 200, body={"access_token": "new"})
+    assert grant_case.client().refresh() == "new"
+    assert grant_case.grant().refresh_token == before
 
 
-def test_waiters_fail_with_the_refresh_that_they_wait_for(kind):
-    kind.expire()
-    kind.server.fail("refresh")
-    with background() as begin, kind.server.hold("refresh") as wait_for_call:
-        callers = [begin(kind.client().token) for _ in range(8)]
+def test_waiters_fail_with_the_refresh_that_they_wait_for(grant_case):
+    grant_case.expire()
+    grant_case.server.fail("refresh")
+    with background() as begin, grant_case.server.hold("refresh") as wait_for_call:
+        callers = [begin(grant_case.client().token) for _ in range(8)]
         wait_for_call()
         time.sleep(1)
     assert all(isinstance(caller.exception(), Unavailable) for caller in callers)
-    assert kind.server.steps() == ["refresh"]
+    assert grant_case.server.steps() == ["refresh"]
 
 
-def test_a_stale_save_puts_no_old_token_back(kind):
-    stale, pickled = kind.grant(), pickle.loads(pickle.dumps(kind.grant()))
-    new = kind.client().refresh()
+def test_a_stale_save_puts_no_old_token_back(grant_case):
+    stale, pickled = grant_case.grant(), pickle.loads(pickle.dumps(grant_case.grant()))
+    new = grant_case.client().refresh()
     stale.save()
     stale.save(update_fields=["access_token", "refresh_token"])
     pickled.save()
     stale.refresh_from_db()
-    newer = kind.client().refresh()
+    newer = grant_case.client().refresh()
     stale.save()
-    assert new != newer == kind.grant().access_token
-    assert_still_renewable(kind)
+    assert new != newer == grant_case.grant().access_token
+    assert_still_refreshable(grant_case)
 
 
-def test_save_writes_what_was_changed(kind):
-    grant = kind.grant()
+def test_save_writes_what_was_changed(grant_case):
+    grant = grant_case.grant()
     grant.access_token = "edited"
     grant.save()
-    assert kind.grant().access_token == "edited"
+    assert grant_case.grant().access_token == "edited"
 
 
 @pytest.mark.parametrize("url", ["/crash/", "/unmarked/crash/"])
-def test_a_view_that_raises_keeps_the_rotated_token(kind, client, atomic_requests, url):
-    kind.expire()
+def test_a_view_that_raises_keeps_the_rotated_token(grant_case, client, atomic_requests, url):
+    grant_case.expire()
     with pytest.raises(ZeroDivisionError):
-        client.get(url + kind.query)
+        client.get(url + grant_case.query)
     assert User.objects.get().first_name == "Sample"
-    assert kind.grant().status == "valid"
-    assert_still_renewable(kind)
+    assert grant_case.grant().status == "valid"
+    assert_still_refreshable(grant_case)
 
 
-def test_a_death_inside_a_rolled_back_view_still_ends_the_sessions(
+def test_a_refused_refresh_in_a_rolled_back_view_still_ends_the_sessions(
     schoolsoft, student, client, atomic_requests
 ):
     schoolsoft.expire_token(student)
@@ -156,81 +162,81 @@ def test_a_death_inside_a_rolled_back_view_still_ends_the_sessions(
 
 
 @needs_row_locks
-def test_a_jobs_rollback_loses_nothing_while_another_worker_waits(kind):
-    kind.expire()
+def test_a_jobs_rollback_loses_nothing_while_another_worker_waits(grant_case):
+    grant_case.expire()
     with background() as begin, transaction.atomic():
-        kind.user.save()
-        ours = kind.client().token()
-        assert begin(kind.client().token).result(30) == ours
+        grant_case.user.save()
+        ours = grant_case.client().token()
+        assert begin(grant_case.client().token).result(30) == ours
         transaction.set_rollback(True)
-    assert kind.grant().access_token == ours
-    assert_still_renewable(kind)
+    assert grant_case.grant().access_token == ours
+    assert_still_refreshable(grant_case)
 
 
 @needs_row_locks
-@crowded
-def test_jobs_in_transactions_share_one_refresh(kind):
+@many_db_connections
+def test_jobs_in_transactions_share_one_refresh(grant_case):
     def job(_):
         with transaction.atomic():
-            token = kind.client().token()
+            token = grant_case.client().token()
             transaction.set_rollback(True)
         return token
 
-    kind.expire()
-    assert set(at_once(12, job)) == {kind.grant().access_token}
-    assert kind.server.steps() == ["refresh"]
+    grant_case.expire()
+    assert set(run_concurrently(12, job)) == {grant_case.grant().access_token}
+    assert grant_case.server.steps() == ["refresh"]
 
 
 @pytest.mark.skipif(connection.vendor != "postgresql", reason="only PostgreSQL has a pool")
-def test_a_full_connection_pool_does_not_stop_a_refresh(kind, monkeypatch):
+def test_a_full_connection_pool_does_not_stop_a_refresh(grant_case, monkeypatch):
     pool = {"min_size": 1, "max_size": 1, "timeout": 2}
 
     def job(_):
         try:
             with transaction.atomic():
-                return kind.client().refresh()
+                return grant_case.client().refresh()
         finally:
             connection.close()
             connection.close_pool()
 
     with monkeypatch.context() as patch:
         patch.setitem(connections.settings["default"]["OPTIONS"], "pool", pool)
-        got = at_once(1, job)
-    assert got == [kind.grant().access_token]
+        got = run_concurrently(1, job)
+    assert got == [grant_case.grant().access_token]
 
 
-def test_a_transaction_that_has_locked_the_row_does_not_wait_for_itself(kind):
+def test_a_transaction_that_has_locked_the_row_does_not_wait_for_itself(grant_case):
     with transaction.atomic():
-        kind.expire()
-        assert kind.client().token() == kind.grant().access_token
-    assert_still_renewable(kind)
+        grant_case.expire()
+        assert grant_case.client().token() == grant_case.grant().access_token
+    assert_still_refreshable(grant_case)
 
 
-def test_a_transaction_that_blocks_the_refreshing_worker_does_not_spend_its_token(kind):
-    kind.expire()
-    with background() as begin, kind.server.hold("refresh") as wait_for_call:
-        first = begin(kind.client().token)
+def test_a_transaction_that_blocks_the_refreshing_worker_does_not_spend_its_token(grant_case):
+    grant_case.expire()
+    with background() as begin, grant_case.server.hold("refresh") as wait_for_call:
+        first = begin(grant_case.client().token)
         wait_for_call()
         with transaction.atomic():
-            kind.expire(seconds_ago=120)
+            grant_case.expire(seconds_ago=120)
             with pytest.raises(Unavailable, match="this transaction locks"):
-                kind.client().token()
-    assert first.result() == kind.grant().access_token
-    assert_still_renewable(kind)
+                grant_case.client().token()
+    assert first.result() == grant_case.grant().access_token
+    assert_still_refreshable(grant_case)
 
 
-def test_the_write_outlasts_a_busy_or_dropped_database(kind, monkeypatch):
+def test_the_write_outlasts_a_busy_or_dropped_database(grant_case, monkeypatch):
     if connection.vendor == "sqlite":
         monkeypatch.setitem(connections.settings["default"]["OPTIONS"], "timeout", 0.1)
     theirs = []
 
     def job():
         theirs.append(connections["default"])
-        return kind.client().token()
+        return grant_case.client().token()
 
-    kind.expire()
+    grant_case.expire()
     with background() as begin, ExitStack() as held:
-        wait_for_call = held.enter_context(kind.server.hold("refresh"))
+        wait_for_call = held.enter_context(grant_case.server.hold("refresh"))
         worker = begin(job)
         wait_for_call()
         if connection.vendor == "postgresql":
@@ -243,36 +249,36 @@ def test_the_write_outlasts_a_busy_or_dropped_database(kind, monkeypatch):
             User.objects.update(last_name="Locks SQLite")
             held.close()
             time.sleep(0.5)
-    assert worker.result() == kind.grant().access_token
+    assert worker.result() == grant_case.grant().access_token
 
 
 @pytest.mark.parametrize("refused", [False, True])
-def test_a_new_sign_in_during_a_refresh_wins(kind, client, refused):
-    kind.expire()
+def test_a_new_sign_in_during_a_refresh_wins(grant_case, client, refused):
+    grant_case.expire()
     if refused:
-        kind.server.revoke_tokens()
-    with background() as begin, kind.server.hold("refresh") as wait_for_call:
-        worker = begin(kind.client().token)
+        grant_case.server.revoke_tokens()
+    with background() as begin, grant_case.server.hold("refresh") as wait_for_call:
+        worker = begin(grant_case.client().token)
         wait_for_call()
-        kind.grant_again()
-        winner = kind.grant().access_token
-    assert worker.result() == kind.grant().access_token == winner
-    assert who(client) == kind.user.username
+        grant_case.reauthorize()
+        winner = grant_case.grant().access_token
+    assert worker.result() == grant_case.grant().access_token == winner
+    assert who(client) == grant_case.user.username
 
 
-def test_a_disconnect_during_a_refresh_wins(kind):
-    kind.expire()
-    kind.server.fail("refresh", 200, body={"access_token": "late", "refresh_token": "late"})
-    with background() as begin, kind.server.hold("refresh") as wait_for_call:
-        worker = begin(kind.client().token)
+def test_a_disconnect_during_a_refresh_wins(grant_case):
+    grant_case.expire()
+    grant_case.server.fail("refresh", 200, body={"access_token": "late", "refresh_token": "late"})
+    with background() as begin, grant_case.server.hold("refresh") as wait_for_call:
+        worker = begin(grant_case.client().token)
         wait_for_call()
-        kind.grant().disconnect()
+        grant_case.grant().disconnect()
     assert isinstance(worker.exception(), ReauthenticationRequired)
-    assert (kind.grant().status, kind.grant().refresh_token) == ("disconnected", "")
+    assert (grant_case.grant().status, grant_case.grant().refresh_token) == ("disconnected", "")
 
 
 @pytest.mark.parametrize(("url", "step"), [("/atoken/", "refresh"), ("/alessons/", "data")])
-@crowded
+@many_db_connections
 def test_async_views_wait_neither_for_each_other_nor_on_the_loop(schoolsoft, url, step):
     requests = []
     for number in range(12):
@@ -281,21 +287,21 @@ def test_async_views_wait_neither_for_each_other_nor_on_the_loop(schoolsoft, url
         requests.append((url, f"sessionid={browser.cookies['sessionid'].value}"))
     with background() as begin, schoolsoft.hold(step) as wait_for_call:
         server = begin(lambda: asyncio.run(all_over_asgi(get_asgi_application(), requests)))
-        for _ in requests:  # All are at SchoolSoft before any is answered.
+        for _ in requests:  # Every call reaches SchoolSoft before any is answered.
             wait_for_call()
     assert [status for status, _ in server.result()] == [200] * 12
 
 
-@crowded
-def test_one_async_jobs_calls_run_side_by_side(kind):
+@many_db_connections
+def test_one_async_jobs_calls_run_side_by_side(grant_case):
     async def job():
-        line = kind.line()
-        return await asyncio.gather(*(line.aget(kind.path) for _ in range(12)))
+        api = grant_case.token_client()
+        return await asyncio.gather(*(api.aget(grant_case.path) for _ in range(12)))
 
-    kind.expire()
-    with background() as begin, kind.server.hold("data") as wait_for_call:
+    grant_case.expire()
+    with background() as begin, grant_case.server.hold("data") as wait_for_call:
         worker = begin(async_to_sync(job))
         for _ in range(12):
             wait_for_call()
     assert {response.status_code for response in worker.result()} == {200}
-    assert kind.server.steps().count("refresh") == 1
+    assert grant_case.server.steps().count("refresh") == 1

@@ -1,4 +1,4 @@
-"""The same promises across processes."""
+"""Callers in separate processes share one refresh and one cookie exchange."""
 
 import json
 import os
@@ -12,17 +12,17 @@ import pytest
 from django.conf import settings as current
 from django.db import connection
 
-from ..tools import ROOT, crowded
+from ..tools import ROOT, many_db_connections
 
 pytestmark = pytest.mark.django_db(transaction=True)
-everywhere = pytest.mark.parametrize(
+each_server_mode = pytest.mark.parametrize(
     ("protocol", "atomic"), [("wsgi", False), ("wsgi", True), ("asgi", False), ("asgi", True)]
 )
 
 
 @pytest.fixture
 def launch(client):
-    """Start server processes, and let their callers loose together."""
+    """Return a function that starts server processes, whose callers all send requests at once."""
 
     def launch(count, protocol, atomic, url):
         overrides = {n: getattr(current, n) for n in dir(current) if n.startswith("SCHOOLSOFT_")}
@@ -58,23 +58,23 @@ def answers(launch, server, step, *arguments):
     with server.hold(step) as wait_for_call:
         workers = launch(4, *arguments)
         wait_for_call()
-        time.sleep(0.5)  # For the other 31 to arrive.
+        time.sleep(0.5)  # Wait for the other 31 callers to arrive.
     return [answer for line in workers.stdout for answer in json.loads(line)]
 
 
-@crowded
-@everywhere
-def test_32_callers_in_4_processes_share_one_refresh(kind, launch, protocol, atomic):
-    kind.expire()
-    # The marked view for one kind, and for the other a refresh inside the view's transaction.
+@many_db_connections
+@each_server_mode
+def test_32_callers_in_4_processes_share_one_refresh(grant_case, launch, protocol, atomic):
+    grant_case.expire()
+    # An account is refreshed by the decorator, and a connection inside the view's transaction.
     url = "/atoken/" if (protocol, atomic) == ("asgi", False) else "/token/"
-    got = answers(launch, kind.server, "refresh", protocol, atomic, url + kind.query)
-    assert got == [[200, kind.grant().access_token]] * 32
-    assert kind.server.steps() == ["refresh"]
+    got = answers(launch, grant_case.server, "refresh", protocol, atomic, url + grant_case.query)
+    assert got == [[200, grant_case.grant().access_token]] * 32
+    assert grant_case.server.steps() == ["refresh"]
 
 
-@crowded
-@everywhere
+@many_db_connections
+@each_server_mode
 def test_32_callers_in_4_processes_share_one_cookie_exchange(
     schoolsoft, client, launch, protocol, atomic
 ):
@@ -84,15 +84,17 @@ def test_32_callers_in_4_processes_share_one_cookie_exchange(
     assert schoolsoft.steps() == ["cookies"]
 
 
-def test_a_killed_worker_delays_the_others_until_its_lease_ends(kind, launch, settings):
+def test_a_killed_worker_delays_the_others_until_its_refresh_lock_expires(
+    grant_case, launch, settings
+):
     settings.SCHOOLSOFT_TIMEOUT = 1
-    kind.expire()
-    kind.server.fail("refresh", times=1)
-    with kind.server.hold("refresh") as wait_for_call:
-        worker = launch(1, "wsgi", False, "/token/" + kind.query)
+    grant_case.expire()
+    grant_case.server.fail("refresh", times=1)
+    with grant_case.server.hold("refresh") as wait_for_call:
+        worker = launch(1, "wsgi", False, "/token/" + grant_case.query)
         wait_for_call()
         worker.kill()
         worker.wait()
-    assert time.time() < kind.grant().lease_until < time.time() + 6
-    assert kind.client().token() == kind.grant().access_token
-    assert kind.server.steps() == ["refresh", "refresh"]
+    assert time.time() < grant_case.grant().lease_until < time.time() + 6
+    assert grant_case.client().token() == grant_case.grant().access_token
+    assert grant_case.server.steps() == ["refresh", "refresh"]

@@ -1,4 +1,4 @@
-"""The account page, and the two ways out."""
+"""The account page, and the logout and disconnect views."""
 
 import pytest
 from django.test import Client
@@ -8,12 +8,14 @@ from schoolsoft_auth.models import SchoolSoftAccount
 from schoolsoft_auth.views import LogoutView
 
 from ..site import urls
-from ..tools import hang, kill, log_in, who
+from ..tools import log_in, open_circuit_breaker, refuse_refresh, who
 
 URL = "/accounts/account/"
 
 
-def test_a_pupil_sees_who_where_and_what_is_stored(client, schoolsoft, student, settings):
+def test_the_account_page_shows_the_name_the_school_and_what_is_stored(
+    client, schoolsoft, student, settings
+):
     settings.SCHOOLSOFT_SCHOOLS = {"sandbox:1": "North <b>"}
     page = client.get(URL)
     for words in (
@@ -57,24 +59,24 @@ def test_a_guardian_sees_their_children(client, schoolsoft):
     assert "&lt;i&gt; Sibling <small>Sandlådeskolan Göteborg, 7A" in client.get(URL).text
 
 
-def test_it_says_when_the_connection_is_in_trouble(client, schoolsoft, linked):
+def test_the_account_page_reports_an_outage_and_a_refused_refresh(client, schoolsoft, linked):
     schoolsoft.expire_token(linked)
     schoolsoft.outage()
     client.get("/token/")
     assert "did not answer properly" in client.get(URL).text
     schoolsoft.recover()
-    kill(schoolsoft, linked)
+    refuse_refresh(schoolsoft, linked)
     client.force_login(linked)
     assert "has stopped working" in client.get(URL).text
     assert "sign-in has ended" in client.get("/accounts/login/").text
 
 
-def test_it_says_so_when_only_other_peoples_calls_have_hung(client, schoolsoft, student, settings):
-    hang(schoolsoft, settings)
+def test_the_account_page_reports_an_open_circuit_breaker(client, schoolsoft, student, settings):
+    open_circuit_breaker(schoolsoft, settings)
     assert "did not answer properly" in client.get(URL).text
 
 
-def test_after_a_disconnect_it_offers_to_connect_again(client, student):
+def test_the_account_page_offers_to_connect_again_after_a_disconnect(client, student):
     student.schoolsoft_account.disconnect()
     student.set_password("local-password")
     student.save()
@@ -83,7 +85,7 @@ def test_after_a_disconnect_it_offers_to_connect_again(client, student):
     assert ("/accounts/connect/" in text, "/accounts/disconnect/" in text) == (True, False)
 
 
-def test_a_local_user_can_connect_there_and_an_administrator_is_told_why_not(
+def test_the_account_page_lets_a_local_user_connect_but_not_an_administrator(
     client, local_user, admin_client
 ):
     assert client.get(URL)["Location"] == f"/accounts/login/?next={URL}"
@@ -93,11 +95,11 @@ def test_a_local_user_can_connect_there_and_an_administrator_is_told_why_not(
     assert ("Administrators cannot" in text, "/accounts/connect/" in text) == (True, False)
 
 
-def test_connect_leads_there_when_connected(client, linked):
+def test_connect_redirects_to_the_account_page_when_already_connected(client, linked):
     assert client.get("/accounts/connect/")["Location"] == URL
 
 
-def test_a_403_leads_there_and_on_to_disconnect(client, student, settings):
+def test_a_403_links_to_the_account_page_which_offers_to_disconnect(client, student, settings):
     settings.SCHOOLSOFT_SCHOOLS = ["example"]
     refused = client.get("/token/")
     assert (f'href="{URL}"' in refused.text, "/accounts/login/" in refused.text) == (True, False)
@@ -110,7 +112,7 @@ def test_a_403_leads_there_and_on_to_disconnect(client, student, settings):
 @pytest.mark.parametrize(
     ("name", "done"), [("logout", "signed out"), ("disconnect", "is disconnected")]
 )
-def test_a_get_asks_first_and_a_repeat_leads_onward(client, student, name, done):
+def test_a_get_asks_for_confirmation_and_a_repeated_post_is_harmless(client, student, name, done):
     url = f"/accounts/{name}/"
     question = client.get(url, {"next": "/free/"}).text
     assert 'name="next" value="/free/"' in question

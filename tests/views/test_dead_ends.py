@@ -1,4 +1,4 @@
-"""Every page says what happened, and repeating a finished step leads onward."""
+"""Every error page says what happened, and repeating a finished step redirects to `next`."""
 
 import html
 import re
@@ -38,7 +38,7 @@ class TestAStaleForm:
         return Client(enforce_csrf_checks=True)
 
     @pytest.mark.parametrize("name", ["login", "start"])
-    def test_it_does_nothing_and_leads_to_a_fresh_one(self, client, schoolsoft, name):
+    def test_a_csrf_failure_makes_no_call_and_links_to_a_fresh_form(self, client, schoolsoft, name):
         page = client.post(f"/accounts/{name}/", STUDENT | {"next": "/lunch/"})
         assert (page.status_code, button(page)) == (403, "/accounts/login/?next=%2Flunch%2F")
         assert ("<form" in page.text, "sandbox" in page.text, schoolsoft.calls) == (
@@ -72,35 +72,39 @@ class TestAStaleForm:
         settings.CSRF_FAILURE_VIEW = f"{__name__}.own_failure_page"
         assert client.post("/accounts/login/").text == "our own"
 
-    def test_nor_is_a_refusal_by_a_route_that_is_exempt(self, client, schoolsoft):
+    def test_a_403_from_a_csrf_exempt_route_is_left_alone(self, client, schoolsoft):
         reply = client.post("/api/login", STUDENT | {"school": "example"}, "application/json")
         assert (reply.status_code, reply.json()["error"]) == (403, "school_not_allowed")
 
-    def test_our_own_403_is_not_taken_for_it(self, admin_client):
+    def test_our_own_403_is_not_mistaken_for_a_csrf_failure(self, admin_client):
         assert "Administrators cannot" in admin_client.post("/accounts/connect/").text
 
 
 class TestACallback:
-    def test_it_leads_onward_only_for_the_session_that_finished_it(self, client, schoolsoft):
+    def test_a_repeated_callback_redirects_only_the_session_that_finished_it(
+        self, client, schoolsoft
+    ):
         back = schoolsoft.approve(page := start(client, next="/lunch/"))
         assert [client.get(back)["Location"] for _ in range(2)] == ["/lunch/"] * 2
-        assert client.get(schoolsoft.approve(page, "sibling")).status_code == 400  # After Back.
+        assert client.get(schoolsoft.approve(page, "sibling")).status_code == 400  # Via Back.
         failed = schoolsoft.approve(start(client), "sibling").replace("code=", "error=")
         assert [client.get(failed).status_code for _ in range(2)] == [400, 400]
         log_in(client, "sibling")
         assert client.get(back).status_code == 400
 
-    def test_not_once_that_session_is_refused(self, client, schoolsoft, settings):
+    def test_a_repeated_callback_fails_once_the_school_is_disallowed(
+        self, client, schoolsoft, settings
+    ):
         client.get(back := schoolsoft.approve(start(client)))
         settings.SCHOOLSOFT_SCHOOLS = ["example"]
         assert client.get(back).status_code == 400
 
-    def test_so_does_a_providers(self, client, student, provider):
+    def test_a_providers_repeated_callback_redirects_too(self, client, student, provider):
         back = provider.approve(client.post("/connections/sample/connect/")["Location"])
         assert client.get(back, headers={"Sec-Purpose": "prefetch"}).status_code == 400
         assert [client.get(back)["Location"] for _ in range(2)] == ["/plain/"] * 2
 
-    def test_a_prefetch_does_not_use_it_up(self, client, schoolsoft):
+    def test_a_prefetch_does_not_use_up_the_callback(self, client, schoolsoft):
         back = schoolsoft.approve(start(client))
         early = client.get(back, headers={"Sec-Purpose": "prefetch;prerender"})
         assert (early.status_code, "no-store" in early["Cache-Control"]) == (400, True)
@@ -130,13 +134,15 @@ class TestACallback:
             assert client.get(schoolsoft.approve(page)).status_code == 302
             assert len(client.cookies["sessionid"].OutputString()) < 4096
 
-    def test_a_next_that_no_cookie_could_hold_gives_way(self, client, schoolsoft, settings):
+    def test_a_next_too_long_for_a_cookie_session_falls_back_to_the_default(
+        self, client, schoolsoft, settings
+    ):
         settings.SESSION_ENGINE = "django.contrib.sessions.backends.signed_cookies"
-        page = start(client, next="/" + "å" * 700)  # Six bytes each, as JSON.
+        page = start(client, next="/" + "å" * 700)  # Each å takes six bytes in JSON.
         assert len(client.cookies["sessionid"].OutputString()) < 4096
         assert client.get(schoolsoft.approve(page))["Location"] == "/plain/"
 
-    def test_other_sessions_keep_all_eight(self, client, schoolsoft):
+    def test_a_database_session_keeps_eight_pending_sign_ins(self, client, schoolsoft):
         targets = [f"/{secrets.token_hex(1000)}" for _ in range(8)]
         pages = [start(client, next=target) for target in targets]
         assert [client.get(schoolsoft.approve(page))["Location"] for page in pages] == targets
@@ -146,7 +152,7 @@ def focused(page):
     return re.findall(r'name="(\w+)"[^>]* autofocus', page.text)
 
 
-def test_the_cursor_is_where_it_is_needed(client, schoolsoft, settings, local_user):
+def test_autofocus_is_on_the_first_field_to_fill_in(client, schoolsoft, settings, local_user):
     assert focused(client.get("/accounts/login/")) == ["username"]
     assert focused(client.get("/accounts/login/?role=guardian")) == []
     assert focused(log_in(client, password="wrong")) == ["password"]
@@ -161,9 +167,9 @@ def test_the_login_page_knows_who_is_signed_in(client, student):
     assert ("Sample Student" in text, '<a href="/lunch/">Continue' in text) == (True, True)
 
 
-def test_it_does_not_lead_a_local_user_back_to_the_page_that_sent_them(client, local_user):
+def test_the_login_page_does_not_send_a_local_user_into_a_redirect_loop(client, local_user):
     client.force_login(local_user)
-    local_user.is_staff = True  # Who is not offered to connect.
+    local_user.is_staff = True  # Staff are not offered the connect link.
     local_user.save()
     assert '<a href="/plain/">Continue' in client.get("/lunch/", follow=True).text
 
@@ -210,7 +216,9 @@ def test_a_guardian_in_the_wrong_place_gets_the_real_reason(client, schoolsoft, 
 @pytest.mark.parametrize(
     ("children", "words"), [(0, "lists no children"), (2, "None of your children")]
 )
-def test_so_does_one_with_no_child_here(client, schoolsoft, settings, children, words):
+def test_a_guardian_with_no_allowed_child_gets_the_real_reason(
+    client, schoolsoft, settings, children, words
+):
     settings.SCHOOLSOFT_SCHOOLS = ["sandbox:3"]
     del schoolsoft.guardian.children[children:]
     assert words in client.get(schoolsoft.approve(start(client, role="guardian"), "guardian")).text
@@ -222,7 +230,9 @@ def test_the_search_keeps_the_role(client, schoolsoft):
     assert 'name="role" value="guardian"' in text
 
 
-def test_no_school_and_a_schools_name(client, schoolsoft, settings):
+def test_a_missing_school_is_asked_for_and_a_typed_name_gets_suggestions(
+    client, schoolsoft, settings
+):
     settings.SCHOOLSOFT_SCHOOLS = ["sandbox:1", "sandbox:2"]
     assert ">Choose your school.<" in log_in(client).text
     settings.SCHOOLSOFT_SCHOOLS = ["*"]
@@ -235,7 +245,7 @@ def test_no_school_and_a_schools_name(client, schoolsoft, settings):
     assert "password" not in schoolsoft.steps()
 
 
-def test_a_buttons_address_is_no_blank_page(client, student, provider):
+def test_a_get_on_a_post_only_url_redirects_or_shows_a_page(client, student, provider):
     assert client.get("/accounts/start/?next=/a/")["Location"] == "/accounts/login/?next=%2Fa%2F"
     assert "Loopwise is not connected" in client.get("/connections/sample/disconnect/").text
     connect(client, provider)

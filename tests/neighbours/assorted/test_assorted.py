@@ -1,4 +1,4 @@
-"""Beside Channels, django-unfold, django-hijack, vcrpy and requests-mock."""
+"""The app works with Channels, django-unfold, django-hijack, vcrpy and requests-mock."""
 
 import pytest
 import requests_mock
@@ -8,7 +8,7 @@ from channels.auth import AuthMiddlewareStack
 
 from schoolsoft_auth.client import client_for
 
-from ...tools import LUNCH, kill, who
+from ...tools import LUNCH, refuse_refresh, who
 
 
 def on_a_socket(client):
@@ -21,13 +21,15 @@ def on_a_socket(client):
 
 
 @pytest.mark.django_db(transaction=True)
-@pytest.mark.parametrize("kind", ["student", "linked"])
-@pytest.mark.parametrize("how", ["dies", "is disconnected", "is not allowed"])
-def test_channels_asks_the_same_question(request, client, schoolsoft, settings, kind, how):
-    user = request.getfixturevalue(kind)
+@pytest.mark.parametrize("user_fixture", ["student", "linked"])
+@pytest.mark.parametrize("how", ["is refused", "is disconnected", "is not allowed"])
+def test_channels_sees_an_ended_session_as_anonymous(
+    request, client, schoolsoft, settings, user_fixture, how
+):
+    user = request.getfixturevalue(user_fixture)
     assert on_a_socket(client) == user.username
-    if how == "dies":
-        kill(schoolsoft, user)
+    if how == "is refused":
+        refuse_refresh(schoolsoft, user)
     elif how == "is disconnected":
         client_for(user).account.disconnect()
     else:

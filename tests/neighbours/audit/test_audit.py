@@ -1,4 +1,4 @@
-"""With django-auditlog and django-easy-audit watching every model."""
+"""django-auditlog and django-easy-audit log no secret, even when they track every model."""
 
 import pickle
 
@@ -17,24 +17,24 @@ def logged(model):
 
 
 @pytest.mark.parametrize("deleted", ["the row", "the user"])
-def test_no_secret_is_logged(kind, schoolsoft, deleted):
-    stale, pickled = kind.grant(), pickle.loads(pickle.dumps(kind.grant()))
-    kind.client().refresh()
-    kind.grant_again()
+def test_no_secret_is_logged(grant_case, schoolsoft, deleted):
+    stale, pickled = grant_case.grant(), pickle.loads(pickle.dumps(grant_case.grant()))
+    grant_case.client().refresh()
+    grant_case.reauthorize()
     for grant in (stale, pickled, pickled):
         grant.last_error += "edited"
         grant.save()
-        assert kind.client().refresh()
-    kind.grant().disconnect()
-    kind.user.refresh_from_db()
-    kind.grant_again()
-    (kind.grant() if deleted == "the row" else kind.user).delete()
-    auditlog, easy_audit = logged(kind.model)
+        assert grant_case.client().refresh()
+    grant_case.grant().disconnect()
+    grant_case.user.refresh_from_db()
+    grant_case.reauthorize()
+    (grant_case.grant() if deleted == "the row" else grant_case.user).delete()
+    auditlog, easy_audit = logged(grant_case.model)
     assert {entry["action"] for entry in auditlog} == {0, 1, 2}
     assert {entry["event_type"] for entry in easy_audit} == {1, 2, 3}
     text = repr([auditlog, easy_audit])
-    assert [secret for secret in kind.server.secrets if secret[-20:] in text] == []
-    assert kind.server.spent_twice == 0
+    assert [secret for secret in grant_case.server.secrets if secret[-20:] in text] == []
+    assert grant_case.server.spent_twice == 0
 
 
 def test_no_child_is_logged(schoolsoft):

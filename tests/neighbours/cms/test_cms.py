@@ -1,4 +1,4 @@
-"""Beside Wagtail."""
+"""The app works with Wagtail."""
 
 import pytest
 from django.core import checks
@@ -14,7 +14,7 @@ urlpatterns = [
 
 
 @pytest.mark.parametrize("url", ["/cms/login/", "/stock/?next=/cms/", "/stock/?next=/cms/images/"])
-def test_an_editors_password_stays_here(client, schoolsoft, url):
+def test_an_editors_password_is_not_sent_to_schoolsoft(client, schoolsoft, url):
     assert client.post(url, MISTYPED).status_code == 200
     assert not schoolsoft.calls
 
@@ -26,6 +26,6 @@ def test_pupils_sign_in(client, schoolsoft):
 
 
 @pytest.mark.urls(__name__)
-def test_its_catch_all_in_front_is_pointed_out():
+def test_wagtails_catch_all_before_our_urls_gets_a_warning():
     [message] = checks.run_checks(tags=["schoolsoft_auth"])
     assert (message.id, "catch-all" in message.hint) == ("schoolsoft_auth.W010", True)

@@ -3,12 +3,12 @@ from elasticapm.utils import json_encoder
 
 
 class Memory(HTTPTransportBase):
-    """Keeps what would be sent, after the agent's own scrubbing."""
+    """A transport that stores events in memory, after the agent has scrubbed them."""
 
     events = []
 
     def start_thread(self, pid=None):
-        """It has nothing to send, so it needs none."""
+        """Start no thread, because nothing is sent."""
 
     def queue(self, event_type, data, flush=False):
         self.events.append(json_encoder.dumps(self._process_event(event_type, data)))

@@ -1,4 +1,4 @@
-"""Beside django-axes."""
+"""The app works with django-axes."""
 
 import pytest
 from axes.models import AccessAttempt
@@ -34,7 +34,7 @@ def test_the_recipe_keeps_typos_from_locking_a_school_out(schoolsoft, settings, 
     assert log_in(Client()).status_code == status
 
 
-def test_the_recipe_forgets_typos(schoolsoft):
+def test_the_recipe_lets_a_lock_out_expire(schoolsoft):
     for _ in range(3):
         log_in(Client(), password="wrong")
     assert log_in(Client()).status_code == 429
@@ -42,7 +42,7 @@ def test_the_recipe_forgets_typos(schoolsoft):
     assert log_in(Client()).status_code == 302
 
 
-def test_its_table_gets_no_local_password(client, schoolsoft, local_user, settings):
+def test_axes_does_not_store_the_local_password(client, schoolsoft, local_user, settings):
     client.force_login(local_user, settings.AUTHENTICATION_BACKENDS[1])
     client.post(
         "/accounts/connect/", STUDENT | {"password": "x", "local_password": "local-password"}

@@ -17,7 +17,7 @@ class OpenTelemetry(InMemorySpanExporter):
 
     def __init__(self):
         super().__init__()
-        self.provider = TracerProvider(resource=Resource({}))  # No detection.
+        self.provider = TracerProvider(resource=Resource({}))  # Detects no resources.
         self.provider.add_span_processor(SimpleSpanProcessor(self))
 
     @contextmanager
@@ -31,9 +31,12 @@ class OpenTelemetry(InMemorySpanExporter):
 
 @pytest.fixture
 def tool():
-    tool, kinds = OpenTelemetry(), [DjangoInstrumentor, RequestsInstrumentor, URLLib3Instrumentor]
-    for kind in kinds:
-        kind().instrument(tracer_provider=tool.provider)
+    tool, instrumentors = (
+        OpenTelemetry(),
+        [DjangoInstrumentor, RequestsInstrumentor, URLLib3Instrumentor],
+    )
+    for instrumentor in instrumentors:
+        instrumentor().instrument(tracer_provider=tool.provider)
     yield tool
-    for kind in kinds:
-        kind().uninstrument()
+    for instrumentor in instrumentors:
+        instrumentor().uninstrument()

@@ -1,4 +1,4 @@
-"""Beside django-allauth with MFA, and django-otp."""
+"""The app works with django-allauth's MFA and with django-otp."""
 
 import pytest
 from allauth.mfa.totp.internal.auth import TOTP, generate_totp_secret
@@ -9,7 +9,7 @@ from django.test import Client
 from django.urls import include, path
 from django_otp.plugins.otp_totp.models import TOTPDevice
 
-from ...tools import errors, kill, who
+from ...tools import errors, refuse_refresh, who
 
 STUDENT = {"username": "student", "password": "sandbox"}
 urlpatterns = [
@@ -25,7 +25,9 @@ def protect(request):
     return lambda user: TOTPDevice.objects.create(user=user)
 
 
-def test_the_link_serves_views_and_is_no_way_in(client, schoolsoft, local_user, protect):
+def test_a_link_gives_views_a_token_but_cannot_bypass_the_second_factor(
+    client, schoolsoft, local_user, protect
+):
     protect(local_user)
     client.force_login(local_user)
     client.post("/schoolsoft/connect/", STUDENT | {"local_password": "local-password"})
@@ -38,13 +40,15 @@ def test_the_link_serves_views_and_is_no_way_in(client, schoolsoft, local_user, 
     stranger.post("/accounts/login/", {"login": "student", "password": "sandbox"})
     assert (authenticate(**STUDENT), who(stranger)) == (None, "AnonymousUser")
 
-    kill(schoolsoft, local_user)
+    refuse_refresh(schoolsoft, local_user)
     session = dict(client.session)
     assert client.post("/schoolsoft/login/", STUDENT).status_code == 302
     assert (client.get("/lessons/").status_code, dict(client.session)) == (200, session)
 
 
-def test_a_pupil_whom_we_made_keeps_their_only_way_in(schoolsoft, student, protect):
+def test_a_user_created_by_the_app_can_sign_in_despite_a_second_factor(
+    schoolsoft, student, protect
+):
     protect(student)
     assert authenticate(**STUDENT) == student
 
@@ -72,7 +76,7 @@ def test_the_recipe_gives_no_pupil_a_password(student, local_user, mailoutbox):
 
 
 @pytest.mark.parametrize("order", [1, -1])
-def test_a_shared_prefix_is_pointed_out(settings, monkeypatch, order):
+def test_a_url_prefix_shared_with_allauth_gets_a_warning(settings, monkeypatch, order):
     assert checks.run_checks(tags=["schoolsoft_auth"]) == []
     monkeypatch.setitem(globals(), "urlpatterns", urlpatterns[::order])
     settings.ROOT_URLCONF = __name__

@@ -6,7 +6,7 @@ from ...site.settings import *
 
 DATABASES = {"default": DATABASES["default"] | {"ENGINE": "django_tenants.postgresql_backend"}}
 DATABASE_ROUTERS = ["django_tenants.routers.TenantSyncRouter"]
-# In the public schema too, where each primary key is then someone else's.
+# Install the apps in the public schema too, so that one primary key can mean two different users.
 TENANT_APPS = INSTALLED_APPS
 SHARED_APPS = INSTALLED_APPS = ["django_tenants", "tests.neighbours.tenants", *TENANT_APPS]
 TENANT_MODEL, TENANT_DOMAIN_MODEL = "tenants.Customer", "tenants.Domain"

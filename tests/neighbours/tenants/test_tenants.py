@@ -1,4 +1,4 @@
-"""Under django-tenants. In the public schema, another pupil has the same primary keys."""
+"""The app works with django-tenants. A pupil in the public schema has the same primary keys."""
 
 import asyncio
 from types import SimpleNamespace
@@ -23,7 +23,7 @@ from schoolsoft_auth.middleware import SchoolSoftMiddleware
 from schoolsoft_auth.models import SchoolSoftAccount
 
 from ...site.worker import over_asgi, over_wsgi
-from ...tools import ago, at_once, log_in, run
+from ...tools import ago, log_in, run, run_concurrently
 from .models import Customer, Domain
 
 pytestmark = pytest.mark.django_db(transaction=True, reset_sequences=True)
@@ -48,7 +48,7 @@ def pupil(schoolsoft):
     assert list(SchoolSoftAccount.objects.values()) == before
 
 
-def assert_own_and_renewed_once(schoolsoft, token):
+def assert_own_token_refreshed_once(schoolsoft, token):
     account = SchoolSoftAccount.objects.get()
     assert (account.subject, account.access_token, account.status) == ("1001", token, "valid")
     assert schoolsoft.steps().count("refresh") == 1
@@ -60,12 +60,14 @@ def visit(protocol, url, cookie):
             return over_wsgi(get_wsgi_application(), url, cookie)
         return asyncio.run(over_asgi(get_asgi_application(), url, cookie))
 
-    return at_once(1, call)[0]
+    return run_concurrently(1, call)[0]
 
 
 @pytest.mark.parametrize("protocol", ["wsgi", "asgi"])
 @pytest.mark.parametrize("url", ["/lessons/", "/alessons/"])
-def test_the_main_job(schoolsoft, pupil, protocol, url):
+def test_a_view_refreshes_and_fetches_lessons_in_the_tenants_schema(
+    schoolsoft, pupil, protocol, url
+):
     schoolsoft.expire_cookies()
     status, text = visit(protocol, url, pupil.cookie)
     assert (status, "Group 1001" in text) == (200, True)
@@ -75,18 +77,18 @@ def test_the_main_job(schoolsoft, pupil, protocol, url):
 @pytest.mark.parametrize("protocol", ["wsgi", "asgi"])
 @pytest.mark.parametrize("url", ["/token/", "/unmarked/token/", "/unmarked/atoken/"])
 def test_with_atomic_requests(schoolsoft, pupil, atomic_requests, protocol, url):
-    assert_own_and_renewed_once(schoolsoft, visit(protocol, url, pupil.cookie)[1])
+    assert_own_token_refreshed_once(schoolsoft, visit(protocol, url, pupil.cookie)[1])
 
 
-def test_a_job_that_rolls_back(schoolsoft, pupil):
+def test_a_job_that_rolls_back_keeps_its_token_in_the_tenants_schema(schoolsoft, pupil):
     with transaction.atomic():
         token = client_for(pupil.user).token()
         transaction.set_rollback(True)
-    assert_own_and_renewed_once(schoolsoft, token)
+    assert_own_token_refreshed_once(schoolsoft, token)
 
 
 def test_an_async_job(schoolsoft, pupil):
-    assert_own_and_renewed_once(schoolsoft, async_to_sync(client_for(pupil.user).atoken)())
+    assert_own_token_refreshed_once(schoolsoft, async_to_sync(client_for(pupil.user).atoken)())
 
 
 def test_a_job_in_another_schema_gets_nobodys_token(pupil):
@@ -119,13 +121,13 @@ def test_a_write_is_repeated_in_the_schema_that_it_was_made_in(rf, schoolsoft, p
     request.user, request.session = AnonymousUser(), SessionStore()
     with schema_context("public"):
         token = SchoolSoftMiddleware(view)(request).text
-    assert_own_and_renewed_once(schoolsoft, token)
+    assert_own_token_refreshed_once(schoolsoft, token)
 
 
 def test_cron_with_workers(schoolsoft):
     SchoolSoftAccount.objects.update(refreshed_at=ago(days=2))
     assert run("schoolsoft_refresh", "--workers=2")[1].startswith("1 refreshed")
-    assert_own_and_renewed_once(schoolsoft, SchoolSoftAccount.objects.get().access_token)
+    assert_own_token_refreshed_once(schoolsoft, SchoolSoftAccount.objects.get().access_token)
 
 
 def test_cron_for_every_tenant(schoolsoft):
@@ -134,7 +136,7 @@ def test_cron_for_every_tenant(schoolsoft):
     arguments = ["manage.py", "all_tenants_command", "schoolsoft_refresh", "--workers", "2"]
     load_command_class("django_tenants", arguments[1]).run_from_argv(arguments)
     with schema_context("north"):
-        assert_own_and_renewed_once(schoolsoft, SchoolSoftAccount.objects.get().access_token)
+        assert_own_token_refreshed_once(schoolsoft, SchoolSoftAccount.objects.get().access_token)
 
 
 def test_aauthenticate(pupil):
