@@ -150,10 +150,11 @@ def check_urls(**kwargs: Any) -> list[CheckMessage]:
     clashes = {
         path
         for path, route in ours.items()
-        # It is no clash if the site serves the path with a subclass of this app's view.
+        # A path does not clash if it resolves to this app's view, or to a subclass of that view.
         if not issubclass(_class_at(path), _class_of(route.callback))
     }
-    # Also find the site's views that are hidden behind this app's URLs. Django's own are ignored.
+    # Also find the site's views that have the same path as one of this app's. Skip Django's own
+    # views, and this app's, which all inherit from NonAtomicMixin.
     for view in get_resolver().reverse_dict:
         if callable(view) and not view.__module__.startswith("django."):
             if not issubclass(_class_of(view), NonAtomicMixin):
@@ -241,7 +242,10 @@ def _cache_problem() -> str:
 
 
 def _position(path: str, paths: list[str]) -> int | None:
-    """Return the index in `paths` of the class at `path` or of a subclass, or None."""
+    """Return the index of the first entry in `paths` that names the class `path`, or None.
+
+    All are dotted import paths. An entry that names a subclass also matches.
+    """
     wanted = import_string(path)
     for position, candidate in enumerate(paths):
         try:

@@ -33,7 +33,11 @@ class SchoolSoftAccountAdmin(GrantAdmin):
         return str(grant.subject.removeprefix(USERNAME_PREFIX))
 
     def roots(self, places: list[tuple[Any, ...]]) -> dict[str, str]:
-        """Return a mapping from the root URL of each stored or configured tenant to its label."""
+        """Return a mapping from root URL to label, for each slug in the table or the settings.
+
+        `places` holds the table's distinct (slug, org id) pairs. Schools that share a slug share
+        one root URL.
+        """
         slugs = {place[0] for place in places} | {school.slug for school in conf.SCHOOLS.named}
         return {f"{conf.BASE_URL}/{slug}/": conf.SCHOOLS.label(School(slug)) for slug in slugs}
 
@@ -65,7 +69,10 @@ class SchoolSoftAccountAdmin(GrantAdmin):
 
     @admin.display(description=_("origin"))
     def origin(self, account: SchoolSoftAccount) -> str:
-        """Return text that says if the account was linked to a local user or made by a sign-in."""
+        """Return text that says whether an existing user connected the account.
+
+        If not, the account was created by signing in with SchoolSoft.
+        """
         if account.is_link:
             return gettext("Connected by a user who already had an account here")
         return gettext("Signed in with SchoolSoft")

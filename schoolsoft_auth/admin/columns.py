@@ -1,4 +1,4 @@
-"""The columns and read-only fields that the admin shows for a grant."""
+"""The admin's columns and read-only fields for a grant, which is one user's stored tokens."""
 
 from datetime import datetime
 
@@ -20,7 +20,7 @@ NOTHING = "-"
 
 
 class Columns:
-    """A ModelAdmin mixin with the display methods that accounts and connections share."""
+    """A ModelAdmin mixin with the display methods for SchoolSoftAccount and Connection."""
 
     admin_site: admin.AdminSite
 

@@ -17,14 +17,21 @@ LABELS = {**dict(Status.choices), "in_doubt": _("In doubt")}
 
 
 def status_conditions() -> dict[str, Q]:
-    """Return a Q object for each status in the admin. A grant in doubt matches only "in_doubt"."""
+    """Return a Q object for each status that the admin shows.
+
+    A grant is "in_doubt" if a refresh has had an unclear reply and none has succeeded since. Such a
+    grant matches no other status.
+    """
     not_in_doubt = Q(doubted_at=None) | ~IN_DOUBT
     by_status = {str(name): q & not_in_doubt for name, q in Grant.status_conditions().items()}
     return by_status | {"in_doubt": IN_DOUBT}
 
 
 def at_school(school: School) -> Q:
-    """Return a Q object for the accounts at a school, or in a whole tenant if it has no org id."""
+    """Return a Q object for the accounts at `school`.
+
+    If `school` has no org id, the Q object matches every school that shares its slug.
+    """
     return Q(school=school.slug) & (Q() if school.org_id is None else Q(org_id=school.org_id))
 
 
@@ -50,7 +57,7 @@ class SchoolFilter(admin.SimpleListFilter):
     parameter_name = "school"
 
     def lookups(self, request: HttpRequest, model_admin: Any) -> list[tuple[str, Any]]:
-        """Return a choice for each school that has accounts, and for each tenant with several."""
+        """Return a choice for each school that has accounts, and for each slug that they share."""
         found = {School(*place) for place in model_admin.census(request)}
         for slug, count in Counter(school.slug for school in found).items():
             if count > 1:

@@ -1,4 +1,4 @@
-"""The admin base class for SchoolSoft accounts and OAuth 2.0 connections."""
+"""The admin base class for SchoolSoft accounts and for connections to other providers."""
 
 from collections import Counter
 from collections.abc import Callable
@@ -23,7 +23,8 @@ if TYPE_CHECKING:
 else:
     ModelAdmin = admin.ModelAdmin
 
-# An admin action stops after this many consecutive outages, so that it does not run for minutes.
+# An admin action stops after this many consecutive Unavailable errors, so that it does not run for
+# minutes during an outage.
 MAX_OUTAGES = 3
 DETAILS = ("user_link", "state_badge", "expiry_in_full", "refreshed_at", "problem_in_full")
 
@@ -135,7 +136,11 @@ class GrantAdmin(Columns, ModelAdmin):
     def _apply(
         self, request: HttpRequest, queryset: QuerySet[Any], act: Callable[[Grant], None], done: Any
     ) -> int:
-        """Call `act` for each grant, log each outcome, and return how many succeeded."""
+        """Call `act` for each grant, and return how many calls succeeded.
+
+        Each outcome is written to the admin log, where `done` is the text for a success. Stop early
+        after MAX_OUTAGES consecutive outages.
+        """
         count = outages = 0
         for grant in queryset:
             try:
@@ -146,7 +151,8 @@ class GrantAdmin(Columns, ModelAdmin):
                 self.message_user(
                     request, f"{users.display_name(grant.user)}: {outcome}", messages.ERROR
                 )
-                # Do not count a failed revocation, since the tokens were erased anyway.
+                # A failed revocation does not count as an outage, because the tokens were erased
+                # anyway. Such a grant is no longer active.
                 is_outage = isinstance(error, exceptions.Unavailable) and grant.is_active
                 outages = outages + 1 if is_outage else 0
             else:

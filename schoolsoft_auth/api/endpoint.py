@@ -71,7 +71,10 @@ class Endpoint(NonAtomicMixin, View):
 
 
 def text(body: Body, name: str, *, required: bool = True) -> str:
-    """Return a string field from the body. Raise BadRequest if it is missing or of another type."""
+    """Return the string field `name` from the body, or "" if it is optional and missing.
+
+    Raise BadRequest if the value is not a string, or if a required field is missing or empty.
+    """
     value = body.get(name)
     if value is None and not required:
         return ""
@@ -83,8 +86,8 @@ def text(body: Body, name: str, *, required: bool = True) -> str:
 def _require_own_origin(request: HttpRequest) -> None:
     """Raise BadRequest if the Origin header is neither this site nor in CSRF_TRUSTED_ORIGINS.
 
-    This check replaces the CSRF token, together with the requirement for a JSON content type, which
-    a form on another site cannot send.
+    Two checks replace the CSRF token: this one, and the one in _read() for a JSON content type,
+    which a form on another site cannot send.
     """
     origin = request.headers.get("Origin")
     if origin in (None, f"{request.scheme}://{request.get_host()}", *settings.CSRF_TRUSTED_ORIGINS):

@@ -62,7 +62,8 @@ def field_names(response: requests.Response) -> str:
     body = parsing.decode_json(response.content)
     body = body[0] if isinstance(body, list) and body else body
     names = [*(body if isinstance(body, dict) else ()), *replies.parse_cookies(response)]
-    # Hide any name that is not a plain word or that echoes a sent value. It could be a secret.
+    # Show "?" for a name that is not a plain word, or that equals a value in the request, because
+    # such a name could be a secret.
     url, sent = response.request.url or "", response.request.body
     values = [v for _, v in parse_qsl(urlsplit(url).query)]
     values += (parsing.decode_json(sent) or {}).values() if isinstance(sent, bytes) else ()

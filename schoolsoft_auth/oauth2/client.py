@@ -26,7 +26,7 @@ class ConnectionClient(TokenClient[Connection]):
 
     @property
     def connection(self) -> Connection | None:
-        """The user's connection, even if it has ended, or None if they have never connected."""
+        """The user's Connection, even an inactive one, or None if they have never connected."""
         return self._loader.get()
 
     def token(self) -> str:

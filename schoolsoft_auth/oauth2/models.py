@@ -60,7 +60,7 @@ class Connection(Grant):
 
     @contextmanager
     def labelling_errors(self) -> Iterator[None]:
-        """Make any SchoolSoftError from the block name this provider instead of SchoolSoft."""
+        """Reword any SchoolSoftError raised in the block, so that it names this provider."""
         try:
             yield
         except SchoolSoftError as error:
@@ -78,6 +78,9 @@ class Connection(Grant):
         return super().token_fields(tokens) | own
 
     def refreshed_fields(self, tokens: Tokens) -> Changes:
-        """Return the field values for a refresh. Keep any scope and extras that were not sent."""
+        """Return the field values to store after a refresh.
+
+        If the provider's reply omits the scope or an extra field, the stored value is kept.
+        """
         kept = {"scope": tokens.scope or self.scope, "extras": self.extras | tokens.extras}
         return super().refreshed_fields(tokens) | kept

@@ -42,7 +42,7 @@ class Provider:
 
     @property
     def root_url(self) -> str:
-        """The provider's base URL, which is the only place that its tokens may be sent to."""
+        """The provider's base URL. Its tokens may be sent only to URLs under this one."""
         return f"{self.base_url}/"
 
     @property
@@ -65,7 +65,8 @@ class Provider:
     def refresh(self, refresh_token: str, scopes: Sequence[str] = ()) -> Tokens:
         """Return new tokens for a refresh token, limited to `scopes` if any are given.
 
-        Raise ConnectionRequired if the token is refused, and Doubt if the reply is unclear.
+        Raise ConnectionRequired if the token is refused. Raise UnclearConnection if the reply does
+        not show whether the token still works.
         """
         fields = {"grant_type": "refresh_token", "refresh_token": refresh_token}
         try:
@@ -109,7 +110,11 @@ class Provider:
     def _post(
         self, url: str, fields: dict[str, str], client_field: str = "client_id"
     ) -> requests.Response:
-        """Post a form with the client's credentials. Return the response, or raise its error."""
+        """Post a form with the site's client credentials, and return the response.
+
+        `client_field` names the form field for the client id. Raise the matching SchoolSoftError if
+        the response is an error.
+        """
         fields, credentials = {**fields, client_field: self.client_id}, {}
         if self.client_secret and self.client_auth == "body":
             fields["client_secret"] = self.client_secret

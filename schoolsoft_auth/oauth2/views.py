@@ -46,7 +46,8 @@ class ProviderView(NonAtomicMixin, LoginRequiredMixin, RedirectURLMixin, View):
 
     def handle_no_permission(self) -> HttpResponseRedirect:
         """Return a redirect to the login page."""
-        # Pass no `next`. These URLs cannot be revisited, and the callback's contains a secret code.
+        # Pass no `next`. These URLs cannot be revisited after logging in, and the callback URL
+        # contains a secret authorization code.
         return HttpResponseRedirect(resolve_url(self.get_login_url()))
 
     def http_method_not_allowed(self, request: HttpRequest, *args: Any, **kwargs: Any) -> Any:
@@ -68,7 +69,10 @@ class ProviderView(NonAtomicMixin, LoginRequiredMixin, RedirectURLMixin, View):
         return HttpResponseRedirect(target)
 
     def tell(self, error: SchoolSoftError, target: str) -> HttpResponse:
-        """Return a page that shows the error. A flash message would be lost on some sites."""
+        """Return a page that shows the error, with `target` as the URL to go on to.
+
+        This does not use django.contrib.messages, because some sites never display those.
+        """
         providers.label_error(self.provider.name, error)
         context = {
             "error": error,
@@ -77,7 +81,8 @@ class ProviderView(NonAtomicMixin, LoginRequiredMixin, RedirectURLMixin, View):
             "has_way_back": True,
         }
         context["provider"] = "" if isinstance(error, RevocationFailed) else self.provider.name
-        # In these two cases the user got what they asked for, so the status is not an error.
+        # Use 200 if the user declined, or disconnected and only the revocation failed. Either way,
+        # they got what they asked for.
         status = 200 if isinstance(error, AccessDenied | RevocationFailed) else error.status
         return render(self.request, ConnectionRequired.template_name, context, status=status)
 

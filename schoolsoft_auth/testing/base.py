@@ -105,10 +105,13 @@ class BaseSandbox:
         chance: float = 1,
         after: bool = False,
     ) -> None:
-        """Make calls to `step`, or all calls, fail with a status code or a named fault.
+        """Make calls to `step` fail, or all calls if `step` is None.
 
-        `times` and `chance` limit which calls fail. With `after`, the call is processed first and
-        only its reply is replaced. Raise ValueError for an unknown step or fault.
+        `how` is a status code or a name in FAULTS. With a status code, `body` replaces the default
+        error page. `times` is the most calls to fail, and `chance` is the probability that each one
+        does. With `after`, the call is processed first and only its reply is replaced.
+
+        Raise ValueError for an unknown step or fault.
         """
         if step not in (None, *self.STEPS):
             raise ValueError(f"{step!r} is no step. The steps are {', '.join(self.STEPS)}.")
@@ -131,7 +134,8 @@ class BaseSandbox:
     def hold(self, step: str) -> Iterator[Callable[[], None]]:
         """Delay the replies to `step` until the block ends.
 
-        Yield a function that blocks until one such call has arrived, or raises TimeoutError.
+        Yield a function that waits for a call to reach `step`. That function raises TimeoutError if
+        none arrives within 30 seconds.
         """
         arrived, released = self._gates[step] = threading.Semaphore(0), threading.Event()
 

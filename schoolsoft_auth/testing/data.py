@@ -12,10 +12,10 @@ REFUSED = Reply(b"", 401)
 def sample(
     slug: str, path: str, bearer: Person | None, session: tuple[Person, Person] | None
 ) -> Reply | None:
-    """Return the sample reply for a path, a 401 for wrong credentials, or None if unknown.
+    """Return the sample reply for `path`, a 401 for wrong credentials, or None for no such path.
 
     `bearer` is the access token's owner. `session` is a pair: the cookies' owner, and the student
-    whose data they give access to.
+    whose data the cookies give access to.
     """
     if path.startswith(("eva/", "rest-api/schedule/")):
         return _by_token(path, bearer) if bearer else REFUSED

@@ -62,7 +62,10 @@ class SiteSandbox(Sandbox):
 
 @contextmanager
 def running(**overrides: Any) -> Iterator[SiteSandbox]:
-    """Yield a running sandbox, with the settings overridden to use it and with any `overrides`."""
+    """Yield a running sandbox, and point the SCHOOLSOFT_* settings at it during the block.
+
+    `overrides` are further settings to override. They take precedence.
+    """
     from django.test import override_settings
 
     with SiteSandbox() as sandbox:

@@ -28,7 +28,7 @@ def refusal(message: str, status: int = 401) -> Reply:
 
 
 class Sandbox(BaseSandbox):
-    """A fake SchoolSoft that speaks one dialect, "query" or "json".
+    """A fake SchoolSoft that accepts one request format, the `dialect`: "query" or "json".
 
     It starts with the sample users "student", "sibling" and "guardian", whose password is
     "sandbox".
@@ -51,7 +51,8 @@ class Sandbox(BaseSandbox):
             raise ValueError(f"The dialect is 'query' or 'json', not {dialect!r}.")
         super().__init__(**options)
         self.dialect = dialect
-        # Set these to False to behave as the AuthV2 guide describes SchoolSoft.
+        # Set both to False to match the AuthV2 guide (see docs/protocol.md), which describes
+        # neither an identity route nor refresh tokens.
         self.has_identity_route = self.gives_refresh_tokens = True
         self.cookie_lifetime = 1800.0
         self.schools = list(samples.SCHOOLS)
@@ -74,9 +75,9 @@ class Sandbox(BaseSandbox):
         self._sessions.clear()
 
     def approve(self, url: str, username: str = "student") -> str:
-        """Sign in on the sign-in page at `url`, and return the callback URL that it redirects to.
+        """Sign in as `username` on the page at `url`, and return the resulting callback URL.
 
-        Raise ValueError if that school has nobody with this username.
+        Raise ValueError if the school in `url` has nobody with this username.
         """
         page, _, query = url.partition("?")
         slug = page.removeprefix(f"{self.url}/").partition("/")[0]
@@ -149,7 +150,7 @@ class Sandbox(BaseSandbox):
             return redirect(f"{fields['redirect_uri']}?{denied}")
         person = self._find(slug, form.get("username", ""))
         if person is None or person.password != form.get("password"):
-            return redirect("?wrong=1")  # The browser keeps the URL fragment across this.
+            return redirect("?wrong=1")  # The browser keeps the URL fragment on a redirect.
         return redirect(f"{self._return_address(person, fields)}#")
 
     def _token(self, slug: str, call: Call) -> Reply:

@@ -168,9 +168,10 @@ class Command(BaseCommand):
             self.fail(fault)
 
     def schools_to_check(self, text: str | None, must_be_allowed: bool) -> list[School]:
-        """Return the school that `text` names, or those in the settings if there is no text.
+        """Return a list of the school that `text` names, or by default SCHOOLSOFT_SCHOOLS.
 
-        With `must_be_allowed`, raise CommandError if the settings do not allow that school.
+        With `must_be_allowed`, raise CommandError if `text` names no school, or one that
+        SCHOOLSOFT_SCHOOLS does not allow.
         """
         if not text:
             if self.named:
@@ -192,7 +193,7 @@ class Command(BaseCommand):
             self.fail("No school in SchoolSoft's list has that name. Try a part of it.")
 
     def list_org_ids(self, target: School, listings: list[replies.ListedSchool]) -> None:
-        """Print the schools that share the target's slug. Report a failure if it is missing."""
+        """Print the schools with `target`'s slug. Report a failure if `target` is not listed."""
         for listing in listings:
             if listing.school.slug == target.slug:
                 self.stdout.write(f"  {listing.school}  {listing.name}")
@@ -244,7 +245,10 @@ class Command(BaseCommand):
             self.stdout.write(f"  Our verdict: {self.replay_result(dialect, refresh)}")
 
     def replay_result(self, dialect: str, refresh: Callable[[], object]) -> str:
-        """Send an already used refresh token again, and return what the app makes of the reply."""
+        """Resend a used refresh token, and return text that says how the app treats the reply.
+
+        `refresh` is the function that sends the token.
+        """
         try:
             self.run_step("replay", dialect, refresh)
         except SchoolSoftError as error:
@@ -252,7 +256,7 @@ class Command(BaseCommand):
         return "accepted. A refresh token can be used again, so a lost reply costs nothing."
 
     def identify(self, server: SchoolSoftServer, dialect: str, cookies: dict[str, str]) -> None:
-        """Fetch the student's identity, and report whether the settings allow their school."""
+        """Identify the student. Report a failure if their school is not in SCHOOLSOFT_SCHOOLS."""
         try:
             org_id = self.run_step(
                 "identity", dialect, lambda: server.identify_student(cookies)
@@ -269,7 +273,10 @@ class Command(BaseCommand):
             self.fail(f"This account would be refused: SCHOOLSOFT_SCHOOLS does not have {school}.")
 
     def run_step(self, name: str, dialect: str, call: Callable[[], T]) -> T:
-        """Return the result of one call. Print its status, time and fields, even if it raises."""
+        """Return the result of `call`, and print a line about the step even if `call` raises.
+
+        The line shows the HTTP status, the time taken and the names of the reply's fields.
+        """
         self.responses.clear()
         start = time.monotonic()
         try:

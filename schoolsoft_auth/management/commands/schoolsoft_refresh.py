@@ -1,4 +1,4 @@
-"""The cron command that keeps the tokens of absent users alive. Its parts are in ../refresh/."""
+"""The cron command that refreshes idle users' tokens. Its parts are in ../refresh/."""
 
 import argparse
 import re
@@ -35,7 +35,10 @@ def days(text: str) -> timedelta:
 
 
 class Command(BaseCommand):
-    """Refreshes old tokens, updates schools, children and groups, and forgets absent users."""
+    """Refreshes old tokens, and updates each user's school, children and groups.
+
+    With --forget-after, it also disconnects users who have not signed in for that many days.
+    """
 
     help = "Renew the grants that nobody has used lately. For cron; safe on several hosts at once."
 

@@ -87,16 +87,18 @@ class Table:
         if work and not dry_run:
             self.write(work)
             for pk, stored in self.read(work).items():
-                # The row was locked or was refreshed meanwhile. Retry it alone, so that waiting for
-                # its lock does not hold locks on other rows.
+                # write() skipped this row because it was locked, or its values have changed since
+                # they were read. Retry it alone, so that no other row stays locked while this one
+                # is waited for.
                 if stored != [new for _, new in work[pk]]:
                     self.rotate([pk], dry_run)
         return outcomes
 
     def write(self, work: dict[object, Swaps]) -> None:
-        """Replace each old ciphertext with the new one, unless it has changed since it was read.
+        """Write the new ciphertext to each column that still holds the old one.
 
-        This uses raw SQL, because the same update through the ORM is much slower.
+        `work` maps each primary key to an (old, new) pair per column. This uses raw SQL, because
+        the same update through the ORM is much slower.
         """
         connection = connections[self.rows.db]
         table, key, *columns = map(

@@ -20,7 +20,11 @@ NOTHING = Q(pk=None)
 
 @dataclass(frozen=True)
 class Task:
-    """A grant, and whether to refresh its tokens and to fetch its school or children again."""
+    """The work to do for one grant.
+
+    `refresh` says whether to refresh its tokens. `update_profile` says whether to fetch the
+    student's school, or the guardian's children, again.
+    """
 
     grant: Any
     refresh: bool
@@ -28,7 +32,7 @@ class Task:
 
 
 class Plan:
-    """The work for one run, covering both SchoolSoft accounts and OAuth 2.0 connections."""
+    """The work for one run, covering SchoolSoft accounts and connections to other providers."""
 
     def __init__(self, older_than: timedelta, forget_after: timedelta | None) -> None:
         now = timezone.now()
@@ -42,7 +46,7 @@ class Plan:
         self._old = Q(refreshed_at__lt=now - older_than) & ~Q(refresh_token="")
 
     def count(self) -> int:
-        """Return the number of grants to forget or refresh, for the progress line."""
+        """Return the number of grants to disconnect or refresh, for the progress line."""
         old = [rows.filter(self._old) for rows in self._active]
         return sum(rows.count() for rows in [*self._absent, *old])
 
@@ -51,13 +55,15 @@ class Plan:
         return _in_batches(self._absent)
 
     def tasks(self) -> Iterator[Task]:
-        """Yield the tasks that need a call, with the ones most likely to succeed first.
+        """Yield a task for each grant with old tokens or an old profile.
 
-        The run stops at a school after too many failures in a row. So recently refreshed grants
-        come first, and grants in doubt come last, starting with those tried longest ago.
+        The run gives up on a school after too many failures in a row, so the likeliest to succeed,
+        the recently refreshed grants, come first. Grants in doubt (a refresh had an unclear reply,
+        and none has succeeded since) come last, starting with those tried longest ago.
         """
         tables = [self._with_reasons(rows) for rows in self._active]
-        # Leave out the grants that this run puts in doubt, so that they are not tried twice.
+        # Match only grants that were in doubt before now. Otherwise a grant that gets an unclear
+        # reply during this run would be tried again among the `doubtful`.
         in_doubt = IN_DOUBT & Q(doubted_at__lt=timezone.now())
         healthy = [rows.exclude(in_doubt).order_by("-refreshed_at", "-pk") for rows in tables]
         doubtful = [rows.filter(in_doubt).order_by("last_error_at", "pk") for rows in tables]
@@ -73,7 +79,10 @@ class Plan:
                     yield account
 
     def _with_reasons(self, rows: QuerySet[Any]) -> QuerySet[Any]:
-        """Return the rows that need a call, annotated with `is_old` and `has_old_profile`."""
+        """Return the rows with old tokens (`is_old`) or an old profile (`has_old_profile`).
+
+        Each row is annotated with those two flags.
+        """
         old_profile = NOTHING
         if rows.model is SchoolSoftAccount:
             has_token = ~Q(refresh_token="") | Q(expires_at__gt=timezone.now())

@@ -35,14 +35,20 @@ class Report:
         self.progress.add(self._label(outcome))
 
     def add_profile(self, grant: Grant, outcome: Outcome | SchoolSoftError) -> None:
-        """Count an update of the school or children. A failure is printed, but fails no run."""
+        """Count an update of a student's school or a guardian's children.
+
+        If `outcome` is an exception, print it instead. That does not make the command fail.
+        """
         if isinstance(outcome, SchoolSoftError):
             self._print_error(grant, outcome, "school or children not read again: ")
         else:
             self.profiles_updated += 1
 
     def add_stop(self, tenant: str, errors: list[SchoolSoftError]) -> None:
-        """Record that the run gave up on a school or provider after these consecutive errors."""
+        """Record that the run gave up on `tenant`, a school's slug or a provider's name.
+
+        `errors` are the consecutive failures that made it give up.
+        """
         self.stops[tenant] = errors
 
     def finish(self, interrupted: bool) -> None:

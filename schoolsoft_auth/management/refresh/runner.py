@@ -55,7 +55,7 @@ class Runner:
         self.refresh_failures, self.profile_timeouts = FailureStreaks(), FailureStreaks()
 
     def run(self, plan: Plan) -> None:
-        """Forget absent users, refresh the other grants, and then correct everyone's groups."""
+        """Carry out the plan: disconnect for --forget-after, refresh, and then sync the groups."""
         for grant in self._until_stopped(plan.grants_to_forget()):
             self._forget(grant)
         tasks = filter(self._needs_call, self._until_stopped(plan.tasks()))
@@ -81,7 +81,11 @@ class Runner:
             self.report.add(grant, Outcome.DISCONNECTED)
 
     def _needs_call(self, task: Task) -> bool:
-        """Return whether to make the task's calls. If not, report what became of it instead."""
+        """Return whether to make the task's HTTP calls.
+
+        Return False if the run has given up on the grant's school or provider. Also return False
+        for an unusable grant, an inactive user or a dry run, and report the outcome here instead.
+        """
         if self.refresh_failures.limit_reached(task.grant):
             return False
         try:
