@@ -1,8 +1,9 @@
 """A circuit breaker, which keeps a server that hangs from tying up all the site's workers.
 
 The breaker opens after three time-outs in a row, unless all three were for the same person. While
-it is open, calls raise Unavailable at once, except for one trial call every 30 seconds. It closes
-as soon as a call gets any reply, even an error, because a quick error does not block a worker.
+it is open, calls raise Unavailable at once. Every 30 seconds it lets one call through, the "trial
+call", to test the server. It closes as soon as a call gets any reply, even an error, because a
+quick error does not block a worker.
 
 The state is spread over several cache keys, because add() is the only operation that is atomic in
 every cache backend.
@@ -27,7 +28,7 @@ from .storage.cache import ignore_cache_errors, make_key
 
 logger = logging.getLogger("schoolsoft_auth")
 
-# The seconds between trial calls while the breaker is open.
+# An open breaker lets one call through after this many seconds, to test the server.
 TRIAL_INTERVAL = 30
 # The seconds for which the cache keeps a breaker's state if no further call is made.
 STATE_LIFETIME = 86400
@@ -53,7 +54,7 @@ def open_circuits(root_urls: Iterable[str]) -> list[str]:
 
 
 class CircuitBreaker:
-    """The circuit breaker for one SchoolSoft tenant or OAuth 2.0 provider."""
+    """The circuit breaker for one root URL: a school's at SchoolSoft, or another provider's."""
 
     def __init__(self, root_url: str) -> None:
         self.root_url, prefix = root_url, make_key("outage", root_url)
@@ -61,14 +62,14 @@ class CircuitBreaker:
         self.timeout_keys = [f"{prefix}:first", f"{prefix}:second"]
         # This key exists while the breaker is open.
         self.open_key = f"{prefix}:begun"
-        # This key holds the time of the next trial call, and expires at that time.
+        # This key holds the time when the open breaker next lets a call through, and expires then.
         self.next_trial_key = f"{prefix}:pause"
         self.keys = [*self.timeout_keys, self.open_key, self.next_trial_key]
 
     def check(self) -> bool:
-        """Return False if the breaker is closed, and True if it is open and a trial call is due.
+        """Return False if the breaker is closed, and True if it is open but will let one call try.
 
-        Raise Unavailable if it is open and no trial call is due.
+        Raise Unavailable if it is open and it is too early for another try.
         """
         state = self._read_state()
         if self.open_key in state and self.next_trial_key in state:
@@ -79,7 +80,9 @@ class CircuitBreaker:
     def guard(self, person: object = None, timeout: float | None = None) -> Iterator[None]:
         """Run the block, which makes one HTTP call for `person`, and record whether it timed out.
 
-        Raise Unavailable without running the block if the breaker is open.
+        `person` identifies the user, so that one user's time-outs alone cannot open the breaker.
+        If the breaker is open, raise Unavailable without running the block, except for the one
+        "trial" call that is let through now and then to test the server.
         """
         timeout = timeout or conf.TIMEOUT
         is_trial = self.check()
@@ -118,7 +121,10 @@ class CircuitBreaker:
         return {}
 
     def _claim_trial(self, seconds: float) -> bool:
-        """Return whether this worker may make the trial call. Others then wait for `seconds`."""
+        """Return whether this worker gets the one call that the open breaker lets through.
+
+        If it does, other workers' calls are refused for `seconds`.
+        """
         with ignore_cache_errors():
             return _cache().add(self.next_trial_key, time.time() + seconds, math.ceil(seconds) + 1)
         return True
@@ -130,7 +136,8 @@ class CircuitBreaker:
                 return
             if set(_cache().get_many(self.timeout_keys).values()) <= {person}:
                 return
-        # Set the next trial's time before opening, or another worker could start a trial at once.
+        # Set `next_trial_key` before `open_key`, or the open breaker could let another worker's
+        # call through at once.
         _cache().set(self.next_trial_key, time.time() + TRIAL_INTERVAL, TRIAL_INTERVAL)
         if _cache().add(self.open_key, 1, STATE_LIFETIME):
             logger.warning("%s hangs; calls there fail at once until it answers.", self.root_url)

@@ -38,7 +38,7 @@ class Lifecycle(models.TextChoices):
     ACTIVE = "active"
     # The server has refused the refresh token, or the tokens have expired for good.
     DEAD = "dead"
-    # The tokens were erased on request.
+    # The tokens were erased by a call to disconnect().
     DISCONNECTED = "disconnected"
 
 
@@ -53,7 +53,8 @@ class Status(models.TextChoices):
     UNREADABLE = "unreadable", _("Unreadable")
 
 
-# Selects the grants that have had an unclear reply to a refresh since their last successful one.
+# Selects the grants for which a refresh got neither new tokens nor a clear refusal, and no refresh
+# has succeeded since.
 IN_DOUBT = Q(state=Lifecycle.ACTIVE, doubted_at__gt=F("refreshed_at"))
 
 
@@ -62,7 +63,7 @@ class Server(Protocol):
 
     @property
     def root_url(self) -> str:
-        """The URL under which the access token may be sent."""
+        """The base URL. The access token may be sent only to URLs that start with it."""
 
     @property
     def can_revoke(self) -> bool:
@@ -94,8 +95,8 @@ class Grant(SecretsModel):
     last_error_at = models.DateTimeField(null=True, editable=False)
     # A hash that identifies what the failed renewal was for: the tokens, or one set of cookies.
     last_error_part = models.CharField(max_length=32, default="", db_default="", editable=False)
-    # When a refresh first got an unclear reply. Read `in_doubt_since` instead, because a worker
-    # that runs an older version of the app does not clear this column after a success.
+    # When a refresh first got neither new tokens nor a clear refusal. Read `in_doubt_since`
+    # instead, because older versions of the app do not clear this column after a success.
     doubted_at = models.DateTimeField(null=True, editable=False)
     # A random value for optimistic locking. It changes at each refresh, sign-in and disconnect.
     revision = models.CharField(max_length=32, default=nonce, editable=False)
@@ -114,7 +115,9 @@ class Grant(SecretsModel):
         """Erase the tokens, and withdraw the access that came with them.
 
         For a SchoolSoftAccount, this ends the user's SchoolSoft sessions and takes them out of the
-        groups in SCHOOLSOFT_GROUPS. If a local user had connected the account, its row is deleted.
+        groups in SCHOOLSOFT_GROUPS. If the account was attached to an existing Django user
+        (`is_link`), the account's row is deleted.
+
         For a Connection to another provider, this revokes the tokens there, and raises
         RevocationFailed if the provider does not confirm.
         """
@@ -159,8 +162,8 @@ class Grant(SecretsModel):
     def row(self) -> models.QuerySet[Self]:
         """A queryset that matches only this grant's row, on the primary database.
 
-        It also filters on the user and the creation time. On a multi-tenant site, a connection in
-        the wrong schema then finds nothing, instead of another person's row with the same id.
+        It also filters on the user and the creation time. On a multi-tenant site, a query in the
+        wrong schema then finds nothing, instead of another person's row with the same id.
         """
         return self.rows().filter(pk=self.pk, user=self.user_id, created_at=self.created_at)
 
@@ -181,7 +184,7 @@ class Grant(SecretsModel):
 
     @property
     def needs_refresh(self) -> bool:
-        """Whether the access token has expired, or is within SCHOOLSOFT_REFRESH_MARGIN of it.
+        """Whether the access token has expired, or will within SCHOOLSOFT_REFRESH_MARGIN.
 
         The margin is at most half the token's lifetime, and is zero without a refresh token.
         """
@@ -192,7 +195,10 @@ class Grant(SecretsModel):
 
     @property
     def in_doubt_since(self) -> datetime | None:
-        """When refreshes began to get unclear replies, or None if one has succeeded since."""
+        """When a refresh first got neither new tokens nor a clear refusal, or None.
+
+        A successful refresh resets this to None.
+        """
         since = self.doubted_at if self.is_active else None
         return since if since and since > self.refreshed_at else None
 
@@ -214,7 +220,7 @@ class Grant(SecretsModel):
 
     @property
     def needs_sign_in(self) -> bool:
-        """Whether to ask the user to sign in again: the tokens do not work, or may not."""
+        """Whether to ask the user to sign in again: the tokens are unusable, or might be."""
         works = self.status in (Status.VALID, Status.EXPIRING, Status.EXPIRED)
         return not works or self.in_doubt_since is not None
 
@@ -267,7 +273,7 @@ class Grant(SecretsModel):
         }
 
     def refreshed_fields(self, tokens: Tokens) -> Changes:
-        """Return the field values for a refresh. Keep the old refresh token if none was sent."""
+        """Return the field values for `tokens`, keeping the old refresh token if they have none."""
         refresh_token = tokens.refresh_token or self.refresh_token
         return self.token_fields(dataclasses.replace(tokens, refresh_token=refresh_token))
 
@@ -275,7 +281,8 @@ class Grant(SecretsModel):
     def erased_fields(cls, state: Lifecycle) -> Changes:
         """Return the field values that blank every encrypted field and set `state`."""
         blanks = dict.fromkeys(cls._encrypted_fields(), "")
-        # A dead grant keeps its revision, so that a slower worker can still store new tokens.
+        # Only a disconnect changes the revision. A dead grant keeps its own, so that a slower
+        # worker whose refresh succeeded can still store the new tokens.
         revision = {"revision": nonce()} if state == Lifecycle.DISCONNECTED else {}
         return {**blanks, **revision, "state": state, "expires_at": None, "lease_until": 0}
 

@@ -20,7 +20,8 @@ from .grants import Grant, nonce
 from .schools import School
 from .storage import queries
 
-# If SchoolSoft gives no user id, an account's subject is this prefix followed by the username.
+# An account's `subject` is the user's id at SchoolSoft. If SchoolSoft gives no id, the subject is
+# this prefix followed by the username.
 USERNAME_PREFIX = "name:"
 
 
@@ -46,7 +47,7 @@ def allowed_children(slug: str, children: Iterable[Child]) -> list[Child]:
 
 
 def cookie_key(child: Child | None) -> str:
-    """Return the key in `cookies_json` for a guardian's child, or for a student if it is None."""
+    """Return the key in `cookies_json` for a guardian's child. Pass None for a student's key."""
     return str(child.student_id) if child else ""
 
 
@@ -65,14 +66,14 @@ class SchoolSoftAccount(Grant):
     role = models.CharField(_("role"), max_length=16, choices=Role, default=Role.STUDENT)
     subject = ExactCharField(_("id at SchoolSoft"), max_length=259)
     dialect = models.CharField(_("dialect"), max_length=8, default="query")
-    # True if an existing local user connected this account, and False if a sign-in created it.
+    # True if this account was attached to an existing Django user, and False if the user came
+    # from a SchoolSoft sign-in.
     is_link = models.BooleanField(_("attached to a local account"), default=False)
     # A random value that each Django session stores a copy of. Changing it ends those sessions.
     session_stamp = models.CharField(max_length=32, default=nonce, editable=False)
     # When the school and the children were last fetched from SchoolSoft.
     facts_at = models.DateTimeField(null=True, editable=False)
-    # A JSON object that maps each cookie_key() to its cookies, and "at:" plus that key to the time
-    # when they were fetched.
+    # JSON of the form {key: cookies, "at:" + key: time fetched}, with keys from cookie_key().
     cookies_json = EncryptedTextField(blank=True, editable=False)
     children_json = EncryptedTextField(blank=True, editable=False)
 
@@ -114,12 +115,12 @@ class SchoolSoftAccount(Grant):
 
     @property
     def stored_children(self) -> list[Child]:
-        """A guardian's children as stored, including any at schools that are no longer allowed."""
+        """A guardian's children as stored, even those whose school is not in SCHOOLSOFT_SCHOOLS."""
         return [Child(**child) for child in json.loads(self.children_json or "[]")]
 
     @property
     def children(self) -> list[Child]:
-        """A guardian's children at the allowed schools. The list is empty for a student."""
+        """A guardian's children whose school is in SCHOOLSOFT_SCHOOLS. Empty for a student."""
         return allowed_children(self.school, self.stored_children)
 
     @property

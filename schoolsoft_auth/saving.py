@@ -90,9 +90,9 @@ class SecretsModel(models.Model):
         self._mark_as_loaded(fields)
 
     def __getstate__(self) -> dict[str, Any]:
-        """Return the state to pickle without the encrypted fields, which are reloaded on access.
+        """Return the state to pickle, leaving out the encrypted fields of a saved instance.
 
-        This keeps tokens out of caches and task queues.
+        This keeps tokens out of caches and task queues. The fields are reloaded on access.
         """
         state: dict[str, Any] = super().__getstate__()
         if not self._state.adding:

@@ -23,18 +23,20 @@ logger = logging.getLogger("schoolsoft_auth")
 
 
 def end_grant(grant: Grant, reason: Literal["disconnected", "dead", "deleted"]) -> None:
-    """Sign the user out and take them out of SCHOOLSOFT_GROUPS, now that the tokens are erased.
+    """Sign the user out, and take them out of the groups in SCHOOLSOFT_GROUPS.
 
-    Then send `account_disconnected`, unless the row was deleted. This applies only to a
-    SchoolSoftAccount. A Connection to another provider gives no sessions or groups.
+    Call this after erasing the tokens. It sends `account_disconnected` unless `reason` is
+    "deleted". It does nothing for a Connection to another provider, which gives no sessions or
+    groups.
     """
     if not isinstance(grant, SchoolSoftAccount):
         return
     try:
         transactions.durable_write(grant.row.db, lambda: _withdraw_access(grant))
     except Exception:
-        # Let a failure abort a deletion. In the other cases the row remains and is inactive, so
-        # its sessions are refused anyway and schoolsoft_refresh will correct its groups.
+        # Raise to abort a deletion. Otherwise logging is enough: the account's row remains and is
+        # inactive, so its sessions are refused and the schoolsoft_refresh command corrects the
+        # user's groups.
         if reason == "deleted":
             raise
         logger.exception("Could not end the sessions and groups of account %s.", grant.pk)
@@ -62,7 +64,10 @@ def _end_deleted_account(instance: SchoolSoftAccount, origin: object, **kwargs: 
 
 @hide_locals
 def disconnect(grant: Grant) -> None:
-    """Erase a grant's tokens on request. Raise RevocationFailed if a provider keeps them valid."""
+    """Erase a grant's tokens. For a Connection to another provider, also revoke them there.
+
+    Raise RevocationFailed if the provider does not confirm the revocation.
+    """
     if isinstance(grant, SchoolSoftAccount):
         if _erase_account(grant):
             end_grant(grant, "disconnected")
@@ -73,7 +78,7 @@ def disconnect(grant: Grant) -> None:
 def _erase_account(account: SchoolSoftAccount) -> bool:
     """Erase an account's tokens. Return False if its row no longer exists.
 
-    If a local user had connected the account, also delete the row.
+    Also delete the row if the account was attached to an existing Django user (`is_link`).
     """
     with transaction.atomic(using=account.row.db):
         users.lock_user(account.user_id)
@@ -88,7 +93,7 @@ def _erase_account(account: SchoolSoftAccount) -> bool:
 def _erase_connection(connection: G) -> G | None:
     """Erase a connection's tokens. Return a copy that still has them, or None if it is gone."""
     with transaction.atomic(using=connection.row.db):
-        # Lock the row by writing to it, so that no refresh can replace the tokens that are read.
+        # Lock the row with an UPDATE, so that no refresh can replace the tokens read below.
         if not connection.row.update(state=Lifecycle.DISCONNECTED):
             return None
         before = connection.row.get()

@@ -1,4 +1,4 @@
-"""Add users to the groups in SCHOOLSOFT_GROUPS, and remove them. Other groups are never changed."""
+"""Manage who belongs to the groups in SCHOOLSOFT_GROUPS. Other groups are never changed."""
 
 from django.contrib.auth.models import Group, PermissionsMixin
 
@@ -13,7 +13,11 @@ def managed_groups() -> set[str]:
 
 
 def expected_groups(account: SchoolSoftAccount) -> set[str]:
-    """Return the group names for an account's role and schools, if it is active and allowed."""
+    """Return the group names that SCHOOLSOFT_GROUPS gives to an account's role and schools.
+
+    The set is empty if the account is inactive, or if SCHOOLSOFT_ROLES or SCHOOLSOFT_SCHOOLS does
+    not list its role or school.
+    """
     schools = account.allowed_schools if account.is_active else []
     return {
         name
@@ -29,9 +33,9 @@ def current_groups(user: PermissionsMixin) -> set[str]:
 
 
 def sync_groups(account: SchoolSoftAccount) -> None:
-    """Put the user in the groups that their stored account entitles them to, and in no others.
+    """Add the user to, or take them out of, each group in SCHOOLSOFT_GROUPS to match their account.
 
-    If the account has been deleted, they are taken out of every group in SCHOOLSOFT_GROUPS.
+    The account is read again from the database. If it is gone, the user leaves all those groups.
     """
     if conf.GROUPS:
         stored = SchoolSoftAccount.for_user(user := account.user)

@@ -24,8 +24,9 @@ MAX_AGE = timedelta(days=1)
 def outdated_profiles() -> Q:
     """Return a filter for the accounts whose school or children should be fetched again.
 
-    Students are included only if a setting names an org id in their tenant, because otherwise a
-    change of school affects neither their access nor their groups.
+    Several schools can share one slug, and the org id tells them apart. Students are included only
+    if SCHOOLSOFT_SCHOOLS or SCHOOLSOFT_GROUPS names an org id under their slug. Otherwise a change
+    of school affects neither their access nor their groups.
     """
     entries = [*conf.SCHOOLS.named, *(key for key in conf.GROUPS if isinstance(key, School))]
     tenants = {entry.slug for entry in entries if entry.org_id is not None}
@@ -36,13 +37,13 @@ def outdated_profiles() -> Q:
 
 @hide_locals
 def update_profile(account: SchoolSoftAccount) -> SchoolSoftAccount:
-    """Fetch the school or the children from SchoolSoft, save them, and return the new account.
+    """Fetch and save a student's school or a guardian's children. Return the reloaded account.
 
     The call uses a guardian's access token or a student's cookies, which must be valid. Raise
     SchoolSoftError if it fails.
     """
-    # Respect an open circuit breaker, but do not count this call's time-outs. If only this
-    # endpoint hangs, the school's other endpoints must remain usable.
+    # Fail at once if the circuit breaker is open, but do not let this call's time-outs open it.
+    # If only this endpoint hangs, the school's other endpoints must remain usable.
     CircuitBreaker(account.server.root_url).check()
     if account.role == Role.GUARDIAN:
         identity = account.server.identify_guardian(account.access_token)
@@ -67,8 +68,8 @@ def save_profile(account: SchoolSoftAccount, identity: Identity) -> None:
 def profile_fields(account: SchoolSoftAccount, identity: Identity) -> Changes:
     """Return the account's field values for the school and the children in `identity`."""
     allowed = allowed_children(account.school, identity.children)
-    # Do not store children at schools that are not allowed. Keep those that are stored already,
-    # because their school may be missing from the settings by mistake.
+    # Leave out a child whose school is not in SCHOOLSOFT_SCHOOLS, unless that child is already
+    # stored: the school may have been dropped from the setting by mistake.
     known = {(child.student_id, child.org_id) for child in account.stored_children}
     kept = [c for c in identity.children if c in allowed or (c.student_id, c.org_id) in known]
     # A guardian has no school of their own, so use their first child's.

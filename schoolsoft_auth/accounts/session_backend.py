@@ -15,8 +15,8 @@ from ..models import Role, SchoolSoftAccount
 from ..schools import School
 from ..storage import queries
 
-# The account fields that are joined into the user's query, and the attributes that they become on
-# the user. Checking the account then costs no second query.
+# Pairs of (attribute to set on the user, lookup of an account field). The query that loads the
+# user selects these fields too, so checking the account costs no second query.
 ACCOUNT_COLUMNS = tuple(
     (f"_schoolsoft_{name.removeprefix('session_')}", f"schoolsoft_account__{name}")
     for name in ("state", "role", "school", "org_id", "session_stamp")

@@ -5,8 +5,9 @@ though, so it would accept an old session again after the user's next sign-in. T
 
 - For a user with an unusable password, that password is replaced when a grant ends and when one
   begins. Django keeps a hash of it in each session, so all their sessions become invalid.
-- A real password cannot be replaced. So each session also stores the account's `session_stamp`,
-  which is new for each grant, and the middleware compares the two.
+- A real password cannot be replaced. So each session also stores a copy of the account's
+  `session_stamp`, a random value that is new for each grant. The middleware ends a session whose
+  copy no longer matches.
 """
 
 import functools
@@ -27,7 +28,8 @@ from ..models import SchoolSoftAccount
 from .session_backend import is_schoolsoft_backend, load_user, local_backend_path
 from .users import AnyUser
 
-# The session key for the account's stamp. The backend sets a user attribute of the same name.
+# The session key for the account's `session_stamp`. The backend also puts that value on the user,
+# in an attribute of the same name.
 STAMP = "_schoolsoft_stamp"
 # These keys are set in the empty session that replaces an ended one, so that the next page can
 # tell the user what happened.
@@ -59,9 +61,10 @@ def get_account(request: HttpRequest) -> SchoolSoftAccount | None:
 
 
 def get_suspended_account(request: HttpRequest) -> SchoolSoftAccount | None:
-    """Return the session's account if the settings no longer allow its school or role, or None.
+    """Return the session's account if the account is suspended, and otherwise None.
 
-    Such a session is kept, but `request.user` is anonymous.
+    An account is suspended while SCHOOLSOFT_SCHOOLS or SCHOOLSOFT_ROLES does not list its school
+    or role. Its session is kept, but `request.user` is anonymous.
     """
     # Read request.user first, because loading it flushes a session that has ended for good.
     if request.user.is_authenticated or not is_schoolsoft_session(request.session):
@@ -93,7 +96,7 @@ def stale_user_already_loaded(request: HttpRequest) -> bool:
 
 @receiver(user_logged_in)
 def _stamp_at_login(request: HttpRequest | None, user: AbstractBaseUser, **kwargs: object) -> None:
-    """Copy the account's stamp into the session when someone signs in through SchoolSoft."""
+    """Copy the account's `session_stamp` into the session at a sign-in through SchoolSoft."""
     session = getattr(request, "session", None)
     # Token authentication packages send this signal without logging the user in to the session.
     if session is None or session.get(auth.SESSION_KEY) != user._meta.pk.value_to_string(user):
@@ -110,9 +113,10 @@ def _stamp_at_login(request: HttpRequest | None, user: AbstractBaseUser, **kwarg
 
 
 def _stamp_session(session: SessionBase, account: SchoolSoftAccount | None) -> None:
-    """Store the account's stamp in the session. With no account, make it a local session.
+    """Store the account's `session_stamp` in the session.
 
-    A session names this app's backend but has no account after the test client's force_login().
+    With no account, switch the session to the site's own ModelBackend, if it has one. The test
+    client's force_login() creates such sessions: they name this app's backend, but have no account.
     """
     if account:
         session[STAMP] = account.session_stamp
@@ -151,7 +155,7 @@ async def _aget_user(request: Any, auser: Any) -> Any:
 
 
 def _needs_verification(session: SessionBase, user: AnyUser) -> bool:
-    """Return whether this is a SchoolSoft session whose stamp differs from the loaded user's."""
+    """Return whether this is a SchoolSoft session whose `session_stamp` differs from the user's."""
     # If the session has not been read, the user did not come from it. Reading it would add a query.
     if not session.accessed or session.get(STAMP) == getattr(user, STAMP, ...):
         return False
@@ -161,7 +165,8 @@ def _needs_verification(session: SessionBase, user: AnyUser) -> bool:
 def _verify_session(session: SessionBase, user: AnyUser) -> AnyUser:
     """Check the session against its account in the database, and return the request's user.
 
-    If the account has ended or has a newer stamp, flush the session and return AnonymousUser.
+    Flush the session and return AnonymousUser if the account is no longer active, or if its
+    `session_stamp` has changed since this session began.
     """
     account = _session_account(session)
     if account is None:
@@ -170,7 +175,8 @@ def _verify_session(session: SessionBase, user: AnyUser) -> AnyUser:
             return user if user.is_authenticated else local_user
     elif account.is_active:
         if session.setdefault(STAMP, account.session_stamp) == account.session_stamp:
-            # If the school is not allowed, keep the session, since the settings may have a typo.
+            # If the settings do not list the school or role, refuse the user but keep the
+            # session, since the settings may have a typo.
             return user if account.allowed_schools else AnonymousUser()
     session.flush()
     session[ENDED] = True

@@ -28,8 +28,8 @@ def all_users() -> models.QuerySet[Any]:
 def lock_user(pk: object) -> None:
     """Lock a user's row until the current transaction ends.
 
-    Code that writes both a user and their account must call this first. Taking the two locks in
-    the same order everywhere prevents deadlocks with a view that has saved its user.
+    Code that writes both a user and their account must call this first. Always locking the user
+    before the account prevents a deadlock with a view that has already saved the user.
     """
     # Use an UPDATE rather than select_for_update(), which does nothing on SQLite.
     all_users().filter(pk=pk).update(password=models.F("password"))
@@ -86,16 +86,20 @@ def display_name(user: Any) -> str:
 
 
 def update_last_login(user: AbstractBaseUser) -> None:
-    """Set `last_login` to now, if the user model has it. The --forget-after option relies on it.
+    """Set `last_login` to now, if the user model has that field.
 
-    Django's login() does this too, but token-based views call only authenticate().
+    `schoolsoft_refresh --forget-after` relies on the field. Django's login() sets it too, but
+    token-based views call only authenticate().
     """
     if any(field.name == "last_login" for field in user._meta.concrete_fields):
         all_users().filter(pk=user.pk).update(last_login=timezone.now())
 
 
 def is_local_user(typed: str) -> bool:
-    """Return whether a user with a local password has this username or e-mail, ignoring case."""
+    """Return whether `typed` is the username or e-mail of a user with a usable password.
+
+    The comparison ignores case.
+    """
     model = get_user_model()
     users, name = model._default_manager.all(), model.normalize_username(typed.strip())
     if connections[users.db].vendor == "sqlite" and not name.isascii():

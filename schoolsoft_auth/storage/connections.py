@@ -87,8 +87,8 @@ class ConnectionState:
     def second_connection_sees(self, row: QuerySet[Any]) -> bool:
         """Return whether a second connection can be opened promptly and finds `row`.
 
-        A full pooler can hold a query for minutes, and a blocked query cannot be cancelled. The
-        query therefore runs in a thread, which is abandoned if it takes too long.
+        A pooler such as pgbouncer can block a query for minutes when its pool is full, and that
+        query cannot be cancelled. So it runs in a thread, which is abandoned if it takes too long.
         """
 
         def row_exists() -> bool:

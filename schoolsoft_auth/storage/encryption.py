@@ -35,9 +35,9 @@ def decrypt(ciphertext: str, *, newest_only: bool = False) -> str | None:
 
 @hide_locals
 def reencrypt(ciphertext: str) -> str:
-    """Return the ciphertext encrypted with the newest key, or unchanged if it already is.
+    """Decrypt `ciphertext`, and return its text encrypted with the newest key.
 
-    Raise ValueError if no key can decrypt it.
+    Return it unchanged if it already uses that key. Raise ValueError if no key can decrypt it.
     """
     if decrypt(ciphertext, newest_only=True) is not None:
         return ciphertext

@@ -29,8 +29,8 @@ _recorded: ContextVar[RecordedWrites | None] = ContextVar("schoolsoft_auth.write
 def durable_write(alias: str, write: Callable[[], object]) -> object:
     """Call `write`, which must be idempotent, and return its result.
 
-    If this happens inside a transaction during a request, the middleware calls `write` again after
-    the view, in case the transaction was rolled back.
+    If a view calls this inside a transaction, the middleware calls `write` again after the view,
+    in case that transaction was rolled back.
     """
     if (writes := _recorded.get()) is not None and in_transaction(alias):
         writes.append((ConnectionState.capture(alias), write))
@@ -38,14 +38,14 @@ def durable_write(alias: str, write: Callable[[], object]) -> object:
 
 
 def start_recording() -> RecordedWrites:
-    """Return a list that collects each durable_write() that a rollback could undo."""
+    """Return a new list, to which each durable_write() inside a transaction adds its write."""
     writes: RecordedWrites = []
     _recorded.set(writes)
     return writes
 
 
 def replay(writes: RecordedWrites) -> None:
-    """Stop recording, and run the recorded writes again."""
+    """Stop recording, and run `writes` again in case a rollback has undone them."""
     _recorded.set(None)
     for state, write in writes:
         with state.same_tenant():
@@ -79,8 +79,8 @@ def outside_transaction(row: QuerySet[Any]) -> Iterator[None]:
             if _can_lock(row, ROW_LOCK_TIMEOUT):
                 yield
                 return
-        # Some transaction holds the row. If the caller cannot lock it either, that transaction is
-        # not the caller's, so it is safe for the second connection to wait.
+        # The row is locked. If the caller's connection cannot lock it either, the lock belongs to
+        # another transaction, so the second connection can wait without a deadlock.
         if not _can_lock(row, 0):
             with state.second_connection():
                 yield

@@ -87,11 +87,13 @@ class TokenClient(Generic[G]):
 
     @hide_locals
     def get_grant(self, rejected: G | None = None) -> G:
-        """Return the user's grant, after renewing its credentials if they are due or `rejected`.
+        """Return the user's grant, first renewing credentials that are missing or about to expire.
 
-        Raise ReauthenticationRequired if the user must sign in, NotAllowed if the site does not
-        let them in, and Unavailable or ProtocolError if there are no working credentials because
-        the renewal failed.
+        To force a renewal, pass as `rejected` the grant whose credentials the server just refused.
+
+        Raise ReauthenticationRequired if the user must sign in, and NotAllowed if the site does
+        not let them in. Raise Unavailable or ProtocolError if the renewal fails and the old
+        credentials cannot be used.
         """
         grant = self._loader.require()
         if rejected or self._should_renew(grant):
@@ -124,8 +126,8 @@ class TokenClient(Generic[G]):
     def _renew_or_fall_back(self, stale: G, may_fall_back: bool) -> G:
         """Renew the credentials, and return the updated grant.
 
-        With `may_fall_back`, return `stale` instead of raising if the server is having trouble and
-        the old credentials may still work.
+        `stale` is the grant with the old credentials. With `may_fall_back`, a temporary error is
+        not raised while those credentials may still work: `stale` is returned instead.
         """
         try:
             return self._loader.remember(self._renew(stale))

@@ -24,7 +24,7 @@ from .lock import RefreshLock
 from .refresh import refresh
 from .request import DataRequest, DownloadRequest
 
-# The age in seconds at which cookies() replaces them. SchoolSoft can expire them after 30 minutes.
+# cookies() replaces cookies older than this many seconds. SchoolSoft can expire them at 30 minutes.
 MAX_COOKIE_AGE = 25 * 60
 # If the cookies are younger than this many seconds, a 403 means "no access", not "expired".
 NEW_COOKIE_AGE = 60
@@ -48,9 +48,9 @@ class CookieClient(TokenClient[SchoolSoftAccount]):
         self._student_id, self._max_age = student_id, max_age
 
     def get_child(self, account: SchoolSoftAccount) -> Child | None:
-        """Return the chosen child, or the first if none was chosen, or None for a student.
+        """Return the guardian's child with this client's `student_id`, or None for a student.
 
-        Raise NotAllowed if the chosen id is not one of this guardian's children.
+        Without a `student_id`, return the first child. Raise NotAllowed if no child has that id.
         """
         for child in account.children:
             if self._student_id in (None, str(child.student_id)):
@@ -91,7 +91,7 @@ class CookieClient(TokenClient[SchoolSoftAccount]):
         return cookie_key(self.get_child(grant))
 
     def _renew(self, stale: SchoolSoftAccount) -> SchoolSoftAccount:
-        """Fetch new cookies, after refreshing the access token if that is due."""
+        """Fetch new cookies, first refreshing the access token if it is about to expire."""
         tokens, account = TokenClient(self._loader), stale
         if tokens._should_renew(account):
             account = tokens._renew_or_fall_back(account, may_fall_back=True)
@@ -113,8 +113,9 @@ class CookieClient(TokenClient[SchoolSoftAccount]):
 def renew_cookies(stale: SchoolSoftAccount, child: Child | None) -> SchoolSoftAccount:
     """Exchange the stored access token for new cookies, store them, and return the account.
 
-    If another worker has just done so, return its result. The caller must make sure that the
-    access token has not expired. Raise TokenRejected if SchoolSoft refuses the exchange.
+    `stale` is the caller's copy of the account. If another worker has replaced the cookies since
+    that copy was loaded, return the account without an exchange. The caller must make sure that
+    the access token has not expired. Raise TokenRejected if SchoolSoft refuses the exchange.
     """
 
     def session_id(account: SchoolSoftAccount) -> str:
@@ -132,7 +133,7 @@ def renew_cookies(stale: SchoolSoftAccount, child: Child | None) -> SchoolSoftAc
 
 
 def _update_children(account: SchoolSoftAccount) -> SchoolSoftAccount:
-    """Fetch a guardian's children again if possible, and return the updated account."""
+    """Fetch a guardian's children again and return the account, unchanged if the call fails."""
     if account.role == Role.GUARDIAN:
         with suppress(SchoolSoftError):
             account = profile.update_profile(account)
@@ -143,8 +144,8 @@ def _update_children(account: SchoolSoftAccount) -> SchoolSoftAccount:
 def _exchange_failed_recently(account: SchoolSoftAccount) -> bool:
     """Return whether SchoolSoft refused a cookie exchange for this account in the last minute.
 
-    If so, refreshing the token has already failed to help. It is not repeated, because a refresh
-    whose reply gets lost signs the user out.
+    If so, a token refresh has already failed to help, and the caller should not try another. Each
+    refresh is a risk: if its reply gets lost, the user is signed out.
     """
     when = account.last_error_at if account.last_error == TokenRejected.__name__ else None
     return when is not None and (timezone.now() - when).total_seconds() < RETRY_DELAY

@@ -16,8 +16,7 @@ from ..grants import G
 from ..models import SchoolSoftAccount
 from . import page_cache
 
-# After a renewal fails, a client uses credentials that still work for this many seconds before it
-# tries again.
+# The seconds to wait before retrying a failed renewal, as long as the old credentials still work.
 RETRY_DELAY = 60
 
 
@@ -64,9 +63,10 @@ class GrantLoader(Generic[G]):
         return self.grant if self.get_user() is self._loaded_for else self.load()
 
     def require(self) -> G:
-        """Return the user's grant, after checking that it has tokens and may be used.
+        """Return the user's grant, after checking that it can be used.
 
-        Raise ReauthenticationRequired or NotAllowed otherwise.
+        Raise ReauthenticationRequired if there are no readable tokens. Raise NotAllowed if the user
+        is inactive, or if the settings no longer list the grant's school, role or provider.
         """
         return self._get_validated() or self._validate(self.get())
 
@@ -75,7 +75,7 @@ class GrantLoader(Generic[G]):
         return self._get_validated() or await sync_to_async(self.require)()
 
     def remember(self, grant: G) -> G:
-        """Cache and return a grant that has just been renewed. require() will not check it again."""
+        """Cache and return a newly renewed grant. require() will not check it again."""
         self.grant = self._validated = grant
         return grant
 
@@ -126,7 +126,11 @@ class RequestLoader(GrantLoader[SchoolSoftAccount]):
         return account if account and sessions.account_matches_user(account, user) else None
 
     def missing_error(self) -> SchoolSoftError:
-        """Return ReauthenticationRequired, or raise NotAllowed if signing in would not help."""
+        """Return the ReauthenticationRequired exception for a request that has no account.
+
+        Raise NotAllowed instead if the settings no longer list the school or role of the session's
+        account, because signing in again would not help.
+        """
         if account := sessions.get_suspended_account(self.request):
             account.require_allowed()
         return no_account_error()
@@ -178,7 +182,7 @@ def _is_same_user(found: Any, given: AbstractBaseUser) -> bool:
     """
     if not isinstance(given, Model) or given._state.adding:
         return True  # `given` was not loaded from the database, so only its key can be compared.
-    # One matching field is enough, since the other may have been edited while the job was running.
+    # Compare two fields. One match is enough, since either may have been edited during the job.
     names = "date_joined" if hasattr(found, "date_joined") else found.USERNAME_FIELD, "password"
     return any(
         getattr(found, name) and getattr(found, name) == getattr(given, name) for name in names

@@ -1,9 +1,9 @@
 """The lock that lets only one worker at a time renew a grant, across threads, processes and hosts.
 
 A refresh token works only once, so two workers must never send the same one. The lock is an expiry
-time in the grant's row. A worker takes it with a compare-and-swap UPDATE, makes its HTTP call with
-no database transaction open, and releases it in the UPDATE that stores the result. Other workers
-poll the row. If the holder is killed, the lock simply expires.
+time, `lease_until`, in the grant's row. A worker takes it with a compare-and-swap UPDATE, makes its
+HTTP call with no database transaction open, and releases it in the UPDATE that stores the result.
+Other workers poll the row. If the holder is killed, the lock simply expires.
 """
 
 import logging
@@ -48,9 +48,12 @@ class RefreshLock(Generic[G]):
     def acquire(cls, stale: G, key: str, get_version: Callable[[G], str]) -> Iterator[Self]:
         """Yield the lock once this worker holds it, or once there is nothing left to renew.
 
-        Check `is_held` to tell which. `key` names what is being renewed. `get_version` returns a
-        value that changes when that has been renewed, or "" if it still needs renewing. If the
-        worker that this one waited for failed, raise the same class of exception.
+        Check `is_held` to tell which. `stale` is the caller's copy of the grant. `key` names the
+        credentials to renew: the tokens, or one set of cookies. `get_version(grant)` returns a
+        value that changes at each renewal, or "" if the credentials still need renewing.
+
+        Raise Unavailable if the circuit breaker is open or the lock cannot be taken. If another
+        worker's renewal fails while this one waits, raise the same class of exception.
         """
         CircuitBreaker(stale.server.root_url).check()
         with transactions.outside_transaction(stale.row):
@@ -71,7 +74,7 @@ class RefreshLock(Generic[G]):
         return self._release({"last_error": "", "last_error_at": None, **changes})
 
     def store_error(self, error: BaseException, changes: Changes | None = None) -> bool:
-        """Log and save a failed renewal, with any `changes`. Return whether the row was saved."""
+        """Log `error`, save it with `changes` and unlock. Return whether the row was saved."""
         name, reason = type(error).__name__, error if isinstance(error, SchoolSoftError) else ""
         label = self.grant._meta.label
         logger.warning("Could not renew %s %s: %s. %s", label, self.grant.pk, name, reason)
@@ -131,7 +134,8 @@ class RefreshLock(Generic[G]):
                 )
         except OperationalError:  # SQLite is locked, or the wait for a row lock timed out.
             return False
-        # If the UPDATE was slow, the lock could expire during the HTTP call, so do not use it.
+        # Count the lock as held only if it will outlast the HTTP call. After a slow UPDATE, too
+        # little time may be left.
         self.is_held = bool(taken) and self.expires - time.time() > conf.TIMEOUT
         return self.is_held
 
@@ -139,9 +143,9 @@ class RefreshLock(Generic[G]):
         """Save `changes` and release the lock in one UPDATE. Return whether a row matched."""
         self.is_held, count = False, self.grant.lease_count
         row = self.grant.row.filter(revision=self.grant.revision)
-        # New tokens, which come with a new revision, are saved even if the lock has expired. Other
-        # changes are saved only while this worker holds the lock, or when the write is replayed
-        # after a rollback has restored the earlier lease_count.
+        # New tokens come with a new revision, and are saved even if the lock has expired. Other
+        # changes need the lock to be still ours, which `lease_until` shows. `lease_count` matches
+        # instead if a rollback has undone the locking and the middleware is repeating this write.
         if "revision" not in changes:
             still_ours = Q(lease_until=self.expires) | Q(lease_count=count)
             row = row.filter(still_ours, state=Lifecycle.ACTIVE)

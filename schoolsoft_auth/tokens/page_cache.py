@@ -40,7 +40,7 @@ class CachePolicy:
                 setattr(request, CACHE_FLAG, True)
 
     def apply(self, response: HttpResponseBase) -> HttpResponseBase:
-        """Return the response, after adding `Cache-Control: private, no-store` to a personal one.
+        """Return the response, with `Cache-Control: private, no-store` if credentials were used.
 
         A Cache-Control header that the view has set is left unchanged.
         """

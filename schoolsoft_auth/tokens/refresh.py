@@ -18,7 +18,8 @@ from .lock import RefreshLock
 
 # The lock key for a grant's tokens. Each set of cookies has a key of its own.
 TOKENS = "tokens"
-# If refreshes get only unclear replies for this long, the tokens are treated as refused.
+# If refreshes keep raising Doubt (neither new tokens nor a clear refusal) for this long, the
+# refresh token is treated as refused.
 MAX_DOUBT = timedelta(days=7)
 
 
@@ -34,9 +35,11 @@ class RefreshResult(Generic[G]):
 def refresh(stale: G, scopes: Sequence[str] = ()) -> RefreshResult[G]:
     """Exchange the grant's refresh token for new tokens, store them, and return the result.
 
-    If another worker has refreshed the grant since `stale` was loaded, return its tokens instead.
-    Raise ReauthenticationRequired, after ending the grant, if the server refuses the token. Raise
-    Unavailable, ProtocolError or Doubt, keeping the tokens, for any other failure.
+    `stale` is the caller's copy of the grant. If another worker has refreshed the grant since that
+    copy was loaded, return that worker's tokens instead.
+
+    If the server refuses the refresh token, erase the tokens and raise ReauthenticationRequired.
+    For any other failure, keep the tokens and raise Unavailable, ProtocolError or Doubt.
     """
 
     def get_version(grant: Grant) -> str:
@@ -55,7 +58,7 @@ def refresh(stale: G, scopes: Sequence[str] = ()) -> RefreshResult[G]:
 
 
 def _refresh_under_lock(lock: RefreshLock[G], scopes: Sequence[str]) -> bool:
-    """Call the server and store new tokens, or mark the grant dead. Return whether it was saved."""
+    """Fetch and store new tokens, or mark the grant dead. Return whether the row was saved."""
     grant, server = lock.grant, lock.grant.server
     dead = grant.erased_fields(Lifecycle.DEAD)
     if not grant.refresh_token:

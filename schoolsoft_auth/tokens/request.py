@@ -1,4 +1,4 @@
-"""A site's own request to SchoolSoft or a provider, which can be resent with new credentials."""
+"""An outgoing HTTP request to SchoolSoft or a provider. It can be resent with new credentials."""
 
 from typing import Any
 
