@@ -51,7 +51,8 @@ class SchoolSoftBackend(SessionBackend):
             or "password" not in conf.LOGIN_METHODS
         ):
             return None
-        # Do not send SchoolSoft what may be a local user's mistyped password.
+        # A call without `school` comes from some other login form. The password may then be a local
+        # user's, mistyped, and that must not be sent to SchoolSoft.
         if not school and (not conf.OTHER_FORMS or users.is_local_user(username)):
             return None
         if policies.is_admin_login(request):
@@ -94,9 +95,9 @@ class SchoolSoftBackend(SessionBackend):
     ) -> Any:
         """Send a password to SchoolSoft, store the tokens, and return the Django user.
 
-        With `link_to`, attach the account to that existing user. `visitor` is an older form of that
-        argument (see compat.py). Raise InvalidCredentials, NotAllowed, Throttled, Unavailable or
-        ProtocolError.
+        `link_to` is an existing user to attach the SchoolSoft account to. `visitor` is an older way
+        to pass that user (see compat.py). Raise InvalidCredentials, NotAllowed, Throttled,
+        Unavailable or ProtocolError.
         """
         attempt, link_to = compat.read_arguments(attempt, link_to, visitor)
         attempt, code = flow.authorize(request, attempt, username, password)
@@ -173,8 +174,8 @@ def get_backend() -> tuple[SchoolSoftBackend, str]:
 def login(request: HttpRequest, user: Any) -> None:
     """Log the user in to the session, with the site's SchoolSoftBackend as the backend.
 
-    Do nothing if they are already signed in and have a second factor. They have only renewed their
-    tokens, and their session must remain a local one.
+    Do nothing if they are already signed in and have a second factor. SchoolSoft may not log such a
+    user in, so they have only got new tokens, and their session must keep its original backend.
     """
     backend, path = get_backend()
     account = SchoolSoftAccount.for_user(user) if request.user == user else None

@@ -45,7 +45,7 @@ class SchoolSoftClient:
 
     @property
     def children(self) -> list[Child]:
-        """A guardian's children at the allowed schools. The list is empty for anyone else."""
+        """A guardian's children at schools in SCHOOLSOFT_SCHOOLS. It is empty for anyone else."""
         if children := self.account.children if self.account else []:
             self._loader.mark_response_private()
         return children
@@ -54,7 +54,8 @@ class SchoolSoftClient:
         """Return a client for one of a guardian's children. Raise NotAllowed for any other id."""
         client, account = SchoolSoftClient(self._loader, str(student_id)), self.account
         if not (account and account.children_json):
-            # If the account is missing or has ended, raise that error rather than NotAllowed.
+            # If there is no account, or it has no tokens, let require() raise
+            # ReauthenticationRequired. get_child() would raise a misleading NotAllowed.
             account = self._loader.require()
         client.web.get_child(account)
         return client

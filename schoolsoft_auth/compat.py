@@ -28,9 +28,10 @@ STRANGER = Visitor()
 
 
 def read_arguments(attempt: Attempt, link_to: Any, visitor: Visitor | None) -> tuple[Attempt, Any]:
-    """Return `attempt` and `link_to` for a call that may have passed a Visitor instead.
+    """Return `attempt` and `link_to`, converting an old-style Visitor argument if there is one.
 
-    Raise TypeError if the call passed both `link_to` and `visitor`.
+    The Visitor may be in `visitor` or, if passed by position, in `link_to`. Raise TypeError if the
+    call passed both arguments.
     """
     if link_to is not None and visitor is not None:
         raise TypeError("Pass either link_to or visitor, not both.")
@@ -53,7 +54,8 @@ def call(
 ) -> Any:
     """Call a backend's sign_in() or finish(), and return the user that it returns.
 
-    The last argument is passed by position, in the style that the site's override expects.
+    `link_to` is passed last, by position. It is wrapped in a Visitor if the site's override expects
+    one, and left out if it is None and the override has no parameter for it.
     """
     method, last = getattr(backend, name), link_to
     if _expects_visitor(backend, name):
@@ -64,7 +66,10 @@ def call(
 
 
 def _expects_visitor(backend: object, method_name: str) -> bool:
-    """Return whether the nearest override that names its last argument expects a Visitor."""
+    """Return whether the backend's method expects a Visitor rather than `link_to`.
+
+    An override that takes only `*args` does not show which, so its base classes are checked next.
+    """
     for cls in type(backend).__mro__:
         if function := vars(cls).get(method_name):
             for parameter in inspect.signature(function).parameters.values():

@@ -142,9 +142,10 @@ conf = Settings()
 
 
 def secure_url(name: str, value: object) -> str:
-    """Return `value` if it is an https URL, or an http URL for localhost, with no login in it.
+    """Return `value` if it is an https URL, or an http URL for localhost.
 
-    Otherwise raise ImproperlyConfigured. The message omits the value, which may contain a password.
+    Raise ImproperlyConfigured for any other value, and for a URL with a username or password. The
+    message gives the setting's `name` but omits the value, which may contain a password.
     """
     try:
         url = urlsplit(value if isinstance(value, str) else "")

@@ -18,8 +18,9 @@ def schoolsoft_required(*, cookies: bool = False) -> Callable[[View], View]: ...
 def schoolsoft_required(view: Any = None, /, *, cookies: bool = False) -> Any:
     """Return the view, wrapped so that it runs only when the user has a valid access token.
 
-    With `cookies=True`, the user must have fresh session cookies too. Otherwise the wrapper raises
-    a SchoolSoftError, which the middleware turns into a redirect or an error page.
+    With `cookies=True`, the user must have fresh session cookies too. If the credentials are
+    missing or cannot be renewed, the wrapper raises a SchoolSoftError, which the middleware turns
+    into a redirect or an error page.
     """
     if view is None:
         return lambda view: _wrap(view, cookies)
@@ -27,7 +28,11 @@ def schoolsoft_required(view: Any = None, /, *, cookies: bool = False) -> Any:
 
 
 def ensure_credentials(request: Any, cookies: bool) -> None:
-    """Renew the user's token, and with `cookies` their cookies, if due. Raise if that fails."""
+    """Refresh the user's access token if it is about to expire, and mark the response private.
+
+    If `cookies` is true, also replace missing or old SchoolSoft session cookies. Raise a
+    SchoolSoftError if the user has no working credentials.
+    """
     request.schoolsoft.token()
     page_cache.mark_response_private(request)
     if cookies:

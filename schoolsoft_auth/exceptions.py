@@ -26,9 +26,9 @@ class SchoolSoftError(Exception):
     template_name = "schoolsoft_auth/error.html"
     # If True, a browser is redirected to the login page instead of being shown the template.
     redirects_to_login = False
-    # If the error came from an OAuth 2.0 provider, these hold its name and its label.
+    # The name and label of the OAuth 2.0 provider that failed. Both are empty for SchoolSoft.
     provider = provider_label = ""
-    # This replaces `message` if the error came from an OAuth 2.0 provider, named by %(name)s.
+    # This replaces `message` for another provider's error. %(name)s stands for that provider.
     provider_message = ""
     # The value of the Retry-After header on a 503 or 429 response, in seconds.
     retry_after = 60
@@ -150,7 +150,7 @@ class TimedOut(Unavailable):
 
 
 class RevocationFailed(Unavailable):
-    """The site has erased a connection's tokens, but the provider may still accept them."""
+    """The site has erased its tokens for another provider, which may still accept them."""
 
     summary = gettext_noop("Not revoked")
     provider_message = gettext_noop(
@@ -186,7 +186,7 @@ class RouteMissing(ProtocolError):
 
 
 class RouteNotImplemented(RouteMissing, Unavailable):
-    """The server answered 501. This counts as an outage unless there is another dialect to try."""
+    """The server answered 501. This is an outage unless another request format (dialect) works."""
 
 
 class TokenRejected(ProtocolError):

@@ -41,7 +41,11 @@ MESSAGES = {
 
 @contextmanager
 def as_form_errors(*, is_schoolsofts_password: bool = False) -> Iterator[None]:
-    """Convert a SchoolSoftError from the block into a ValidationError with a translated message."""
+    """Convert a SchoolSoftError from the block into a ValidationError with a translated message.
+
+    Pass `is_schoolsofts_password=True` if the block checks a SchoolSoft password, not a local one.
+    Some messages then suggest signing in on SchoolSoft's own page, or as a guardian.
+    """
     try:
         yield
     except SchoolSoftError as error:
@@ -128,7 +132,10 @@ class SchoolForm(forms.Form):
         return forms.Select(choices=[("", _("Choose your school")), *choices])
 
     def clean_school(self) -> School:
-        """Return the chosen school, or put similar ones in `matches` and raise ValidationError."""
+        """Return the chosen school, or raise ValidationError.
+
+        If SCHOOLSOFT_SCHOOLS contains "*", an error also fills `self.matches` with suggestions.
+        """
         text = self.cleaned_data["school"]
         try:
             with as_form_errors():
@@ -153,7 +160,10 @@ class SchoolForm(forms.Form):
             field.field.widget.attrs["autofocus"] = True
 
     def clean(self) -> dict[str, Any]:
-        """Set `attempt` and return the cleaned data. Raise ValidationError if it is not allowed."""
+        """Set `self.attempt` and return the cleaned data.
+
+        Raise ValidationError if the settings do not allow the school, the role or the login method.
+        """
         if not self.errors:
             role = self.cleaned_data["role"] or self.fields["role"].initial
             self.attempt = Attempt(self.cleaned_data["school"], role)

@@ -67,8 +67,9 @@ class SchoolSoftMiddleware:
                     response = await sync_to_async(_process_form_response)(request, response)
                 return cache_policy.apply(response)
         finally:
-            # If there is no response, the client disconnected and a sync view may still be running
-            # and recording writes. sync_to_async() queues the replay behind that view.
+            # replay() repeats the token writes that a rollback may have undone. If there is no
+            # response, the client disconnected and a sync view may still be recording writes.
+            # sync_to_async() makes replay() wait until that view has finished.
             if writes or response is None:
                 await sync_to_async(transactions.replay)(writes)
 
@@ -93,8 +94,9 @@ class SchoolSoftMiddleware:
     def _before_render(self, request: HttpRequest, response: HttpResponse) -> HttpResponse:
         """Keep cache_page from storing a REST framework response that used a user's credentials.
 
-        REST framework's own request object carries the cache flag. For a view that does not use
-        `schoolsoft_required`, this hook is the first place where that object can be reached.
+        cache_page marks the request whose response it will store, which here is REST framework's
+        own Request object. For a view that does not use `schoolsoft_required`, this hook is the
+        first place where that object can be reached to clear the mark.
         """
         if (policy := page_cache.current_policy.get()) and policy.is_private:
             policy.mark_private(getattr(response, "renderer_context", {}).get("request"))
@@ -113,7 +115,10 @@ class SchoolSoftMiddleware:
 
 @contextmanager
 def _prepare_request(request: Any) -> Iterator[page_cache.CachePolicy]:
-    """Add `request.schoolsoft` and the session check, and yield the request's cache policy."""
+    """Add `request.schoolsoft`, and yield the CachePolicy that keeps the response out of caches.
+
+    Also make `request.user` check, when it is first loaded, that the session is still valid.
+    """
     page_cache.current_policy.set(cache_policy := page_cache.CachePolicy(request))
     sessions.verify_user_lazily(request)
     request.schoolsoft = client_for_request(request)

@@ -18,7 +18,8 @@ class SchoolSoftRequiredMixin:
         """Return the view function, wrapped in `schoolsoft_required`."""
         view = super().as_view(*args, **initkwargs)  # type: ignore[misc]
         if hasattr(cls, "perform_authentication"):
-            # A REST framework view authenticates later, so check_throttles() does the check.
+            # REST framework authenticates inside the view, too late for the decorator.
+            # check_throttles() checks the credentials instead.
             return view
         cookies = initkwargs.get("schoolsoft_cookies", cls.schoolsoft_cookies)
         return schoolsoft_required(cookies=cookies)(view)

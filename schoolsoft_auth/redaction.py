@@ -61,10 +61,10 @@ def hide_locals(function: F) -> F:
 
 
 def _clear_frames(error: BaseException | None, skip: set[int]) -> None:
-    """Clear the local variables of `error` and its chained exceptions, except the ids in `skip`.
+    """Clear the local variables in the tracebacks of `error` and its chained exceptions.
 
-    An exception that the caller was already handling must be skipped, because clearing the frame
-    of a suspended coroutine closes that coroutine.
+    `skip` holds the id() of each exception to leave alone. It must include any that the caller was
+    already handling, because clearing the frame of a suspended coroutine closes that coroutine.
     """
     if error is not None and id(error) not in skip:
         skip.add(id(error))

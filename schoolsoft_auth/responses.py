@@ -34,7 +34,11 @@ def json_error(error: SchoolSoftError, **more: str) -> HttpResponse:
 def error_page(
     request: HttpRequest, error: SchoolSoftError, next_url: str, retry_url: str = ""
 ) -> HttpResponse:
-    """Return the error's HTML page, with links to `next_url` or `retry_url` for trying again."""
+    """Return the error's HTML page.
+
+    `next_url` is the page to return to, directly or after signing in again, or "" if there is none.
+    `retry_url`, if given, replaces it as the target of the "Try again" button.
+    """
     context = {
         "error": error,
         "title": gettext(error.title),
@@ -75,7 +79,10 @@ def csrf_failure_page(request: HttpRequest, route: str) -> HttpResponse:
 
 
 def home_url() -> str:
-    """Return LOGIN_REDIRECT_URL, or the site's root if it has Django's default, which is a 404."""
+    """Return LOGIN_REDIRECT_URL, or the site's root if that setting has Django's default.
+
+    The default, /accounts/profile/, is usually a 404.
+    """
     is_default = settings.LOGIN_REDIRECT_URL == global_settings.LOGIN_REDIRECT_URL
     return get_script_prefix() if is_default else resolve_url(settings.LOGIN_REDIRECT_URL)
 
@@ -111,8 +118,8 @@ def _login_url() -> str:
 def _can_redirect_to_login(request: HttpRequest) -> bool:
     """Return whether redirecting to the login page is safe from causing a redirect loop.
 
-    This app's login page always shows its form, but another may send a signed-in user straight
-    back.
+    This app's login page always shows its form. Any other login page may send a signed-in user
+    straight back.
     """
     if request.path == urlsplit(_login_url()).path:
         return False

@@ -11,7 +11,11 @@ _ADDRESS = re.compile(r"(?:https?://)?(?:[a-z0-9-]+\.)*schoolsoft\.se/", re.ASCI
 
 @dataclass(frozen=True)
 class School:
-    """One school if `org_id` is set, and otherwise all the schools that share a slug (a tenant)."""
+    """One school if `org_id` is set, and otherwise all the schools that share `slug`.
+
+    The slug is the first path segment of a SchoolSoft URL. Several schools can share one (together
+    they are a tenant), and `org_id` tells them apart.
+    """
 
     slug: str
     org_id: int | None = None
@@ -20,7 +24,7 @@ class School:
         return self.slug if self.org_id is None else f"{self.slug}:{self.org_id}"
 
     def covers(self, other: "School") -> bool:
-        """Return whether `other` is this school, or is one of the schools that it stands for."""
+        """Return whether `other` matches this school. A "*" slug or a None org id matches any."""
         return self.slug in (ANY, other.slug) and self.org_id in (None, other.org_id)
 
 
@@ -89,16 +93,21 @@ class AllowList:
         return self.named[0] if len(self.labels) == 1 and not self.is_open else None
 
     def label(self, school: School) -> str:
-        """Return the school's label from the setting, or its tenant's label plus the org id."""
+        """Return the school's label from the setting.
+
+        If only its slug has a label, return that label with the org id added. If neither has one,
+        return `str(school)`.
+        """
         tenant = self.labels.get(School(school.slug), school.slug)
         if school in self.labels or tenant == school.slug:
             return self.labels.get(school, str(school))
         return f"{tenant} ({school.org_id})"
 
     def resolve(self, chosen: School) -> School | None:
-        """Return the school to sign in at for a user who chose `chosen`, or None if not allowed.
+        """Return the school to use for the user's choice, or None if the setting does not allow it.
 
-        If they gave only a slug and just one school under it is allowed, that school is returned.
+        Several schools can share a slug. If `chosen` has no org id and the setting lists just one
+        school with that slug, return that school.
         """
         if chosen in self:
             return chosen

@@ -10,8 +10,8 @@ account_connected = Signal()
 # Sent after a refresh has stored a new token.
 token_refreshed = Signal()
 
-# Sent when the tokens are erased. It also passes `reason`, which is "disconnected" if that was
-# requested, and "dead" if the tokens could no longer be renewed.
+# Sent when the tokens are erased. It also passes `reason`, which is "disconnected" if someone
+# disconnected the account, and "dead" if the tokens could no longer be renewed.
 account_disconnected = Signal()
 
 

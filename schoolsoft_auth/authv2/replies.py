@@ -110,7 +110,8 @@ def parse_refresh(response: requests.Response) -> Tokens:
     """Return the tokens from the response to a refresh, or raise the matching exception.
 
     ReauthenticationRequired makes the caller erase the tokens, so it is raised only when
-    SchoolSoft's own error message is present. A failure without one raises a Doubt.
+    SchoolSoft's own error message is present. Without that message, raise Unavailable for an
+    outage, and otherwise UnclearRefusal or UnclearReply: the refresh token may still be valid.
     """
     status, body = response.status_code, decode_json(response.content)
     message = clean_text(lookup(body, "userMessage")).casefold()
@@ -143,7 +144,10 @@ def parse_cookies(response: requests.Response) -> dict[str, str]:
 
 
 def parse_student(response: requests.Response, slug: str) -> Identity:
-    """Return the student in an identity response. Raise WrongRole or ProtocolError otherwise."""
+    """Return the student in an identity response.
+
+    Raise WrongRole if the person is not a student, and ProtocolError if an id is missing.
+    """
     body = success_body(response)
     user = lookup(body, "user")
     subject = required(parse_int(lookup(user, "id")), "user id")

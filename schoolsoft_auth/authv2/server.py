@@ -62,7 +62,7 @@ class SchoolSoftServer:
 
     @property
     def root_url(self) -> str:
-        """The school's URL, which is the only place that its credentials may be sent to."""
+        """The school's base URL. Its users' credentials may be sent only to URLs under it."""
         return f"{self.base_url}/{self.school.slug}/"
 
     def using(self, dialect: str) -> Self:
@@ -98,9 +98,10 @@ class SchoolSoftServer:
         return parsing.parse_tokens(response)
 
     def refresh(self, refresh_token: str, scopes: Sequence[str] = ()) -> Tokens:
-        """Return new tokens for a refresh token, which then stops working. `scopes` is ignored.
+        """Exchange a refresh token, which works only once, for new tokens. `scopes` is ignored.
 
-        Raise ReauthenticationRequired if the token is refused, and Doubt if the reply is unclear.
+        Raise ReauthenticationRequired if the token is refused, and Doubt if the reply does not show
+        whether the token is still valid.
         """
         fields = {"grantType": "refresh_token", "refreshToken": refresh_token}
         try:
@@ -115,9 +116,10 @@ class SchoolSoftServer:
     def fetch_cookies(
         self, token: str, subject: str = "", child: Child | None = None
     ) -> dict[str, str]:
-        """Return session cookies for an access token. A guardian's are valid for one child.
+        """Return session cookies for an access token. Raise TokenRejected if SchoolSoft refuses.
 
-        Raise TokenRejected if SchoolSoft refuses the exchange.
+        A guardian's cookies are valid for one `child`, and `subject` is the guardian's user id at
+        SchoolSoft.
         """
         ids: dict[str, object] = {"orgId": self.school.org_id}
         if child:
@@ -159,7 +161,7 @@ class SchoolSoftServer:
         return parsing.decode_json(response.content)
 
     def list_schools(self) -> list[ListedSchool]:
-        """Return every school that SchoolSoft serves. Call this on the server for INTERNAL."""
+        """Return every school that SchoolSoft serves. `self.school` must be INTERNAL."""
         request = StepRequest("GET", "rest-api/login/schoollist")
         response = self._send("school list", request, transport.DATA_LIMIT)
         replies.raise_for_status(response, "school list", unknown_user=ProtocolError)
@@ -188,9 +190,10 @@ class SchoolSoftServer:
 
 
 def try_dialects(dialects: Sequence[str], step: Callable[[str], T]) -> tuple[str, T]:
-    """Call `step` with each dialect until its route exists. Return that dialect and the result.
+    """Call `step` with each dialect in turn. Return the dialect that worked, and the result.
 
-    Only RouteMissing leads to the next dialect, so a refused password is never sent twice.
+    The next dialect is tried only after RouteMissing (the server has no such endpoint), so a
+    refused password is never sent twice.
     """
     for dialect in dialects[:-1]:
         try:

@@ -1,11 +1,11 @@
 """A requests adapter that adds a total deadline to each call and hides URL queries from tracers.
 
 The timeout in requests applies to each read, so a server that sends one byte per second never
-triggers it. These connections give each read only the time that is left for the whole call.
+triggers it. This module's connections give each read only the time that is left for the whole call.
 
 SchoolSoft takes passwords and tokens in the query string, and tracing tools record the URL that
-urllib3 or http.client is given. So those get only the path, and the query is added to the request
-line just before it is written to the socket.
+urllib3 or http.client is given. So those two libraries get only the path, and the query is added to
+the request line just before it is written to the socket.
 """
 
 import functools
@@ -82,7 +82,10 @@ class _Response(http.client.HTTPResponse):
 
 
 class _Connection(HTTPConnection):
-    """A mixin for urllib3's connections that adds the deadline, the query and an idle limit."""
+    """A urllib3 connection mixin that enforces the call's deadline and MAX_IDLE.
+
+    It also puts back the query string that Adapter.request_url() removed from the URL.
+    """
 
     response_class = _Response
     used_at, headers_are_next = 0.0, False
@@ -127,9 +130,10 @@ class _TLSConnection(_Connection, HTTPSConnection):
 
 @functools.lru_cache(maxsize=8)
 def _shared_ssl_context(bundle: str, modified: int) -> ssl.SSLContext:
-    """Return a cached SSL context for a CA bundle, which takes longer to load than a call takes.
+    """Return an SSL context for a CA bundle. It is cached, as loading takes longer than a call.
 
-    `modified` is part of the cache key, so that a changed file is loaded again.
+    `modified` is the bundle's modification time. It is part of the cache key, so that a changed
+    file is loaded again.
     """
     context = create_urllib3_context()
     context.load_verify_locations(*((None, bundle) if os.path.isdir(bundle) else (bundle,)))

@@ -25,7 +25,7 @@ class Tokens:
     refresh_token: str = field(repr=False)
     # The access token's lifetime in seconds, or None if the server did not state one.
     stated_lifetime: int | None
-    # Only OAuth 2.0 providers send a scope and extra fields.
+    # SchoolSoft sends no scope or extra fields. Only other OAuth 2.0 providers do.
     scope: str = ""
     extras: dict[str, str | int] = field(default_factory=dict)
 
@@ -36,7 +36,7 @@ class Tokens:
 
 
 def decode_json(content: bytes) -> Any:
-    """Return the body decoded as JSON, trying Latin-1 if it is not Unicode, or None if invalid."""
+    """Return the body decoded as JSON, or None if invalid. Latin-1 is tried if Unicode fails."""
     for data in (content, content.decode("latin-1")):
         try:
             return json.loads(data)

@@ -80,8 +80,9 @@ def send(
 ) -> Response:
     """Send a request exactly once, and return the response whatever its status.
 
-    `credentials` are extra headers that are left out of `response.request`. Raise Unavailable if
-    there is no complete reply in time, and ProtocolError if the body is corrupt or too large.
+    `credentials` are extra headers that are sent, but left out of `response.request`. Raise
+    Unavailable if there is no complete reply in time, and ProtocolError if the body is corrupt or
+    larger than `limit` bytes.
     """
     secret = request.copy()
     secret.headers.update(credentials or {})
@@ -128,7 +129,7 @@ def _merge_environment(
 ) -> dict[str, Any]:
     if verify in (None, True):
         verify = os.environ.get("REQUESTS_CA_BUNDLE") or os.environ.get("CURL_CA_BUNDLE") or True
-    # Plain http is only allowed to localhost. Never send it, unencrypted, through a proxy.
+    # Never send unencrypted http through a proxy. The settings allow http only for localhost.
     proxies = {**get_environ_proxies(url), **(proxies or {})} if url.startswith("https:") else {}
     return {"verify": verify, "proxies": proxies, "cert": cert}
 

@@ -21,7 +21,10 @@ RETRY_SECONDS = 60
 
 
 def choose_school(text: str | None) -> School:
-    """Return the allowed school that `text` names, or raise SchoolNotAllowed."""
+    """Return the school that `text` names. Empty text is enough if the site has only one school.
+
+    Raise SchoolNotAllowed if the school is not found, or if SCHOOLSOFT_SCHOOLS does not cover it.
+    """
     allowed = conf.SCHOOLS
     chosen = schools.parse_typed(text, conf.BASE_URL) if text and text.strip() else allowed.only
     if chosen is None:
@@ -34,18 +37,20 @@ def choose_school(text: str | None) -> School:
 
 
 def recognise_school(text: str | None) -> School | None:
-    """Return the allowed school that `text` names, or None, without calling SchoolSoft.
+    """Return the school that `text` names if SCHOOLSOFT_SCHOOLS covers it, or else None.
 
-    If the site allows only one school, that is returned for any text.
+    If the setting names only one school, that school is returned instead of None. This function
+    never calls SchoolSoft.
     """
     chosen = schools.parse_typed(text or "", conf.BASE_URL)
     return (chosen and conf.SCHOOLS.resolve(chosen)) or conf.SCHOOLS.only
 
 
 def search_schools(query: str) -> list[ListedSchool]:
-    """Return the allowed schools that match a name or a pasted URL, sorted by name.
+    """Return the schools that match a name or a pasted URL, sorted by name.
 
-    Raise Unavailable if SchoolSoft's list cannot be fetched.
+    Only schools that SCHOOLSOFT_SCHOOLS covers are included. Raise Unavailable if SchoolSoft's list
+    cannot be fetched.
     """
     if not (listings := _get_school_list()):
         raise Unavailable("SchoolSoft's school list could not be fetched.")

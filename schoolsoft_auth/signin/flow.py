@@ -48,12 +48,12 @@ class Attempt:
 
     school: School
     role: str = "student"
-    # The OAuth state and the PKCE verifier. Sites' overrides of the views use this field's name.
+    # The OAuth state and the PKCE verifier. Do not rename this: sites' view subclasses use it.
     proof: PKCE = field(default_factory=PKCE)
     dialect: str = ""
     username: str = field(default="", repr=False)
-    # The user who is already signed in to the site. They may renew their own tokens even if they
-    # have a second factor.
+    # The user who is already signed in to the site, if any. A user with a second factor cannot log
+    # in with SchoolSoft, but once signed in they may repeat the sign-in to get new tokens.
     signed_in_user: Any = field(default=None, repr=False, compare=False)
 
     @property
@@ -61,7 +61,7 @@ class Attempt:
         """SchoolSoft's endpoints for this attempt's school and role."""
         return server_for(self.school, self.role)
 
-    steps = server  # Sites' overrides of the views use this older name.
+    steps = server  # An older name for `server`, which sites' view subclasses still use.
 
     def to_json(self) -> list[Any]:
         """Return the values to keep in the session until the callback arrives."""
@@ -69,7 +69,7 @@ class Attempt:
 
     @classmethod
     def from_json(cls, values: list[Any], pkce: PKCE, signed_in_user: Any = None) -> Self:
-        """Return the attempt that to_json() produced `values` from."""
+        """Return an attempt rebuilt from `values`, the list that to_json() returned."""
         slug, org_id, role, dialect, username = values
         return cls(School(slug, org_id), role, pkce, dialect, username, signed_in_user)
 
@@ -212,15 +212,19 @@ def _belongs_to_guardian(attempt: Attempt, tokens: Tokens) -> bool:
 
 
 def _identify_student(attempt: Attempt, cookies: dict[str, str]) -> Identity:
-    """Return the student's identity, falling back to their username in the json dialect."""
+    """Return the student's identity, from SchoolSoft's identity endpoint if there is one.
+
+    In the json dialect, a missing endpoint makes the username the student's identifier.
+    """
     slug = attempt.school.slug
     try:
         return attempt.server.identify_student(cookies)
     except RouteMissing:
         if attempt.dialect != "json":
             raise
-    # The json dialect may have no identity endpoint. Then the only thing that SchoolSoft has
-    # confirmed is the username, so use that, provided that no org id or user id is required.
+    # The json dialect may have no identity endpoint, so SchoolSoft has confirmed only the username.
+    # That is not enough if SCHOOLSOFT_SCHOOLS requires an org id for this slug, or if existing
+    # accounts under this slug are identified by user id.
     if School(slug) not in conf.SCHOOLS:
         raise ProtocolError("SchoolSoft has no identity route, so the org id cannot be proved.")
     accounts = SchoolSoftAccount.rows().filter(school=slug)

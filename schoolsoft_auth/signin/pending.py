@@ -34,9 +34,12 @@ def save_pending(
 ) -> None:
     """Store a sign-in in the session, for pop_pending() to find when the callback arrives.
 
-    `target` is the URL to redirect to afterwards. It is returned as `next` in the context.
+    pop_pending() must be given the same `purpose`, so that one kind of callback cannot finish
+    another kind of sign-in. `target` is the URL to redirect to afterwards. pop_pending() returns it
+    as `next` in the context.
     """
-    # Load the user first, because that may flush an ended session, which would lose the new entry.
+    # Load the user first. Loading flushes a session that is no longer valid, and a later flush
+    # would lose the new entry.
     bool(request.user)
     entry = [
         purpose,
@@ -87,16 +90,17 @@ def mark_finished(request: HttpRequest, target: str) -> None:
 
 
 def get_finished_url(request: HttpRequest) -> str | None:
-    """Return the URL that this same callback or form led to before, or None if it is new.
+    """Return the redirect URL that mark_finished() stored for this same callback or form.
 
-    The result is also None if the user has signed out since.
+    Return None if the request is not a repeat, or if the user has signed out since.
     """
     done = request.session.get(FINISHED_KEY, []) if request.user.is_authenticated else []
     return dict(done).get(_submission_hash(request))
 
 
 def _submission_hash(request: HttpRequest) -> str:
-    # Include the code, because after Back another person can sign in using the same state.
+    # Include the code, because the state alone is not unique: after pressing the browser's Back
+    # button, another person can sign in with the same state.
     callback = [request.GET.get(name) for name in ("state", "code")]
     form = [request.POST.get(name) for name in ("school", "username")]
     return salted_hmac(FINISHED_KEY, repr(callback + form), algorithm="sha256").hexdigest()[:16]

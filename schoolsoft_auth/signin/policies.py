@@ -37,7 +37,7 @@ def has_second_factor(user: AbstractBaseUser) -> bool:
 
 @contextmanager
 def respect_lockouts(request: HttpRequest | None, username: str) -> Iterator[None]:
-    """Wrap a password sign-in with what Django's authenticate() would have done around it.
+    """Let lock-out packages block and count a password sign-in, as Django's authenticate() does.
 
     Before the block, raise Blocked if another backend has locked the user out. If the sign-in is
     refused, send `user_login_failed`, so that packages such as django-axes can count it.

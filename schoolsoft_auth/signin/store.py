@@ -49,8 +49,9 @@ def save_sign_in(
 ) -> SchoolSoftAccount:
     """Save the user and the account in one transaction, and return the account.
 
-    With `link_to`, attach the account to that existing user. Raise NotAllowed, saving no tokens,
-    if the site does not let this person in.
+    `link_to` is an existing user to attach the account to, or None. `signed_in_user` is the user
+    who is already logged in, if any; a second factor does not stop them from getting new tokens.
+    Raise NotAllowed, saving no tokens, if the site does not let this person in.
     """
     identity = _check_allowed(result.identity)
     try:
@@ -63,7 +64,10 @@ def save_sign_in(
 
 
 def _check_allowed(identity: Identity) -> Identity:
-    """Return the identity without any children at other schools, or raise SchoolNotAllowed."""
+    """Return the identity, or raise SchoolNotAllowed if SCHOOLSOFT_SCHOOLS covers no school in it.
+
+    A guardian's identity keeps only the children at schools that the setting covers.
+    """
     if identity.role == Role.GUARDIAN:
         if children := allowed_children(identity.school, identity.children):
             return dataclasses.replace(
@@ -71,8 +75,8 @@ def _check_allowed(identity: Identity) -> Identity:
             )
     elif School(identity.school, identity.org_id) in conf.SCHOOLS:
         return identity
-    # The person may have moved from an allowed school. Save the new school, so that the sessions
-    # that they already have stop working.
+    # The person may have an account from before they changed schools. Save the new school on it, so
+    # that their existing sessions stop working.
     for account in SchoolSoftAccount.rows().filter(**_identity_fields(identity)):
         profile.save_profile(account, identity)
     if identity.role == Role.STUDENT:
@@ -94,8 +98,9 @@ def _save(
     user_id = row.values_list("user", flat=True).first()
     with transaction.atomic(using=row.db):
         users.lock_user(user_id)
-        # This UPDATE locks the account's row. It filters on the user that was locked above, so a
-        # row that was created since then is not matched, and saving raises IntegrityError.
+        # This UPDATE locks the account's row. It filters on the user who was locked above, so it
+        # misses a row that a concurrent sign-in has created since. account.save() then raises
+        # IntegrityError, and the caller tries again.
         created = not row.filter(user=user_id).update(revision=nonce())
         if created:
             account = _new_account(identity, backend, link_to)
@@ -110,7 +115,8 @@ def _save(
         if not (may_sign_in or is_own_account):
             raise SecondFactorRequired
         if created or _has_lost_access(account):
-            # Make sure that the sessions from before this sign-in do not start working again.
+            # A session is valid only while it holds the account's `session_stamp`. Change the
+            # value, so that sessions from before this sign-in do not start working again.
             account.session_stamp = nonce()
             if may_sign_in:
                 sessions.invalidate_sessions(account.user)
@@ -123,7 +129,10 @@ def _save(
 
 
 def _new_account(identity: Identity, backend: Backend, link_to: Any) -> SchoolSoftAccount:
-    """Return an unsaved account. Raise NotAllowed if its user already has a different one."""
+    """Return an unsaved account for `link_to`, or else for the user that the backend returns.
+
+    Raise NotAllowed if the backend returns None, or if the user has another SchoolSoft account.
+    """
     user, fields = link_to or backend.get_or_create_user(identity), _identity_fields(identity)
     if user is None:
         raise NotAllowed
@@ -133,7 +142,7 @@ def _new_account(identity: Identity, backend: Backend, link_to: Any) -> SchoolSo
 
 
 def _has_lost_access(account: SchoolSoftAccount) -> bool:
-    """Return whether the stored account has ended, or is at a school that is not allowed."""
+    """Return whether the account's tokens are erased, or the settings bar its school or role."""
     return not account.is_active or (account.is_readable and not account.allowed_schools)
 
 

@@ -41,7 +41,7 @@ def limit_failures(request: HttpRequest | None, realm: str, username: str) -> It
                 _hold_slot(_slot_keys(limits.address, "address", address), limits.window)
             )
         yield
-    # The password was right, so clear this username's failures. Those of the IP address remain.
+    # The password was right, so clear this username's failures. The IP address keeps its failures.
     with ignore_cache_errors():
         cache.delete_many([k for k, value in cache.get_many(account).items() if value == FAILED])
 
@@ -53,7 +53,10 @@ def _slot_keys(count: int, kind: str, *parts: str) -> list[str]:
 
 @contextmanager
 def _hold_slot(slots: list[str], window: int) -> Iterator[None]:
-    """Hold one of the cache keys in `slots` during the block. Keep it if the password is wrong."""
+    """Claim one of the cache keys in `slots` while the block runs, and free it afterwards.
+
+    If the block raises InvalidCredentials, the key stays for `window` seconds as one failure.
+    """
     slot, failed = _take_slot(slots, window), False
     try:
         yield
@@ -76,7 +79,8 @@ def _hold_slot(slots: list[str], window: int) -> Iterator[None]:
 def _take_slot(slots: list[str], window: int) -> str | None:
     """Claim and return a free cache key from `slots`, or return None if the cache is down.
 
-    If attempts in progress hold the keys, wait for them. Raise Throttled if failures hold them all.
+    Each key counts one password attempt. If none is free, wait for an attempt in progress to end.
+    Raise Throttled if every key records a failure, and Unavailable if the wait times out.
     """
     max_wait = 2 * conf.TIMEOUT + 1  # An attempt can make one call in each of the two dialects.
     deadline = time.monotonic() + max_wait
@@ -88,7 +92,8 @@ def _take_slot(slots: list[str], window: int) -> str | None:
                 if slot not in before and cache.add(slot, IN_PROGRESS, max_wait * 2):
                     return slot
             taken = cache.get_many(slots) or before
-        # If no slot could be added and none exists, the cache is down and is hiding its errors.
+        # If no key could be added and yet none exists, the cache is down, even if it raised no
+        # error.
         if not taken:
             return None
         if list(taken.values()).count(FAILED) == len(slots):

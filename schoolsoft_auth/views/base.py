@@ -1,4 +1,4 @@
-"""Code that the SchoolSoft views and the OAuth 2.0 views share."""
+"""Code shared by the SchoolSoft views and the views for other OAuth 2.0 providers."""
 
 from typing import Any
 
@@ -29,11 +29,12 @@ class NonAtomicMixin:
 
 
 def prefetch_or_repeat_response(request: HttpRequest) -> HttpResponse | None:
-    """Return the response for a callback that is a prefetch or a repeat, and otherwise None.
+    """Return a response if the browser is prefetching or repeating this callback, or else None.
 
-    Neither may use up the pending sign-in. A repeat is redirected to where it led the first time.
+    A pending sign-in can be used only once, so neither kind of request may use it. A prefetch gets
+    a 400, and a repeat gets the same redirect as the first time.
     """
     if any("prefetch" in request.headers.get(name, "") for name in ("Sec-Purpose", "Purpose")):
-        return HttpResponse(status=400)  # The browser then requests it again when it navigates.
+        return HttpResponse(status=400)  # The browser asks again when it really navigates.
     target = pending.get_finished_url(request)
     return None if target is None else HttpResponseRedirect(target)

@@ -54,9 +54,10 @@ class CallbackView(NonAtomicMixin, View):
         )
 
     def _user_who_began(self, pk: str) -> Any:
-        """Return the signed-in user, who must be the one who started connecting an account.
+        """Return the signed-in user. `pk` identifies the user who started connecting an account.
 
-        Raise SignInExpired for another user, and NotAllowed if they may no longer connect one.
+        Raise SignInExpired if that user is not the one signed in now, and NotAllowed if they may no
+        longer connect an account.
         """
         user = self.request.user
         if not user.is_authenticated or str(user.pk) != pk:

@@ -1,4 +1,4 @@
-"""The page where a local user connects a SchoolSoft account to their own."""
+"""The page where a signed-in Django user connects a SchoolSoft account."""
 
 from typing import Any
 
@@ -34,7 +34,7 @@ class ConnectView(LoginView):
         return super().dispatch(request, *args, **kwargs)
 
     def get_form_kwargs(self) -> dict[str, Any]:
-        """Return the form's arguments, with the POST data from before the password was masked."""
+        """Return the form's arguments, with the POST data in which `local_password` is unmasked."""
         return super().get_form_kwargs() | ({"data": self.posted} if self.posted else {})
 
     def get_form_class(self) -> Any:
@@ -51,7 +51,7 @@ class ConnectView(LoginView):
         return redirect_after_connect(self.request, target)
 
     def form_invalid(self, form: Any) -> HttpResponse:
-        """Return the page with the whole form and the errors of the part that was submitted."""
+        """Return the page with the errors, always showing ConnectForm, which has every field."""
         return super().form_invalid(
             rebuild_with_errors(form, ConnectForm) if form.method == "browser" else form
         )

@@ -68,7 +68,8 @@ class LoginView(NonAtomicMixin, auth_views.LoginView):
             "search_roles": sorted(conf.ROLES, key=lambda role: role != chosen),
             "local_login_url": responses.local_login_url(codes[0] if codes else None),
         }
-        # Load the user before reading the session, because loading them is what sets ENDED.
+        # Check the user before reading the session. Loading the lazy user sets the ENDED key if
+        # their session is no longer valid.
         if not user.is_authenticated:
             return context | {"has_ended": sessions.ENDED in self.request.session}
         account = SchoolSoftAccount.for_user(user)
@@ -77,7 +78,7 @@ class LoginView(NonAtomicMixin, auth_views.LoginView):
             "signed_in_as": users.display_name(user),
             "has_ended": account is not None and not works,
             "offer_connect": account is None and connect_refusal(user) is None,
-            # Link to `next` only if the account works, or that page would redirect back here.
+            # Link to `next` only if the tokens work. Otherwise `next` would redirect back here.
             "onward_url": (works and self.get_redirect_url()) or responses.home_url(),
         }
 
@@ -137,7 +138,10 @@ def connect_refusal(user: Any) -> NotAllowed | None:
 
 
 def rebuild_with_errors(partial: SchoolForm, form_class: type[LoginForm]) -> LoginForm:
-    """Return a new `form_class` form that shows only the errors of the submitted `partial`."""
+    """Return an unbound `form_class` form with the school, role and errors of `partial`.
+
+    `partial` is the smaller form that was submitted. The page needs the form with every field.
+    """
     sent = {name: partial.data[name] for name in ("school", "role") if name in partial.data}
     form = form_class(partial.request, initial=sent)
     form.errors.update(partial.errors)

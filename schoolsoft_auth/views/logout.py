@@ -38,7 +38,7 @@ class LogoutView(NonAtomicMixin, auth_views.LogoutView):
         return self.leave()
 
     def leave(self) -> HttpResponse:
-        """Return the redirect that follows a logout, with a cookie that defeats the Back button.
+        """Return the redirect that follows a logout, and stop Back from showing a private page.
 
         Chromium keeps even a no-store page in its back/forward cache until the site's cookies
         change. It can miss the change to the session cookie, so this sets a second, short-lived
@@ -85,7 +85,10 @@ class DisconnectView(LogoutView):
         return auth_views.redirect_to_login(request.path, reverse("schoolsoft_auth:login"))
 
     def post(self, request: HttpRequest, *args: Any, **kwargs: Any) -> HttpResponse:
-        """Disconnect the account, log out unless this is a local session, and redirect."""
+        """Disconnect the account, log the user out, and return a redirect.
+
+        A user who has a local password and did not log in with SchoolSoft stays logged in.
+        """
         if account := sessions.get_account(request):
             account.disconnect()
             is_local = account.user.has_usable_password()

@@ -18,7 +18,10 @@ MAX_RESULTS = 50
 
 @method_decorator(login_not_required, name="dispatch")
 class SchoolSearchView(NonAtomicMixin, auth_views.RedirectURLMixin, TemplateView):
-    """Searches the allowed schools. Each result links to the login page with that school chosen."""
+    """Searches the schools that SCHOOLSOFT_SCHOOLS covers.
+
+    Each result links to the login or connect page, with that school chosen.
+    """
 
     template_name = "schoolsoft_auth/schools.html"
 
