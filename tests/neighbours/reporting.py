@@ -199,7 +199,7 @@ def test_the_tool_sees_our_calls_and_no_secret(servers, tool, monkeypatch):
     use_the_views(*servers, monkeypatch)
     run_the_jobs(*servers, tool)
     text = tool.recorded()
-    for words in ("ZeroDivisionError", "accounts.py", "RevocationFailed", *tool.also_records):
+    for words in ("ZeroDivisionError", "store.py", "RevocationFailed", *tool.also_records):
         assert words in text, words
     basic = base64.b64encode(f"{CLIENT_ID}:{CLIENT_SECRET}".encode()).decode()
     secrets = {PASSWORD, LOCAL_PASSWORD, CLIENT_SECRET, basic}.union(*(s.secrets for s in servers))
