@@ -54,7 +54,7 @@ def open_circuits(root_urls: Iterable[str]) -> list[str]:
 
 
 class CircuitBreaker:
-    """The circuit breaker for one root URL: a school's at SchoolSoft, or another provider's."""
+    """The circuit breaker for all the calls under one root URL."""
 
     def __init__(self, root_url: str) -> None:
         self.root_url, prefix = root_url, make_key("outage", root_url)
@@ -130,7 +130,10 @@ class CircuitBreaker:
         return True
 
     def _record_timeout(self, person: str, is_trial: bool) -> None:
-        """Count a time-out. Open the breaker at the third, unless all were for the same person."""
+        """Count a time-out, and open the breaker if it is the third in a row.
+
+        Time-outs that were all for the same person do not open it.
+        """
         if not is_trial:
             if any(_cache().add(key, person, STATE_LIFETIME) for key in self.timeout_keys):
                 return

@@ -241,7 +241,7 @@ class UnclearReply(Doubt, ProtocolError):
 
 
 def wrong_role_error(allowed_roles: Sequence[str]) -> WrongRole:
-    """Return a WrongRole error that suggests choosing another role only if the site has two."""
+    """Return a WrongRole error whose message fits the roles that the site allows."""
     if "guardian" not in allowed_roles:
         return WrongRole(
             gettext_noop("Only students with an active SchoolSoft account can use this site.")

@@ -273,7 +273,10 @@ class Grant(SecretsModel):
         }
 
     def refreshed_fields(self, tokens: Tokens) -> Changes:
-        """Return the field values for `tokens`, keeping the old refresh token if they have none."""
+        """Return the field values that store the result of a refresh.
+
+        The old refresh token is kept if the server did not send a new one.
+        """
         refresh_token = tokens.refresh_token or self.refresh_token
         return self.token_fields(dataclasses.replace(tokens, refresh_token=refresh_token))
 

@@ -137,7 +137,7 @@ def _reject_ended_session(request: HttpRequest) -> HttpResponse:
 
 
 def _respond_before_view(request: Any, error: SchoolSoftError) -> HttpResponse | None:
-    """Return the error response, or None to run the view anyway if no account was found.
+    """Return the error response. If the user has no account, return None to let the view run.
 
     One of the view's other decorators may still authenticate the user. If none does,
     `schoolsoft_required` raises the same error again.

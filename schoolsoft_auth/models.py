@@ -107,7 +107,7 @@ class SchoolSoftAccount(Grant):
 
     @property
     def school_label(self) -> str:
-        """The school's label in SCHOOLSOFT_SCHOOLS if it has one, or else its SchoolSoft name."""
+        """The school's name to display. A label in SCHOOLSOFT_SCHOOLS overrides SchoolSoft's."""
         school = School(self.school, self.org_id)
         label = conf.SCHOOLS.label(school)
         is_named = school in conf.SCHOOLS.labels and label != str(school)
@@ -144,7 +144,11 @@ class SchoolSoftAccount(Grant):
             raise NoAllowedChild if self.role == Role.GUARDIAN else SchoolNotAllowed
 
     def cookies_for(self, child: Child | None) -> dict[str, str]:
-        """Return the stored cookies for a guardian's child, or a student's if `child` is None."""
+        """Return the stored session cookies.
+
+        For a guardian, pass the child whose data the cookies give access to. For a student, pass
+        None.
+        """
         return dict(self._stored_cookies().get(cookie_key(child), {}))
 
     def cookies_age(self, child: Child | None) -> float:

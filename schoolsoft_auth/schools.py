@@ -35,7 +35,10 @@ def parse(text: str) -> School | None:
 
 
 def parse_entry(text: object) -> School | None:
-    """Return the school for an entry in the settings, which may also be "*", or None if invalid."""
+    """Return the school for an entry in SCHOOLSOFT_SCHOOLS, or None if the entry is invalid.
+
+    Unlike parse(), this also accepts "*".
+    """
     if not isinstance(text, str):
         return None
     return School(ANY) if text.strip() == ANY else parse(text)
@@ -89,7 +92,7 @@ class AllowList:
 
     @property
     def only(self) -> School | None:
-        """The setting's single entry, or None if there are several or it is "*"."""
+        """The only school in SCHOOLSOFT_SCHOOLS, or None if it has several entries or "*"."""
         return self.named[0] if len(self.labels) == 1 and not self.is_open else None
 
     def label(self, school: School) -> str:

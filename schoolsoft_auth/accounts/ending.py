@@ -91,7 +91,10 @@ def _erase_account(account: SchoolSoftAccount) -> bool:
 
 
 def _erase_connection(connection: G) -> G | None:
-    """Erase a connection's tokens. Return a copy that still has them, or None if it is gone."""
+    """Erase a connection's tokens, and return the row as it was before.
+
+    Return None if the row no longer exists.
+    """
     with transaction.atomic(using=connection.row.db):
         # Lock the row with an UPDATE, so that no refresh can replace the tokens read below.
         if not connection.row.update(state=Lifecycle.DISCONNECTED):

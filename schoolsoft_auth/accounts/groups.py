@@ -33,7 +33,7 @@ def current_groups(user: PermissionsMixin) -> set[str]:
 
 
 def sync_groups(account: SchoolSoftAccount) -> None:
-    """Add the user to, or take them out of, each group in SCHOOLSOFT_GROUPS to match their account.
+    """Update the user's membership of the groups in SCHOOLSOFT_GROUPS to match their account.
 
     The account is read again from the database. If it is gone, the user leaves all those groups.
     """

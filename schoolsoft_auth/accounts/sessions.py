@@ -54,7 +54,10 @@ def is_schoolsoft_session(session: SessionBase) -> bool:
 
 
 def get_account(request: HttpRequest) -> SchoolSoftAccount | None:
-    """Return the signed-in user's account, even if the settings no longer allow it, or None."""
+    """Return the account of the session's user, or None.
+
+    The account is returned even if its school or role has been removed from the settings.
+    """
     if request.user.is_authenticated:
         return SchoolSoftAccount.for_user(request.user)
     return get_suspended_account(request)

@@ -36,7 +36,7 @@ class Tokens:
 
 
 def decode_json(content: bytes) -> Any:
-    """Return the body decoded as JSON, or None if invalid. Latin-1 is tried if Unicode fails."""
+    """Return the body decoded as JSON, or None if it is invalid. It may be UTF or Latin-1."""
     for data in (content, content.decode("latin-1")):
         try:
             return json.loads(data)

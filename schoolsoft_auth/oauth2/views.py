@@ -139,7 +139,7 @@ class DisconnectView(ProviderView):
 
 
 def _save_connection(user_id: Any, provider: str, tokens: Tokens) -> None:
-    """Store new tokens in the user's connection, or create one if they have none."""
+    """Store new tokens in the user's Connection. Create the row if it does not exist."""
     values = Connection.token_fields(tokens)
     row = Connection.rows().filter(user=user_id, provider=provider)
     if not row.update(**values):

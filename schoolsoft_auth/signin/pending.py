@@ -77,7 +77,10 @@ def pop_pending(request: HttpRequest, purpose: str, state: object) -> tuple[PKCE
 
 
 def login(request: HttpRequest, user: Any, backend: str) -> None:
-    """Call Django's login(), keeping other tabs' pending sign-ins if it flushes the session."""
+    """Log the user in with Django's login().
+
+    That may flush the session, so copy over any sign-ins that other tabs have started.
+    """
     entries = request.session.get(SESSION_KEY)
     auth.login(request, user, backend)
     if entries:

@@ -64,7 +64,7 @@ def save_sign_in(
 
 
 def _check_allowed(identity: Identity) -> Identity:
-    """Return the identity, or raise SchoolNotAllowed if SCHOOLSOFT_SCHOOLS covers no school in it.
+    """Return the identity. Raise SchoolNotAllowed if no school of theirs is in the settings.
 
     A guardian's identity keeps only the children at schools that the setting covers.
     """

@@ -12,7 +12,9 @@ REFUSED = Reply(b"", 401)
 def sample(
     slug: str, path: str, bearer: Person | None, session: tuple[Person, Person] | None
 ) -> Reply | None:
-    """Return the sample reply for `path`, a 401 for wrong credentials, or None for no such path.
+    """Return the sample reply for `path`, or None if there is no such endpoint.
+
+    The reply is a 401 if the endpoint needs other credentials.
 
     `bearer` is the access token's owner. `session` is a pair: the cookies' owner, and the student
     whose data the cookies give access to.

@@ -28,7 +28,7 @@ def refusal(message: str, status: int = 401) -> Reply:
 
 
 class Sandbox(BaseSandbox):
-    """A fake SchoolSoft that accepts one request format, the `dialect`: "query" or "json".
+    """A fake SchoolSoft server. `dialect` is the request format it accepts: "query" or "json".
 
     It starts with the sample users "student", "sibling" and "guardian", whose password is
     "sandbox".

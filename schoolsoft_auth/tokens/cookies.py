@@ -133,7 +133,7 @@ def renew_cookies(stale: SchoolSoftAccount, child: Child | None) -> SchoolSoftAc
 
 
 def _update_children(account: SchoolSoftAccount) -> SchoolSoftAccount:
-    """Fetch a guardian's children again and return the account, unchanged if the call fails."""
+    """Fetch a guardian's children again, and return the account. A failure is ignored."""
     if account.role == Role.GUARDIAN:
         with suppress(SchoolSoftError):
             account = profile.update_profile(account)

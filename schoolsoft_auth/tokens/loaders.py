@@ -48,7 +48,10 @@ class GrantLoader(Generic[G]):
         raise NotImplementedError
 
     def load(self) -> G | None:
-        """Query, cache and return the user's grant, even if it has no tokens, or return None."""
+        """Load the user's grant from the database and return it, or None if they have none.
+
+        The result is cached for get(). A grant whose tokens have been erased is returned too.
+        """
         user = self.get_user()
         self.grant = self.query(user) if user is not None and user.is_authenticated else None
         self._loaded_for = user

@@ -33,7 +33,7 @@ class CachePolicy:
                 self.cleared.append(request)
 
     def allow_caching_if_public(self, response: object) -> None:
-        """Let Django cache the response after all, if its Cache-Control header says `public`."""
+        """Undo mark_private() if the response's Cache-Control header says `public`."""
         header = getattr(response, "headers", {}).get("Cache-Control", "")
         if "public" in header.lower().replace(",", " ").split():
             for request in self.cleared:

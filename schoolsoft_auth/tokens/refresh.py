@@ -16,7 +16,7 @@ from ..models import SchoolSoftAccount
 from ..redaction import hide_locals
 from .lock import RefreshLock
 
-# The lock key for a grant's tokens. Each set of cookies has a key of its own.
+# The name that RefreshLock is given when the tokens, rather than cookies, are being renewed.
 TOKENS = "tokens"
 # If refreshes keep raising Doubt (neither new tokens nor a clear refusal) for this long, the
 # refresh token is treated as refused.

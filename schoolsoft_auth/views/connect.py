@@ -51,7 +51,7 @@ class ConnectView(LoginView):
         return redirect_after_connect(self.request, target)
 
     def form_invalid(self, form: Any) -> HttpResponse:
-        """Return the page with the errors, always showing ConnectForm, which has every field."""
+        """Return the page with the errors. It shows the full form, whichever method was used."""
         return super().form_invalid(
             rebuild_with_errors(form, ConnectForm) if form.method == "browser" else form
         )

@@ -74,7 +74,10 @@ class DisconnectView(LogoutView):
     form_route = "disconnect"
 
     def get(self, request: HttpRequest, *args: Any, **kwargs: Any) -> HttpResponse:
-        """Return the confirmation page, the result page, or a redirect if there is no account."""
+        """Return a page that asks the user to confirm, or that says they have disconnected.
+
+        Return a redirect instead if they have no account.
+        """
         account = sessions.get_account(request)
         if account and account.state != Lifecycle.DISCONNECTED:
             return self.ask(account)

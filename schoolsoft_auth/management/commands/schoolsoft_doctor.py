@@ -168,7 +168,7 @@ class Command(BaseCommand):
             self.fail(fault)
 
     def schools_to_check(self, text: str | None, must_be_allowed: bool) -> list[School]:
-        """Return a list of the school that `text` names, or by default SCHOOLSOFT_SCHOOLS.
+        """Return the schools to check: the one that `text` names, or all those in the settings.
 
         With `must_be_allowed`, raise CommandError if `text` names no school, or one that
         SCHOOLSOFT_SCHOOLS does not allow.

@@ -55,7 +55,7 @@ class Runner:
         self.refresh_failures, self.profile_timeouts = FailureStreaks(), FailureStreaks()
 
     def run(self, plan: Plan) -> None:
-        """Carry out the plan: disconnect for --forget-after, refresh, and then sync the groups."""
+        """Disconnect absent users, refresh the others' tokens, and correct everyone's groups."""
         for grant in self._until_stopped(plan.grants_to_forget()):
             self._forget(grant)
         tasks = filter(self._needs_call, self._until_stopped(plan.tasks()))
