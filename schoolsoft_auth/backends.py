@@ -96,8 +96,8 @@ class SchoolSoftBackend(SessionBackend):
         """Send a password to SchoolSoft, store the tokens, and return the Django user.
 
         `link_to` is an existing user to attach the SchoolSoft account to. `visitor` is an older way
-        to pass that user (see compat.py). Raise InvalidCredentials, NotAllowed, Throttled,
-        Unavailable or ProtocolError.
+        to pass that user (see compat.py). Raise InvalidCredentials for a wrong password, Throttled after too many, NotAllowed if the
+        site does not let this person in, and Unavailable or ProtocolError if SchoolSoft fails.
         """
         attempt, link_to = compat.read_arguments(attempt, link_to, visitor)
         attempt, code = flow.authorize(request, attempt, username, password)
@@ -119,7 +119,8 @@ class SchoolSoftBackend(SessionBackend):
         """Exchange an authorization code for tokens, store them, and return the Django user.
 
         Both password and browser sign-ins end here. `link_to` and `visitor` are as for sign_in().
-        Raise SignInExpired, NotAllowed, Unavailable or ProtocolError.
+        Raise SignInExpired if the code is refused, NotAllowed if the site does not let this person
+        in, and Unavailable or ProtocolError if SchoolSoft fails.
         """
         attempt, link_to = compat.read_arguments(attempt, link_to, visitor)
         result = flow.exchange_code(attempt, code)

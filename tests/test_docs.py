@@ -8,6 +8,7 @@ from django.utils.module_loading import import_string
 
 from schoolsoft_auth import checks
 
+from .manual import code_in
 from .tools import ROOT
 
 PAGES = sorted((ROOT / "docs").glob("*.md"))
@@ -50,6 +51,18 @@ def test_every_public_name_exists():
 
 def test_the_readme_lists_every_page_and_no_link_is_broken():
     assert all(f"docs/{page.name}" in (ROOT / "README.md").read_text() for page in PAGES)
-    for page in [ROOT / "README.md", *PAGES]:
+    for page in [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *PAGES]:
         for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
             assert (page.parent / target).exists(), (page.name, target)
+
+
+def test_every_private_hook_is_listed_with_its_test():
+    listed = re.findall(r"`(test_\w+)`", (ROOT / "docs/architecture.md").read_text())
+    source = (ROOT / "tests/test_private_hooks.py").read_text()
+    assert set(listed) == set(re.findall(r"(?m)^def (test_\w+)", source))
+
+
+def test_the_sample_test_for_contributors_passes(schoolsoft, student, client):
+    exec(code_in("CONTRIBUTING.md")[0], names := {})
+    names["test_outage_during_refresh_keeps_the_refresh_token"](schoolsoft, student, client)
+    assert schoolsoft.steps() == ["refresh", "refresh"]

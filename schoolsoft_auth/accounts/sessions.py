@@ -85,7 +85,10 @@ def account_matches_user(account: SchoolSoftAccount, user: AbstractBaseUser) -> 
 
 
 def verify_user_lazily(request: Any) -> None:
-    """Wrap `request.user` and `request.auser`, so that loading the user also checks the session."""
+    """Make `request.user` and `request.auser` give AnonymousUser for an ended SchoolSoft session.
+
+    The check runs when the user is first loaded, so a view that does not need them pays nothing.
+    """
     request.user = SimpleLazyObject(functools.partial(_get_user, request.session, request.user))
     if hasattr(request, "auser"):
         request.auser = functools.partial(_aget_user, request, request.auser)

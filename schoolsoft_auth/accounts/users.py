@@ -52,7 +52,11 @@ def create_user(identity: Identity) -> Any:
 
 
 def copy_profile(user: Any, identity: Identity) -> None:
-    """Save the name and e-mail address from SchoolSoft on the user, where they fit its fields."""
+    """Copy the name and e-mail address from SchoolSoft to the user, and save the user.
+
+    A long name is truncated. A value is skipped if the user model has no field for it, if it is
+    invalid, or if it must be unique and another user has it.
+    """
     fields = _text_fields()
     values = {"first_name": identity.first_name, "last_name": identity.last_name}
     if "first_name" not in fields:

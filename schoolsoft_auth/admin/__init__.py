@@ -33,10 +33,9 @@ class SchoolSoftAccountAdmin(GrantAdmin):
         return str(grant.subject.removeprefix(USERNAME_PREFIX))
 
     def roots(self, places: list[tuple[Any, ...]]) -> dict[str, str]:
-        """Return a mapping from root URL to label, for each slug in the table or the settings.
+        """Return a dict that maps each school's URL at SchoolSoft to the name to display for it.
 
-        `places` holds the table's distinct (slug, org id) pairs. Schools that share a slug share
-        one root URL.
+        It covers the schools in the settings, and the (slug, org id) pairs in `places`.
         """
         slugs = {place[0] for place in places} | {school.slug for school in conf.SCHOOLS.named}
         return {f"{conf.BASE_URL}/{slug}/": conf.SCHOOLS.label(School(slug)) for slug in slugs}

@@ -108,8 +108,8 @@ class BaseSandbox:
         """Make calls to `step` fail, or all calls if `step` is None.
 
         `how` is a status code or a name in FAULTS. With a status code, `body` replaces the default
-        error page. `times` is the most calls to fail, and `chance` is the probability that each one
-        does. With `after`, the call is processed first and only its reply is replaced.
+        error page. The fault stops after `times` failures. `chance` is the probability that a call
+        fails. If `after` is True, the call takes effect and only its reply is replaced.
 
         Raise ValueError for an unknown step or fault.
         """

@@ -168,7 +168,11 @@ class JobLoader(GrantLoader[G]):
         return self.make_error()
 
     def require(self) -> G:
-        """Reload the grant and return it. Raise ReauthenticationRequired or NotAllowed."""
+        """Load the user's tokens from the database again, and return their row.
+
+        Raise ReauthenticationRequired if there are no tokens. Raise NotAllowed if the user is
+        inactive, or if the settings no longer list their school, role or provider.
+        """
         grant = self.load()
         if grant and not grant.user.is_active:
             raise Inactive
