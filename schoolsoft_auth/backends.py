@@ -96,7 +96,9 @@ class SchoolSoftBackend(SessionBackend):
         """Send a password to SchoolSoft, store the tokens, and return the Django user.
 
         `link_to` is an existing user to attach the SchoolSoft account to. `visitor` is an older way
-        to pass that user (see compat.py). Raise InvalidCredentials for a wrong password, Throttled after too many, NotAllowed if the
+        to pass that user (see compat.py).
+
+        Raise InvalidCredentials for a wrong password, Throttled after too many, NotAllowed if the
         site does not let this person in, and Unavailable or ProtocolError if SchoolSoft fails.
         """
         attempt, link_to = compat.read_arguments(attempt, link_to, visitor)
@@ -175,8 +177,8 @@ def get_backend() -> tuple[SchoolSoftBackend, str]:
 def login(request: HttpRequest, user: Any) -> None:
     """Log the user in to the session, with the site's SchoolSoftBackend as the backend.
 
-    Do nothing if they are already signed in and have a second factor. SchoolSoft may not log such a
-    user in, so they have only got new tokens, and their session must keep its original backend.
+    Do nothing if they are already signed in and the backend's is_way_in() returns False, as it does
+    for a user with a second factor. Their existing session then continues unchanged.
     """
     backend, path = get_backend()
     account = SchoolSoftAccount.for_user(user) if request.user == user else None

@@ -59,7 +59,10 @@ def call(
     """
     method, last = getattr(backend, name), link_to
     if _expects_visitor(backend, name):
-        last = Visitor(link_to or attempt.signed_in_user, connects=link_to is not None)
+        user = link_to or attempt.signed_in_user
+        last = STRANGER if user is None else Visitor(user, connects=link_to is not None)
+        # Let only the Visitor carry the user, so that an override can withhold it.
+        attempt = dataclasses.replace(attempt, signed_in_user=None)
     if last is None and not _accepts(method, request, attempt, *arguments, last):
         return method(request, attempt, *arguments)
     return method(request, attempt, *arguments, last)
@@ -75,7 +78,11 @@ def _expects_visitor(backend: object, method_name: str) -> bool:
             for parameter in inspect.signature(function).parameters.values():
                 if parameter.name == "link_to":
                     return False
-                if parameter.name == "visitor" or isinstance(parameter.default, Visitor):
+                if (
+                    parameter.name == "visitor"
+                    or isinstance(parameter.default, Visitor)
+                    or "Visitor" in str(parameter.annotation)
+                ):
                     return True
     return False
 

@@ -61,7 +61,7 @@ class Attempt:
         """SchoolSoft's endpoints for this attempt's school and role."""
         return server_for(self.school, self.role)
 
-    steps = server  # An older name for `server`, which sites' view subclasses still use.
+    steps = server  # Sites' view subclasses call `attempt.steps.page_url()`.
 
     def to_json(self) -> list[Any]:
         """Return the values to keep in the session until the callback arrives."""

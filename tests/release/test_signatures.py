@@ -127,3 +127,24 @@ def test_an_override_without_the_last_argument_still_signs_in(schoolsoft, client
     settings.AUTHENTICATION_BACKENDS = [f"{__name__}.FourArgumentBackend"]
     assert client.post("/api/login", STUDENT, content_type="application/json").status_code == 200
     assert authenticate(**STUDENT).username == who(client)
+
+
+class WithholdingBackend(SchoolSoftBackend):
+    """An override that treats everyone as a stranger, and has its own name for the argument."""
+
+    def user_has_second_factor(self, user):
+        return True
+
+    def finish(self, request, attempt, code, who: Visitor):
+        seen.append(who)
+        return super().finish(request, attempt, code)
+
+
+def test_an_override_can_withhold_the_visitor(linked, client, settings):
+    settings.AUTHENTICATION_BACKENDS = [
+        "django.contrib.auth.backends.ModelBackend",
+        f"{__name__}.WithholdingBackend",
+    ]
+    client.force_login(linked)
+    assert (log_in(client).status_code, seen[-1].user) == (200, linked)
+    assert (authenticate(**STUDENT), seen[-1] is STRANGER) == (None, True)
