@@ -6,7 +6,12 @@ import subprocess
 import sys
 from importlib.metadata import version
 
-PARTS = {"views": [["sqlite"], ["postgresql"]], "upstream": [[]], "scale": [[]]}
+PARTS = {
+    "round_trips": [[]],
+    "views": [["sqlite"], ["postgresql"]],
+    "upstream": [[]],
+    "scale": [[]],
+}
 PACKAGES = ["django", "django-allauth", "social-auth-app-django", "mozilla-django-oidc", "requests"]
 
 chosen = sys.argv[1:] or list(PARTS)

@@ -28,12 +28,14 @@ def main() -> None:
         call_command("migrate", verbosity=0, skip_checks=False)
         application = StaticFilesHandler(basehttp.get_internal_wsgi_application())
         try:
-            basehttp.run("127.0.0.1", int(port), application, threading=True, on_bind=announce)
+            basehttp.run(
+                "127.0.0.1", int(port), application, threading=True, on_bind=print_sign_in_details
+            )
         except (OSError, OverflowError, ValueError) as error:
             sys.exit(f"Cannot listen on port {port}: {error}. Try: make demo PORT=8001")
 
 
-def announce(port: object) -> None:
+def print_sign_in_details(port: object) -> None:
     """Give the admin user a new password, and print how to sign in."""
     password = secrets.token_urlsafe(12)
     rights = {"is_staff": True, "is_superuser": True}

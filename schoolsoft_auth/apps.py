@@ -1,6 +1,6 @@
 """The app's configuration."""
 
-from django.apps import AppConfig
+from django.apps import AppConfig, apps
 
 
 class SchoolSoftAuthConfig(AppConfig):
@@ -14,3 +14,6 @@ class SchoolSoftAuthConfig(AppConfig):
         """Register the system checks and the signal receivers."""
         from . import checks  # noqa: F401
         from .accounts import ending, sessions  # noqa: F401
+
+        for model in apps.get_models():
+            ending.watch_deletions(model)

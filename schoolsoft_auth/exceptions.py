@@ -153,6 +153,7 @@ class RevocationFailed(Unavailable):
     """The site has erased its tokens for another provider, which may still accept them."""
 
     summary = gettext_noop("Not revoked")
+    message = gettext_noop("This site has erased its access, but the other system did not confirm.")
     provider_message = gettext_noop(
         "This site has erased its access, but %(name)s did not confirm it. "
         "Remove this site there too."

@@ -156,7 +156,7 @@ class Grant(SecretsModel):
     @classmethod
     def rows(cls) -> models.QuerySet[Self]:
         """Return all rows from the primary database. A replica could hold an outdated token."""
-        return cls._base_manager.using(router.db_for_write(cls))
+        return cls._base_manager.using(router.db_for_write(cls._meta.concrete_model or cls))
 
     @property
     def row(self) -> models.QuerySet[Self]:
@@ -284,10 +284,7 @@ class Grant(SecretsModel):
     def erased_fields(cls, state: Lifecycle) -> Changes:
         """Return the field values that blank every encrypted field and set `state`."""
         blanks = dict.fromkeys(cls._encrypted_fields(), "")
-        # Only a disconnect changes the revision. A dead grant keeps its own, so that a slower
-        # worker whose refresh succeeded can still store the new tokens.
-        revision = {"revision": nonce()} if state == Lifecycle.DISCONNECTED else {}
-        return {**blanks, **revision, "state": state, "expires_at": None, "lease_until": 0}
+        return {**blanks, "revision": nonce(), "state": state, "expires_at": None, "lease_until": 0}
 
 
 G = TypeVar("G", bound=Grant)

@@ -14,7 +14,7 @@ from .client import client_for_request
 from .decorators import aensure_credentials, ensure_credentials
 from .exceptions import NotAllowed, ReauthenticationRequired, SchoolSoftError
 from .forms import hide_local_password
-from .storage import transactions
+from .storage import after_view
 from .tokens import page_cache
 
 
@@ -41,37 +41,36 @@ class SchoolSoftMiddleware:
         )
 
     def __call__(self, request: HttpRequest) -> Any:
-        """Return the response, and then repeat any token writes that a rollback may have undone."""
+        """Return the response, after running the work that was deferred until the view ended."""
         if self.is_async:
             return self._acall(request)
-        writes = transactions.start_recording()
+        deferred = after_view.Queue()
         try:
-            with _prepare_request(request) as cache_policy:
-                if sessions.stale_user_already_loaded(request):
+            with after_view.using(deferred), _prepare_request(request) as cache_policy:
+                if _must_reject_session(request):
                     return _reject_ended_session(request)
                 response = self.get_response(request)
                 if _is_post_to_our_form(request):
                     response = _process_form_response(request, response)
                 return cache_policy.apply(response)
         finally:
-            transactions.replay(writes)
+            deferred.run()
 
     async def _acall(self, request: HttpRequest) -> Any:
-        writes, response = transactions.start_recording(), None
+        deferred, response = after_view.Queue(), None
         try:
-            with _prepare_request(request) as cache_policy:
-                if sessions.stale_user_already_loaded(request):
+            with after_view.using(deferred), _prepare_request(request) as cache_policy:
+                if _must_reject_session(request):
                     return await sync_to_async(_reject_ended_session)(request)
                 response = await self.get_response(request)
                 if _is_post_to_our_form(request):
                     response = await sync_to_async(_process_form_response)(request, response)
                 return cache_policy.apply(response)
         finally:
-            # replay() repeats the token writes that a rollback may have undone. If there is no
-            # response, the client disconnected and a sync view may still be recording writes.
-            # sync_to_async() makes replay() wait until that view has finished.
-            if writes or response is None:
-                await sync_to_async(transactions.replay)(writes)
+            # If there is no response, the client has disconnected, and a sync view may still be
+            # running and deferring work. sync_to_async() waits until that view has finished.
+            if response is None or deferred.close():
+                await sync_to_async(deferred.run)()
 
     def _process_view(self, request: HttpRequest, view: Any, *args: Any) -> HttpResponse | None:
         if hasattr(view, "schoolsoft_cookies"):
@@ -129,6 +128,16 @@ def _prepare_request(request: Any) -> Iterator[page_cache.CachePolicy]:
         yield cache_policy
     finally:
         page_cache.current_policy.set(None)
+
+
+def _must_reject_session(request: HttpRequest) -> bool:
+    """Return whether earlier middleware may have let this request in because of an ended session.
+
+    The sign-in pages are exempt, because they are open to everyone.
+    """
+    return sessions.stale_user_already_loaded(request) and not responses.is_sign_in_page(
+        request, request.path
+    )
 
 
 def _reject_ended_session(request: HttpRequest) -> HttpResponse:

@@ -16,7 +16,7 @@ from .authv2.server import SchoolSoftServer
 from .conf import conf
 from .exceptions import NoAllowedChild, SchoolNotAllowed, wrong_role_error
 from .fields import EncryptedTextField, ExactCharField
-from .grants import Grant, nonce
+from .grants import Grant, Lifecycle, Status, nonce
 from .schools import School
 from .storage import queries
 
@@ -132,9 +132,25 @@ class SchoolSoftAccount(Grant):
         if self.role not in conf.ROLES:
             return []
         if self.role == Role.GUARDIAN:
-            return [School(self.school, child.org_id) for child in self.children]
-        school = School(self.school, self.org_id)
-        return [school] if school in conf.SCHOOLS else []
+            # Use the stored list, because `children` has only one school for each child.
+            schools = [School(self.school, child.org_id) for child in self.stored_children]
+        else:
+            schools = [School(self.school, self.org_id)]
+        return [school for school in schools if school in conf.SCHOOLS]
+
+    @property
+    def is_replaceable(self) -> bool:
+        """Whether the local user who connected this account may connect another in its place.
+
+        They may once its tokens are gone for good, but not while the tokens might still work.
+        """
+        has_ended = self.status in (Status.NEEDS_SIGN_IN, Status.DISCONNECTED)
+        return self.is_link and has_ended and self.in_doubt_since is None
+
+    @property
+    def can_disconnect(self) -> bool:
+        """Whether disconnect() has anything left to remove: tokens, or a local user's link."""
+        return self.is_link or self.state != Lifecycle.DISCONNECTED
 
     def require_allowed(self) -> None:
         """Raise NotAllowed unless the settings list this account's role and one of its schools."""

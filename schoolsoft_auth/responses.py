@@ -1,12 +1,13 @@
 """Turn the app's exceptions into HTTP responses: a redirect, an error page or JSON."""
 
+from contextlib import suppress
 from urllib.parse import urlencode, urlsplit
 
 from django.conf import global_settings, settings
 from django.contrib.auth.views import RedirectURLMixin, redirect_to_login
 from django.http import HttpRequest, HttpResponse, JsonResponse
 from django.shortcuts import render, resolve_url
-from django.urls import NoReverseMatch, get_script_prefix, reverse
+from django.urls import NoReverseMatch, Resolver404, get_script_prefix, resolve, reverse
 from django.utils.cache import add_never_cache_headers
 from django.utils.http import escape_leading_slashes
 from django.utils.translation import gettext
@@ -91,6 +92,20 @@ def local_login_url(error_code: str | None) -> str:
     """Return the site's own login URL if the error asks for a second factor, or else ""."""
     url = resolve_url(settings.LOGIN_URL) if error_code == SecondFactorRequired.code else ""
     return "" if url == _own_url("login") else url
+
+
+def is_sign_in_page(request: HttpRequest, path: str) -> bool:
+    """Return whether `path` is the site's LOGIN_URL, or one of this app's pages or JSON routes."""
+    with suppress(NoReverseMatch):
+        if path == urlsplit(resolve_url(settings.LOGIN_URL)).path:
+            return True
+    try:
+        match = resolve(
+            f"/{path.removeprefix(get_script_prefix())}", getattr(request, "urlconf", None)
+        )
+    except Resolver404:
+        return False
+    return match.app_name in ("schoolsoft_auth", "schoolsoft_api")
 
 
 def _has_a_user(request: HttpRequest) -> bool:

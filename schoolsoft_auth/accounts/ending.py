@@ -2,10 +2,11 @@
 
 import logging
 from contextlib import suppress
-from typing import Literal
+from typing import Any, Literal
 
-from django.db import transaction
-from django.db.models.signals import post_delete
+from django.db import OperationalError, transaction
+from django.db.models import Model
+from django.db.models.signals import class_prepared, post_delete
 from django.dispatch import receiver
 from django.utils import timezone
 
@@ -16,7 +17,7 @@ from ..grants import G, Grant, Lifecycle
 from ..http.parsing import Tokens
 from ..models import SchoolSoftAccount
 from ..redaction import hide_locals
-from ..storage import transactions
+from ..storage import after_view, transactions
 from . import groups, sessions, users
 
 logger = logging.getLogger("schoolsoft_auth")
@@ -31,8 +32,17 @@ def end_grant(grant: Grant, reason: Literal["disconnected", "dead", "deleted"]) 
     """
     if not isinstance(grant, SchoolSoftAccount):
         return
+    # A refused token raises an exception, which rolls back the view's transaction. So wait until
+    # after the view, or what is written here and by the signal's receivers would be undone.
+    if reason == "dead" and after_view.defer(grant.row.db, lambda: end_grant(grant, reason)):
+        return
+    if reason == "dead" and _has_active_account(grant.user_id):
+        return  # The user has already signed in again.
     try:
-        transactions.durable_write(grant.row.db, lambda: _withdraw_access(grant))
+        if reason == "dead":
+            _withdraw_access_without_waiting(grant)
+        else:
+            transactions.durable_write(grant.row.db, lambda: _withdraw_access(grant))
     except Exception:
         # Raise to abort a deletion. Otherwise logging is enough: the account's row remains and is
         # inactive, so its sessions are refused and the schoolsoft_refresh command corrects the
@@ -44,48 +54,84 @@ def end_grant(grant: Grant, reason: Literal["disconnected", "dead", "deleted"]) 
         signals.send_signal(signals.account_disconnected, grant, reason=reason)
 
 
+def end_if_expired(grant: Grant) -> bool:
+    """End a grant whose access token has expired and cannot be refreshed. Return whether it did."""
+    if grant.refresh_token or grant.expires_in > 0:
+        return False
+    unchanged = grant.row.filter(revision=grant.revision, state=Lifecycle.ACTIVE)
+    if not unchanged.update(**(erased := grant.erased_fields(Lifecycle.DEAD))):
+        return False
+    vars(grant).update(erased)
+    end_grant(grant, "dead")
+    return True
+
+
 def _withdraw_access(account: SchoolSoftAccount) -> None:
-    """End the user's sessions and group memberships, unless they have signed in again since."""
-    accounts = SchoolSoftAccount.rows().filter(user=account.user_id)
-    with transaction.atomic(using=accounts.db):
-        users.lock_user(account.user_id)
-        if not accounts.filter(state=Lifecycle.ACTIVE).exists():
-            for user in users.all_users().filter(pk=account.user_id):
-                sessions.invalidate_sessions(user)
-                groups.sync_groups(account)
+    """End the user's sessions and group memberships, in one transaction."""
+    with transaction.atomic(using=account.row.db):
+        _end_sessions(account)
+        groups.sync_groups(account)
 
 
-@receiver(post_delete, sender=SchoolSoftAccount)
+def _withdraw_access_without_waiting(account: SchoolSoftAccount) -> None:
+    """End the user's sessions and group memberships, skipping rows that the caller has locked."""
+    groups.sync_groups_without_waiting(account)
+    # It is safe to skip this. The backend refuses the sessions of an account that has no tokens,
+    # and the user's next sign-in invalidates them for good.
+    with suppress(OperationalError), transactions.atomic_with_lock_timeout(account.row.db):
+        _end_sessions(account)
+
+
+def _end_sessions(account: SchoolSoftAccount) -> None:
+    """Lock the user's row, and end their sessions unless they have signed in again since."""
+    users.lock_user(account.user_id)
+    if not _has_active_account(account.user_id):
+        for user in users.all_users().filter(pk=account.user_id):
+            sessions.invalidate_sessions(user)
+
+
+def _has_active_account(user_id: Any) -> bool:
+    return SchoolSoftAccount.rows().filter(user=user_id, state=Lifecycle.ACTIVE).exists()
+
+
+@receiver(class_prepared)
+def watch_deletions(sender: type[Model], **kwargs: object) -> None:
+    """Call end_grant() when a row of the model `sender` is deleted, if it is an account model.
+
+    Django sends post_delete with a proxy model as the sender, so each proxy needs a connection.
+    """
+    if issubclass(sender, SchoolSoftAccount):
+        post_delete.connect(_end_deleted_account, sender)
+
+
 def _end_deleted_account(instance: SchoolSoftAccount, origin: object, **kwargs: object) -> None:
     # Skip a deletion that cascades from the user, because that user must not be saved again.
-    if getattr(origin, "model", type(origin)) is SchoolSoftAccount:
+    if issubclass(getattr(origin, "model", type(origin)), SchoolSoftAccount):
         end_grant(instance, "deleted")
 
 
 @hide_locals
-def disconnect(grant: Grant) -> None:
+def disconnect(grant: Grant, *, keep_link: bool = False) -> None:
     """Erase a grant's tokens. For a Connection to another provider, also revoke them there.
 
-    Raise RevocationFailed if the provider does not confirm the revocation.
+    If an existing Django user had connected the account (`is_link`), also delete its row, unless
+    `keep_link` is True. Raise RevocationFailed if a provider does not confirm the revocation.
     """
     if isinstance(grant, SchoolSoftAccount):
-        if _erase_account(grant):
+        if _erase_account(grant, keep_link):
             end_grant(grant, "disconnected")
     elif (before := _erase_connection(grant)) and (before.access_token or not before.is_readable):
         _revoke(before, before.refresh_token, before.access_token)
 
 
-def _erase_account(account: SchoolSoftAccount) -> bool:
-    """Erase an account's tokens. Return False if its row no longer exists.
-
-    Also delete the row if the account was attached to an existing Django user (`is_link`).
-    """
+def _erase_account(account: SchoolSoftAccount, keep_link: bool) -> bool:
+    """Erase an account's tokens. Return False if its row no longer exists."""
     with transaction.atomic(using=account.row.db):
         users.lock_user(account.user_id)
         if not account.row.update(**account.erased_fields(Lifecycle.DISCONNECTED)):
             return False
         account.refresh_from_db(from_queryset=account.rows().select_related("user"))
-        if account.is_link:
+        if account.is_link and not keep_link:
             account.row.delete()
     return True
 
@@ -109,7 +155,7 @@ def _erase_connection(connection: G) -> G | None:
 
 
 def revoke_unstored_tokens(grant: Grant, tokens: Tokens) -> None:
-    """Revoke the tokens from a refresh that finished after the grant was disconnected.
+    """Revoke the tokens from a refresh that finished after the grant had ended.
 
     Skip this if the user has connected again, because the provider might then revoke their new
     tokens too. A failure is logged, not raised.

@@ -1,10 +1,17 @@
 """Manage who belongs to the groups in SCHOOLSOFT_GROUPS. Other groups are never changed."""
 
-from django.contrib.auth.models import Group, PermissionsMixin
+import logging
+
+from django.contrib.auth.models import Group
+from django.db import OperationalError, router
+from django.db.models import F, QuerySet
 
 from ..conf import conf
 from ..models import SchoolSoftAccount
 from ..schools import School
+from ..storage import transactions
+
+logger = logging.getLogger("schoolsoft_auth")
 
 
 def managed_groups() -> set[str]:
@@ -27,9 +34,19 @@ def expected_groups(account: SchoolSoftAccount) -> set[str]:
     }
 
 
-def current_groups(user: PermissionsMixin) -> set[str]:
-    """Return the names of the groups in SCHOOLSOFT_GROUPS that the user belongs to now."""
-    return {group.name for group in user.groups.all()} & managed_groups()
+def group_ids() -> dict[str, int | None]:
+    """Return the id of each group in SCHOOLSOFT_GROUPS by name, or None if it does not exist yet.
+
+    The database compares the names, because MariaDB treats "Pupils" and "pupils" as the same one.
+    """
+    ids = _all_groups().values_list("pk", flat=True)
+    return {name: ids.filter(name=name).first() for name in managed_groups()}
+
+
+def has_wrong_groups(account: SchoolSoftAccount, ids: dict[str, int | None]) -> bool:
+    """Return whether sync_groups() would change anything. `ids` is the result of group_ids()."""
+    current = {group.pk for group in account.user.groups.all()} & set(ids.values())
+    return current != {ids[name] for name in expected_groups(account)}
 
 
 def sync_groups(account: SchoolSoftAccount) -> None:
@@ -40,5 +57,28 @@ def sync_groups(account: SchoolSoftAccount) -> None:
     if conf.GROUPS:
         stored = SchoolSoftAccount.for_user(user := account.user)
         names = expected_groups(stored) if stored else set()
-        user.groups.remove(*Group.objects.filter(name__in=managed_groups() - names))
-        user.groups.add(*(Group.objects.get_or_create(name=name)[0] for name in sorted(names)))
+        user.groups.remove(*_all_groups().filter(name__in=managed_groups() - names))
+        user.groups.add(*(_all_groups().get_or_create(name=name)[0] for name in sorted(names)))
+
+
+def sync_groups_without_waiting(account: SchoolSoftAccount) -> None:
+    """Call sync_groups() outside the caller's transaction, so that a rollback cannot undo it.
+
+    If the memberships are locked, possibly by the caller, log a warning instead of waiting.
+    """
+    if not conf.GROUPS:
+        return
+    row = account.row
+    try:
+        with transactions.outside_transaction(row), transactions.atomic_with_lock_timeout(row.db):
+            row.update(state=F("state"))  # Lock the account's row against a concurrent sign-in.
+            sync_groups(account)
+    except OperationalError:
+        logger.warning(
+            "The groups of account %s are locked; schoolsoft_refresh will correct them.", account.pk
+        )
+
+
+def _all_groups() -> QuerySet[Group]:
+    """Return all groups from the primary database. A replica may lack one that was just created."""
+    return Group.objects.using(router.db_for_write(Group))

@@ -12,13 +12,15 @@ from ..circuit_breaker import CircuitBreaker
 from ..conf import conf
 from ..exceptions import ProtocolError
 from ..grants import Changes, Lifecycle
-from ..models import USERNAME_PREFIX, Role, SchoolSoftAccount, allowed_children
+from ..models import USERNAME_PREFIX, Role, SchoolSoftAccount
 from ..redaction import hide_locals
 from ..schools import School
-from ..storage import transactions
+from ..storage import after_view, transactions
 from . import groups
 
-MAX_AGE = timedelta(days=1)
+# A profile is fetched again at this age. It is well under a day, so that a nightly run which takes
+# hours still finds last night's profiles outdated.
+MAX_AGE = timedelta(hours=12)
 
 
 def outdated_profiles() -> Q:
@@ -62,12 +64,13 @@ def save_profile(account: SchoolSoftAccount, identity: Identity) -> None:
     row, changes = account.row.filter(state=Lifecycle.ACTIVE), profile_fields(account, identity)
     with transactions.outside_transaction(row):
         transactions.durable_write(row.db, lambda: row.update(**changes))
-    transactions.durable_write(row.db, lambda: groups.sync_groups(account))
+    if not after_view.defer(row.db, lambda: groups.sync_groups_without_waiting(account)):
+        groups.sync_groups_without_waiting(account)
 
 
 def profile_fields(account: SchoolSoftAccount, identity: Identity) -> Changes:
     """Return the account's field values for the school and the children in `identity`."""
-    allowed = allowed_children(account.school, identity.children)
+    allowed = [c for c in identity.children if School(account.school, c.org_id) in conf.SCHOOLS]
     # Leave out a child whose school is not in SCHOOLSOFT_SCHOOLS, unless that child is already
     # stored: the school may have been dropped from the setting by mistake.
     known = {(child.student_id, child.org_id) for child in account.stored_children}

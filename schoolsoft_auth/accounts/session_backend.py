@@ -1,5 +1,6 @@
 """Load the user of a SchoolSoft session on each request, if their account is still valid."""
 
+from contextvars import ContextVar
 from typing import Any
 
 from asgiref.sync import sync_to_async
@@ -7,6 +8,7 @@ from django.conf import settings
 from django.contrib import auth
 from django.contrib.auth.backends import ModelBackend
 from django.contrib.auth.base_user import AbstractBaseUser
+from django.contrib.sessions.backends.base import SessionBase
 from django.utils.module_loading import import_string
 
 from ..conf import conf
@@ -15,6 +17,12 @@ from ..models import Role, SchoolSoftAccount
 from ..schools import School
 from ..storage import queries
 
+# The session key for the account's `session_stamp`. The backend also puts that value on the user,
+# in an attribute of the same name.
+STAMP = "_schoolsoft_stamp"
+# The middleware sets this to the session while Django loads its user. Django does not pass the
+# session to get_user().
+loading_session: ContextVar[SessionBase | None] = ContextVar("schoolsoft_auth.load", default=None)
 # Pairs of (attribute to set on the user, lookup of an account field). The query that loads the
 # user selects these fields too, so checking the account costs no second query.
 ACCOUNT_COLUMNS = tuple(
@@ -30,7 +38,7 @@ class SessionBackend(ModelBackend):
         """Return the user, or None if they are inactive or their account is no longer valid."""
         user: Any = load_user(user_id)
         is_valid = user and self.user_can_authenticate(user) and _account_is_valid(user)
-        return user if is_valid else None
+        return user if is_valid and not _session_has_ended(user) else None
 
     async def aget_user(self, user_id: Any) -> Any:
         """Return the user or None from async code. See get_user()."""
@@ -40,6 +48,18 @@ class SessionBackend(ModelBackend):
 def load_user(pk: object) -> AbstractBaseUser | None:
     """Return the user with the attributes in ACCOUNT_COLUMNS, or None if there is no such user."""
     return queries.get_by_pk(auth.get_user_model(), pk, ACCOUNT_COLUMNS)
+
+
+def _session_has_ended(user: AbstractBaseUser) -> bool:
+    """Return whether `user` is being loaded for a session that began before their current grant.
+
+    Refusing the user here, instead of replacing them afterwards, means that middleware such as
+    django-otp's adds its attributes to the AnonymousUser that the view gets.
+    """
+    session = loading_session.get()
+    if session is None or session.get(STAMP) in (None, getattr(user, STAMP)):
+        return False
+    return bool(session.get(auth.SESSION_KEY) == user._meta.pk.value_to_string(user))
 
 
 def _account_is_valid(user: AbstractBaseUser) -> bool:

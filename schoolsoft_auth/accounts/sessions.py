@@ -1,7 +1,7 @@
 """End a user's Django sessions for good when their SchoolSoft account stops being valid.
 
-The backend (session_backend.py) refuses a user whose account has ended. It cannot see the session,
-though, so it would accept an old session again after the user's next sign-in. Two things stop that:
+The backend (session_backend.py) refuses a user whose account has ended. That alone would accept an
+old session again after the user's next sign-in. Two things stop that:
 
 - For a user with an unusable password, that password is replaced when a grant ends and when one
   begins. Django keeps a hash of it in each session, so all their sessions become invalid.
@@ -11,6 +11,8 @@ though, so it would accept an old session again after the user's next sign-in. T
 """
 
 import functools
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from asgiref.sync import sync_to_async
@@ -25,12 +27,17 @@ from django.utils.crypto import constant_time_compare
 from django.utils.functional import SimpleLazyObject
 
 from ..models import SchoolSoftAccount
-from .session_backend import is_schoolsoft_backend, load_user, local_backend_path
+from .session_backend import (
+    STAMP,
+    is_schoolsoft_backend,
+    load_user,
+    loading_session,
+    local_backend_path,
+)
 from .users import AnyUser
 
-# The session key for the account's `session_stamp`. The backend also puts that value on the user,
-# in an attribute of the same name.
-STAMP = "_schoolsoft_stamp"
+# The session key for sign-ins that are waiting for their callback. See signin/pending.py.
+PENDING = "_schoolsoft_pending"
 # These keys are set in the empty session that replaces an ended one, so that the next page can
 # tell the user what happened.
 ENDED, DISCONNECTED = "_schoolsoft_ended", "_schoolsoft_disconnected"
@@ -69,7 +76,8 @@ def get_suspended_account(request: HttpRequest) -> SchoolSoftAccount | None:
     An account is suspended while SCHOOLSOFT_SCHOOLS or SCHOOLSOFT_ROLES does not list its school
     or role. Its session is kept, but `request.user` is anonymous.
     """
-    # Read request.user first, because loading it flushes a session that has ended for good.
+    # Load request.user first. That empties the session if its account has ended, which is what
+    # tells an ended session from a suspended one here.
     if request.user.is_authenticated or not is_schoolsoft_session(request.session):
         return None
     return _session_account(request.session) if _session_user(request.session) else None
@@ -144,16 +152,28 @@ def _session_user(session: SessionBase) -> AbstractBaseUser | None:
     return user if any(constant_time_compare(stored, valid) for valid in hashes) else None
 
 
+@contextmanager
+def _loading_user_of(session: SessionBase) -> Iterator[None]:
+    """Let the backend see the session during the block, so that it can check `session_stamp`."""
+    previous = loading_session.set(session)
+    try:
+        yield
+    finally:
+        loading_session.reset(previous)
+
+
 def _get_user(session: SessionBase, lazy_user: AnyUser) -> AnyUser:
     # Load and unwrap Django's lazy user, so that request.user is not one proxy inside another.
-    bool(lazy_user)
+    with _loading_user_of(session):
+        bool(lazy_user)
     user: AnyUser = getattr(lazy_user, "_wrapped", lazy_user)
     return _verify_session(session, user) if _needs_verification(session, user) else user
 
 
 async def _aget_user(request: Any, auser: Any) -> Any:
     if not hasattr(request, "_schoolsoft_auser"):
-        user = await auser()
+        with _loading_user_of(request.session):
+            user = await auser()
         if _needs_verification(request.session, user):
             user = await sync_to_async(_verify_session)(request.session, user)
         request._schoolsoft_auser = user
@@ -175,6 +195,8 @@ def _verify_session(session: SessionBase, user: AnyUser) -> AnyUser:
     `session_stamp` has changed since this session began.
     """
     account = _session_account(session)
+    # Keep an existing AnonymousUser, because other middleware may have added attributes to it.
+    anonymous = AnonymousUser() if user.is_authenticated else user
     if account is None:
         if STAMP not in session and (local_user := _session_user(session)):
             _stamp_session(session, None)
@@ -183,7 +205,11 @@ def _verify_session(session: SessionBase, user: AnyUser) -> AnyUser:
         if session.setdefault(STAMP, account.session_stamp) == account.session_stamp:
             # If the settings do not list the school or role, refuse the user but keep the
             # session, since the settings may have a typo.
-            return user if account.allowed_schools else AnonymousUser()
+            return user if account.allowed_schools else anonymous
+    # Keep the sign-ins that are waiting for their callback, so that another tab can finish one.
+    pending = session.get(PENDING)
     session.flush()
+    if pending:
+        session[PENDING] = pending
     session[ENDED] = True
-    return AnonymousUser()
+    return anonymous

@@ -29,6 +29,7 @@ class ConnectionRequired(ReauthenticationRequired):
     """The user has not connected this provider, or the provider has answered `invalid_grant`."""
 
     code = "connection_required"
+    message = gettext_noop("Connect this site to the other system to continue.")
     provider_message = gettext_noop("Connect this site to %(name)s to continue.")
     template_name = "schoolsoft_oauth2/connect.html"
     redirects_to_login = False
@@ -60,6 +61,9 @@ class Misconfigured(ProtocolError):
     """The provider refused the request because of the site's settings. The tokens are kept."""
 
     summary = gettext_noop("Site refused")
+    message = gettext_noop(
+        "The other system does not accept this site's settings. Tell the site's administrator."
+    )
     provider_message = gettext_noop(
         "%(name)s does not accept this site's settings. You have done nothing wrong; "
         "tell the site's administrator."

@@ -16,11 +16,11 @@ from django.http import HttpRequest
 from django.shortcuts import resolve_url
 from django.utils.crypto import salted_hmac
 
+from ..accounts.sessions import PENDING
 from ..exceptions import SignInExpired
 from ..http.pkce import PKCE
 from ..storage import encryption
 
-SESSION_KEY = "_schoolsoft_pending"
 LIFETIME = 600
 FINISHED_KEY = "_schoolsoft_finished"
 MAX_ENTRIES = 8
@@ -48,7 +48,7 @@ def save_pending(
         pkce.verifier,
         context | {"next": _fit_url(request, target)},
     ]
-    _append(request, SESSION_KEY, encryption.encrypt(json.dumps(entry)))
+    _append(request, PENDING, encryption.encrypt(json.dumps(entry)))
 
 
 def pop_pending(request: HttpRequest, purpose: str, state: object) -> tuple[PKCE, dict[str, Any]]:
@@ -56,14 +56,14 @@ def pop_pending(request: HttpRequest, purpose: str, state: object) -> tuple[PKCE
 
     Raise SignInExpired if there is none, or if it is more than ten minutes old.
     """
-    entries = request.session.get(SESSION_KEY, [])
+    entries = request.session.get(PENDING, [])
     for encrypted in entries:
         if (text := encryption.decrypt(encrypted)) is None:
             continue
         stored_purpose, expiry, stored_state, verifier, context = json.loads(text)
         pkce = PKCE(stored_state, verifier)
         if pkce.state_matches(state) and stored_purpose == purpose:
-            request.session[SESSION_KEY] = [other for other in entries if other != encrypted]
+            request.session[PENDING] = [other for other in entries if other != encrypted]
             # Save the session now, because SessionMiddleware does not after a 5xx response. Mark it
             # unmodified, since a second save would fail if another tab had replaced the session.
             request.session.modified = False
@@ -81,10 +81,10 @@ def login(request: HttpRequest, user: Any, backend: str) -> None:
 
     That may flush the session, so copy over any sign-ins that other tabs have started.
     """
-    entries = request.session.get(SESSION_KEY)
+    entries = request.session.get(PENDING)
     auth.login(request, user, backend)
     if entries:
-        request.session[SESSION_KEY] = entries
+        request.session[PENDING] = entries
 
 
 def mark_finished(request: HttpRequest, target: str) -> None:
@@ -120,7 +120,7 @@ def _append(request: HttpRequest, key: str, entry: object) -> None:
     session = request.session
     session[key] = [*session.get(key, []), entry][-MAX_ENTRIES:]
     if isinstance(session, CookieSession):
-        for name in (FINISHED_KEY, SESSION_KEY):  # Drop the oldest entries, but never the new one.
+        for name in (FINISHED_KEY, PENDING):  # Drop the oldest entries, but never the new one.
             while len(session.get(name, [])) > (name == key) and _cookie_size(session) > MAX_COOKIE:
                 session[name] = session[name][1:]
 

@@ -108,7 +108,12 @@ def _save(
             account = row.select_related("user").get()
         is_own_account = account.user == (link_to or signed_in_user)
         if link_to is not None and not is_own_account:
-            raise NotAllowed(_("That SchoolSoft account already belongs to another user here."))
+            raise NotAllowed(
+                _(
+                    "That SchoolSoft account already belongs to another user here. "
+                    "Ask the site's administrator to remove it from that user."
+                )
+            )
         if not backend.user_can_authenticate(account.user):
             raise Inactive
         may_sign_in = backend.is_way_in(account)
@@ -136,8 +141,11 @@ def _new_account(identity: Identity, backend: Backend, link_to: Any) -> SchoolSo
     user, fields = link_to or backend.get_or_create_user(identity), _identity_fields(identity)
     if user is None:
         raise NotAllowed
-    if SchoolSoftAccount.rows().filter(user=user.pk).exclude(**fields).exists():
-        raise NotAllowed(_("Your account here is already connected to a SchoolSoft account."))
+    users.lock_user(user.pk)
+    if previous := SchoolSoftAccount.rows().filter(user=user.pk).exclude(**fields).first():
+        if link_to is None or not previous.is_replaceable:
+            raise NotAllowed(_("Your account here is already connected to a SchoolSoft account."))
+        previous.delete()
     return SchoolSoftAccount(**fields, user=user, is_link=link_to is not None)
 
 

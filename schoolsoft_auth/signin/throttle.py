@@ -55,7 +55,8 @@ def _slot_keys(count: int, kind: str, *parts: str) -> list[str]:
 def _hold_slot(slots: list[str], window: int) -> Iterator[None]:
     """Claim one of the cache keys in `slots` while the block runs, and free it afterwards.
 
-    If the block raises InvalidCredentials, the key stays for `window` seconds as one failure.
+    There is one key for each wrong password that the limit allows. If the block raises
+    InvalidCredentials, the key is kept for `window` seconds instead, which uses up one attempt.
     """
     slot, failed = _take_slot(slots, window), False
     try:

@@ -7,12 +7,12 @@ token were rolled back, the user would be left with no token that works.
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from contextvars import ContextVar
 from typing import Any
 
-from django.db import InterfaceError, OperationalError, connections
+from django.db import InterfaceError, OperationalError, connections, transaction
 from django.db.models import QuerySet
 
+from . import after_view
 from .connections import ConnectionState, in_transaction
 
 # The seconds to sleep between attempts, while waiting for a lock or a database.
@@ -22,9 +22,6 @@ ROW_LOCK_TIMEOUT = 1.0
 # The seconds for which a failing write is retried.
 WRITE_TIMEOUT = 60.0
 
-RecordedWrites = list[tuple[ConnectionState, Callable[[], object]]]
-_recorded: ContextVar[RecordedWrites | None] = ContextVar("schoolsoft_auth.writes", default=None)
-
 
 def durable_write(alias: str, write: Callable[[], object]) -> object:
     """Call `write`, which must be idempotent, and return its result.
@@ -32,24 +29,9 @@ def durable_write(alias: str, write: Callable[[], object]) -> object:
     If a view calls this inside a transaction, the middleware calls `write` again after the view,
     in case that transaction was rolled back.
     """
-    if (writes := _recorded.get()) is not None and in_transaction(alias):
-        writes.append((ConnectionState.capture(alias), write))
+    if in_transaction(alias):
+        after_view.defer(alias, lambda: _retry(alias, write))
     return _retry(alias, write)
-
-
-def start_recording() -> RecordedWrites:
-    """Return a new list, to which each durable_write() inside a transaction adds its write."""
-    writes: RecordedWrites = []
-    _recorded.set(writes)
-    return writes
-
-
-def replay(writes: RecordedWrites) -> None:
-    """Stop recording, and run `writes` again in case a rollback has undone them."""
-    _recorded.set(None)
-    for state, write in writes:
-        with state.same_tenant():
-            _retry(state.alias, write)
 
 
 def _retry(alias: str, write: Callable[[], object]) -> object:
@@ -105,3 +87,34 @@ def _can_lock(row: QuerySet[Any], timeout: float) -> bool:
             if (found := bool(cursor.fetchone())) or time.monotonic() >= deadline:
                 return found
             time.sleep(POLL_INTERVAL)
+
+
+@contextmanager
+def atomic_with_lock_timeout(alias: str) -> Iterator[None]:
+    """Run the block in atomic(). Raise OperationalError if it waits over a second for a row lock.
+
+    Use this where the lock's holder may be waiting for this code. The database cannot detect that
+    deadlock, because it does not know that both connections belong to one request or job.
+    """
+    connection = connections[alias]
+    with connection.cursor() as cursor:
+        if connection.vendor == "postgresql":
+            with transaction.atomic(using=alias):
+                cursor.execute("SHOW lock_timeout")
+                previous = cursor.fetchone()
+                cursor.execute("SET LOCAL lock_timeout = '1s'")
+                yield
+                # A rollback restores the setting too, so this needs no `finally`.
+                cursor.execute("SELECT set_config('lock_timeout', %s, true)", previous)
+        elif connection.vendor == "mysql":
+            cursor.execute("SELECT @@innodb_lock_wait_timeout")
+            previous = cursor.fetchone()
+            cursor.execute("SET innodb_lock_wait_timeout = 1")
+            try:
+                with transaction.atomic(using=alias):
+                    yield
+            finally:
+                cursor.execute("SET innodb_lock_wait_timeout = %s", previous)
+        else:
+            with transaction.atomic(using=alias):
+                yield

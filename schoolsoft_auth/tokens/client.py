@@ -10,6 +10,7 @@ from ..exceptions import Doubt, ProtocolError, SchoolSoftError, Unavailable
 from ..grants import G
 from ..redaction import hide_locals
 from ..storage import threads
+from . import doubt
 from .loaders import GrantLoader
 from .refresh import TOKENS, refresh
 from .request import DataRequest
@@ -35,6 +36,8 @@ class TokenClient(Generic[G]):
         request = self._build_request(method, path, arguments)
         grant = self.get_grant()
         response = request.send(grant, self._headers(grant))
+        if self._changes_doubt(response, grant):
+            doubt.update(grant, was_accepted=response.ok)
         if self._is_rejected(response, grant):
             response.close()
             grant = self.get_grant(rejected=grant)
@@ -47,6 +50,8 @@ class TokenClient(Generic[G]):
         request = self._build_request(method, path, arguments)
         grant = await self.aget_grant()
         response = await threads.run(request.send, grant, self._headers(grant))
+        if self._changes_doubt(response, grant):
+            await threads.run_with_database(grant.row.db, doubt.update, grant, response.ok)
         if self._is_rejected(response, grant):
             response.close()
             grant = await self.aget_grant(rejected=grant)
@@ -130,7 +135,8 @@ class TokenClient(Generic[G]):
         not raised while those credentials may still work: `stale` is returned instead.
         """
         try:
-            return self._loader.remember(self._renew(stale))
+            with self._loader.in_request():
+                return self._loader.remember(self._renew(stale))
         except SchoolSoftError as error:
             # Reload the row here, because an async view cannot run a query later.
             self._loader.grant = stale.row.first()
@@ -150,6 +156,11 @@ class TokenClient(Generic[G]):
 
     def _is_rejected(self, response: requests.Response, grant: G) -> bool:
         return response.status_code == 401
+
+    def _changes_doubt(self, response: requests.Response, grant: G) -> bool:
+        """Return whether the response starts or ends a doubt about the token. See doubt.py."""
+        is_conclusive = response.ok or self._is_rejected(response, grant)
+        return is_conclusive and doubt.needs_update(grant, was_accepted=response.ok)
 
     def _is_due(self, grant: G) -> bool:
         return grant.needs_refresh

@@ -15,9 +15,10 @@ from ..authv2.dialects import cookie_header
 from ..authv2.replies import Child
 from ..circuit_breaker import CircuitBreaker
 from ..conf import conf
-from ..exceptions import NotAllowed, SchoolSoftError, TokenRejected
+from ..exceptions import NotAllowed, SchoolSoftError, TokenRejected, Unavailable, UnclearRefusal
 from ..models import Role, SchoolSoftAccount, cookie_key
 from ..redaction import hide_locals
+from . import doubt
 from .client import TokenClient
 from .loaders import RETRY_DELAY, GrantLoader
 from .lock import RefreshLock
@@ -26,6 +27,9 @@ from .request import DataRequest, DownloadRequest
 
 # cookies() replaces cookies older than this many seconds. SchoolSoft can expire them at 30 minutes.
 MAX_COOKIE_AGE = 25 * 60
+# Cookies older than this many seconds have almost certainly expired, so a call does not try them.
+STALE_COOKIE_AGE = 2 * 3600
+MAX_EXCHANGES = 3
 # If the cookies are younger than this many seconds, a 403 means "no access", not "expired".
 NEW_COOKIE_AGE = 60
 LOGIN_PAGE = re.compile(r"Login\.jsp|(?:#/?|/)login(?:/student|/parent)?/?$|#/login/")
@@ -35,14 +39,15 @@ class CookieClient(TokenClient[SchoolSoftAccount]):
     """Makes HTTP calls with session cookies. `request.schoolsoft.web` is one of these.
 
     A guardian has separate cookies for each child, and `student_id` chooses the child. Cookies
-    that are more than `max_age` seconds old are replaced before they are used.
+    that are more than two hours old are replaced before they are used. If `max_age` is given,
+    they are replaced unless they are known to be at most that many seconds old.
     """
 
     def __init__(
         self,
         loader: GrantLoader[SchoolSoftAccount],
         student_id: str | None,
-        max_age: float = math.inf,
+        max_age: float | None = None,
     ) -> None:
         super().__init__(loader)
         self._student_id, self._max_age = student_id, max_age
@@ -80,9 +85,15 @@ class CookieClient(TokenClient[SchoolSoftAccount]):
             return grant.cookies_age(self.get_child(grant)) >= NEW_COOKIE_AGE
         return response.status_code == 401
 
+    def _changes_doubt(self, response: requests.Response, grant: SchoolSoftAccount) -> bool:
+        return False  # A call with cookies shows nothing about the access token.
+
     def _is_due(self, grant: SchoolSoftAccount) -> bool:
         child = self.get_child(grant)
-        return not grant.cookies_for(child) or grant.cookies_age(child) > self._max_age
+        if not grant.cookies_for(child):
+            return True
+        age = grant.cookies_age(child)  # This is infinite if the age is unknown.
+        return STALE_COOKIE_AGE < age < math.inf if self._max_age is None else age > self._max_age
 
     def _may_still_work(self, grant: SchoolSoftAccount) -> bool:
         return bool(self.stored_cookies(grant))
@@ -91,6 +102,19 @@ class CookieClient(TokenClient[SchoolSoftAccount]):
         return cookie_key(self.get_child(grant))
 
     def _renew(self, stale: SchoolSoftAccount) -> SchoolSoftAccount:
+        """Fetch new cookies, and return the account with them.
+
+        A sign-in during the exchange discards its result, so it may have to be repeated.
+        """
+        account = stale
+        for _attempt in range(MAX_EXCHANGES):
+            account = self._exchange(account)
+            if self.stored_cookies(account):
+                doubt.update(account, was_accepted=True)
+                return account
+        raise Unavailable("New sign-ins kept discarding the session cookies.")
+
+    def _exchange(self, stale: SchoolSoftAccount) -> SchoolSoftAccount:
         """Fetch new cookies, first refreshing the access token if it is about to expire."""
         tokens, account = TokenClient(self._loader), stale
         if tokens._should_renew(account):
@@ -98,12 +122,15 @@ class CookieClient(TokenClient[SchoolSoftAccount]):
         child = self.get_child(account)
         try:
             return renew_cookies(stale, child)
-        except TokenRejected:
+        except TokenRejected as error:
             # SchoolSoft does not say why it refused. Check whether the child has changed school,
             # and if not, assume that the access token is no longer valid and refresh it.
             account = _update_children(account)
             if self.get_child(account) == child:
-                if not account.refresh_token or _exchange_failed_recently(stale):
+                if not account.refresh_token:
+                    doubt.update(account, was_accepted=False)
+                    raise UnclearRefusal(f"{error} There is no refresh token.") from None
+                if _exchange_failed_recently(stale):
                     raise
                 account = refresh(account).grant
         return renew_cookies(stale, self.get_child(account))

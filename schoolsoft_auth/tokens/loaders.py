@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from typing import Any, Generic
 
 from asgiref.sync import sync_to_async
@@ -14,6 +15,7 @@ from ..accounts.users import AnyUser
 from ..exceptions import Inactive, ReauthenticationRequired, SchoolSoftError
 from ..grants import G
 from ..models import SchoolSoftAccount
+from ..storage import after_view
 from . import page_cache
 
 # The seconds to wait before retrying a failed renewal, as long as the old credentials still work.
@@ -33,7 +35,9 @@ class GrantLoader(Generic[G]):
         self._loaded_for: object = ...
         self._validated: G | None = None
         self._retry_at: dict[str, float] = {}
+        # A thread that the view starts does not inherit context variables, so remember these.
         self._cache_policy = page_cache.current_policy.get()
+        self._after_view = after_view.current.get()
 
     def get_user(self) -> AnyUser | None:
         """Return the user whose grant to load. Subclasses must implement this."""
@@ -88,6 +92,10 @@ class GrantLoader(Generic[G]):
         # to the value from when this loader was created.
         if policy := page_cache.current_policy.get() or self._cache_policy:
             policy.mark_private()
+
+    def in_request(self) -> AbstractContextManager[None]:
+        """Return a context manager that lets a view's thread defer work until after the view."""
+        return after_view.using(after_view.current.get() or self._after_view)
 
     def record_failure(self, key: str) -> None:
         """Record that renewing the tokens or cookies identified by `key` has just failed."""

@@ -142,12 +142,11 @@ class RefreshLock(Generic[G]):
     def _release(self, changes: Changes) -> bool:
         """Save `changes` and release the lock in one UPDATE. Return whether a row matched."""
         self.is_held, count = False, self.grant.lease_count
-        row = self.grant.row.filter(revision=self.grant.revision)
-        # New tokens come with a new revision, and are saved even if the lock has expired. Other
-        # changes need the lock to be still ours, which `lease_until` shows. `lease_count` matches
-        # instead if a rollback has undone the locking and the middleware is repeating this write.
-        if "revision" not in changes:
-            still_ours = Q(lease_until=self.expires) | Q(lease_count=count)
-            row = row.filter(still_ours, state=Lifecycle.ACTIVE)
+        row = self.grant.row.filter(revision=self.grant.revision, state=Lifecycle.ACTIVE)
+        # New tokens are saved even if the lock has expired. Other changes need the lock to be
+        # still ours, which `lease_until` shows. `lease_count` matches instead if a rollback has
+        # undone the locking and the middleware is repeating this write.
+        if not changes.get("access_token"):
+            row = row.filter(Q(lease_until=self.expires) | Q(lease_count=count))
         changes = changes | {"lease_count": count + 1, "lease_until": 0}
         return bool(transactions.durable_write(row.db, lambda: row.update(**changes)))

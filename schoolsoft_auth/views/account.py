@@ -33,14 +33,17 @@ class AccountView(NonAtomicMixin, TemplateView):
             return redirect_to_login(request.get_full_path(), reverse("schoolsoft_auth:login"))
         user = account.user if account else request.user
         context = {"signed_in_as": users.display_name(user), "home_url": responses.home_url()}
-        if account and account.state != Lifecycle.DISCONNECTED:
+        if account and account.can_disconnect:
             kwargs |= {"account": account, **_describe(account)}
+            kwargs["offer_connect"] = account.is_replaceable and not connect_refusal(user)
         elif error := connect_refusal(user):
             kwargs["why_not_connect"] = error.message
         return self.render_to_response(self.get_context_data(**kwargs | context))
 
 
 def _describe(account: SchoolSoftAccount) -> dict[str, str]:
+    if account.state == Lifecycle.DISCONNECTED:
+        return {"health": "forgotten"}
     if account.needs_sign_in:
         return {"health": "needs_sign_in"}
     try:

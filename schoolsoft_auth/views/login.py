@@ -77,7 +77,7 @@ class LoginView(NonAtomicMixin, auth_views.LoginView):
         return context | {
             "signed_in_as": users.display_name(user),
             "has_ended": account is not None and not works,
-            "offer_connect": account is None and connect_refusal(user) is None,
+            "offer_connect": (not account or account.is_replaceable) and not connect_refusal(user),
             # Link to `next` only if the tokens work. Otherwise `next` would redirect back here.
             "onward_url": (works and self.get_redirect_url()) or responses.home_url(),
         }

@@ -11,7 +11,7 @@ from django.utils.decorators import method_decorator
 
 from .. import responses
 from ..accounts import sessions, users
-from ..grants import Lifecycle, nonce
+from ..grants import nonce
 from ..models import SchoolSoftAccount
 from .base import NonAtomicMixin
 
@@ -79,7 +79,7 @@ class DisconnectView(LogoutView):
         Return a redirect instead if they have no account.
         """
         account = sessions.get_account(request)
-        if account and account.state != Lifecycle.DISCONNECTED:
+        if account and account.can_disconnect:
             return self.ask(account)
         if sessions.DISCONNECTED in request.session:
             return self.render_to_response(self.get_context_data(**kwargs))

@@ -309,3 +309,39 @@ class TestGroups:
             settings.SCHOOLSOFT_SCHOOLS = schools
             assert run("schoolsoft_refresh")[0]
             assert groups_of(user) == groups
+
+
+def loads_the_user(get_response):
+    def middleware(request):
+        bool(request.user)
+        return get_response(request)
+
+    return middleware
+
+
+@pytest.mark.parametrize("url", ["/accounts/login/", "/stock/"])
+def test_an_ended_session_gets_the_form_although_earlier_middleware_loaded_it(
+    get, client, linked, schoolsoft, settings, url
+):
+    refuse_refresh(schoolsoft, linked)
+    log_in(Client())
+    *before, ours = settings.MIDDLEWARE
+    settings.MIDDLEWARE = [*before, f"{__name__}.loads_the_user", ours]
+    settings.LOGIN_URL = "/stock/"
+    client.handler.load_middleware()
+    page = get(url)
+    assert (page.status_code, "<form" in page.text, get("/who/").text) == (200, True, ANONYMOUS)
+
+
+@pytest.mark.parametrize("renewed_elsewhere", [False, True])
+@pytest.mark.parametrize("other_tab_loads_a_page", [False, True])
+def test_a_waiting_sign_in_survives_the_end_of_the_old_session(
+    get, client, schoolsoft, user, renewed_elsewhere, other_tab_loads_a_page
+):
+    callback = schoolsoft.approve(start(client, next="/who/"))
+    refuse_refresh(schoolsoft, user)
+    if renewed_elsewhere:
+        log_in(Client())
+    if other_tab_loads_a_page:
+        assert get("/awho/").text == ANONYMOUS
+    assert (get(callback).get("Location"), get("/who/").text) == ("/who/", user.username)

@@ -4,12 +4,13 @@ import random
 
 import pytest
 from asgiref.sync import async_to_sync
+from cryptography.fernet import Fernet
 from django.contrib.auth.models import User
 from django.test import AsyncClient, Client
 
 from schoolsoft_auth.models import SchoolSoftAccount
 
-from ..tools import errors, log_in, who
+from ..tools import ago, errors, groups_of, log_in, refuse_refresh, run, who
 
 URL = "/accounts/connect/"
 LOCAL = {"local_password": "local-password"}
@@ -26,7 +27,7 @@ def connect_account(request, client, schoolsoft):
     def connect_account(**fields):
         if request.param == "password":
             return client.post(URL, BY_PASSWORD | fields)
-        response = client.post(URL, LOCAL | fields)
+        response = client.post(URL, LOCAL | fields | {"method": "browser"})
         if response.status_code != 302:
             return response
         return client.get(
@@ -139,3 +140,54 @@ def test_a_dead_link_ends_only_its_own_sessions_for_good(connect_account, client
         "AnonymousUser",
         "local",
     ]
+
+
+def test_the_refusal_of_another_users_identity_names_the_next_step(connect_account, schoolsoft):
+    schoolsoft.sign_in()
+    assert "Ask the site" in connect_account().text
+    SchoolSoftAccount.objects.get().delete()
+    assert connect_account().status_code == 302
+
+
+@pytest.mark.parametrize("how", ["dead", "forgotten", "expired"])
+def test_a_link_that_has_ended_is_replaced(
+    connect_account, client, schoolsoft, local_user, settings, how
+):
+    settings.SCHOOLSOFT_GROUPS = {"sandbox:1": ["One"], "sandbox:2": ["Two"]}
+    connect_account()
+    log_in(phone := Client())
+    if how == "dead":
+        refuse_refresh(schoolsoft, local_user)
+    elif how == "forgotten":
+        User.objects.update(last_login=ago(days=200))
+        run("schoolsoft_refresh", "--forget-after=180")
+    else:
+        SchoolSoftAccount.objects.update(refresh_token="", expires_at=ago(days=1))
+    for page in ("/accounts/login/", "/accounts/account/"):
+        assert URL in client.get(page).text
+    assert connect_account(username="sibling").status_code == 302
+    account = SchoolSoftAccount.objects.get()
+    assert (account.user, account.subject, account.is_link) == (local_user, "1002", True)
+    assert (groups_of(local_user), who(client), who(phone)) == ({"Two"}, "local", "AnonymousUser")
+
+
+@pytest.mark.parametrize("how", ["in doubt", "in doubt and expired", "unreadable"])
+def test_a_link_that_may_still_work_is_never_replaced(connect_account, client, settings, how):
+    settings.SCHOOLSOFT_ENCRYPTION_KEYS = [Fernet.generate_key()]
+    connect_account()
+    if how == "unreadable":
+        settings.SCHOOLSOFT_ENCRYPTION_KEYS = []
+    else:
+        SchoolSoftAccount.objects.update(refreshed_at=ago(days=2), doubted_at=ago(days=1))
+    if how == "in doubt and expired":
+        SchoolSoftAccount.objects.update(refresh_token="", expires_at=ago(days=1))
+    assert "already connected" in connect_account(username="sibling").text
+    assert SchoolSoftAccount.objects.get().subject == "1001"
+
+
+def test_a_refused_replacement_keeps_the_old_link(connect_account, schoolsoft, local_user):
+    connect_account()
+    refuse_refresh(schoolsoft, local_user)
+    schoolsoft.sign_in(username="sibling")
+    assert "belongs to another user" in connect_account(username="sibling").text
+    assert SchoolSoftAccount.objects.get(user=local_user).subject == "1001"

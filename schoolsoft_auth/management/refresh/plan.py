@@ -40,9 +40,10 @@ class Plan:
         if forget_after:
             absent = Q(user__last_login__lt=now - forget_after)
             absent |= Q(user__last_login=None, created_at__lt=now - forget_after)
-        tables = [model.rows() for model in apps.get_models() if issubclass(model, Grant)]
+        tables = [m.rows() for m in apps.get_models() if issubclass(m, Grant) and not m._meta.proxy]
         self._absent = [t.filter(absent).exclude(state=Lifecycle.DISCONNECTED) for t in tables]
         self._active = [t.filter(state=Lifecycle.ACTIVE).exclude(absent) for t in tables]
+        self._expired = Q(refresh_token="", expires_at__lt=now)
         self._old = Q(refreshed_at__lt=now - older_than) & ~Q(refresh_token="")
 
     def count(self) -> int:
@@ -53,6 +54,10 @@ class Plan:
     def grants_to_forget(self) -> Iterator[Grant]:
         """Yield the grants of users who have not signed in within --forget-after."""
         return _in_batches(self._absent)
+
+    def expired_grants(self) -> Iterator[Grant]:
+        """Yield the grants whose access token has expired, and that have no refresh token."""
+        return _in_batches(rows.filter(self._expired) for rows in self._active)
 
     def tasks(self) -> Iterator[Task]:
         """Yield a task for each grant with old tokens or an old profile.
@@ -73,9 +78,9 @@ class Plan:
     def accounts_with_wrong_groups(self) -> Iterator[SchoolSoftAccount]:
         """Yield the accounts whose user's groups do not match SCHOOLSOFT_GROUPS."""
         if conf.GROUPS:
+            ids = groups.group_ids()
             for account in _in_batches([SchoolSoftAccount.rows().prefetch_related("user__groups")]):
-                expected = groups.expected_groups(account)
-                if account.is_readable and groups.current_groups(account.user) != expected:
+                if account.is_readable and groups.has_wrong_groups(account, ids):
                     yield account
 
     def _with_reasons(self, rows: QuerySet[Any]) -> QuerySet[Any]:

@@ -4,7 +4,7 @@ import enum
 
 from django.core.management.base import BaseCommand, CommandError
 
-from ...exceptions import SchoolSoftError
+from ...exceptions import Doubt, ReauthenticationRequired, SchoolSoftError
 from ...grants import Grant
 from ..progress import Progress
 
@@ -24,7 +24,7 @@ class Report:
     def __init__(self, command: BaseCommand, expected: int, dry_run: bool) -> None:
         self.stdout, self.stderr, self.dry_run = command.stdout, command.stderr, dry_run
         self.progress = Progress(command, expected)
-        self.profiles_updated = 0
+        self.profiles_updated = self.expired = 0
         self.stops: dict[str, list[SchoolSoftError]] = {}
 
     def add(self, grant: Grant, outcome: Outcome | SchoolSoftError) -> None:
@@ -57,14 +57,13 @@ class Report:
         if self.profiles_updated:
             verb = "To read" if self.dry_run else "Read"
             self.stdout.write(f"{verb} the school or children again for {self.profiles_updated}.")
+        if self.expired:
+            verb = "To end" if self.dry_run else "Ended"
+            self.stdout.write(f"{verb} {self.expired} that had expired with no refresh token.")
         if interrupted:
             raise CommandError("Interrupted. Run it again to do the rest.")
         if self.stops:
-            count = max(map(len, self.stops.values()))
-            raise CommandError(
-                f"Stopped after {count} failures in a row at {', '.join(self.stops)}: "
-                "the service is down there, or has changed. Run schoolsoft_doctor."
-            )
+            raise CommandError("\n".join(_explain_stop(*stop) for stop in self.stops.items()))
         if self.progress[self._label(Outcome.FAILED)]:
             raise CommandError("Some grants failed; see above.")
 
@@ -75,3 +74,23 @@ class Report:
     def _print_error(self, grant: Grant, error: SchoolSoftError, prefix: str = "") -> None:
         name = type(error).__name__
         self.stderr.write(f"{grant._meta.label} {grant.pk}: {prefix}{name}: {error}")
+
+
+def _explain_stop(tenant: str, errors: list[SchoolSoftError]) -> str:
+    """Return the message that says why the run gave up on a school or provider."""
+    count = len(errors)
+    refusals = sum(
+        isinstance(error, ReauthenticationRequired) and not isinstance(error, Doubt)
+        for error in errors
+    )
+    if refusals == count:
+        return (
+            f"Stopped after {count} refusals in a row at {tenant}. Each refusal erases a person's "
+            "tokens, so a run stops in case the server is at fault. If those people have left, "
+            "nothing is wrong. The next run goes on with the rest."
+        )
+    among = f" ({refusals} of them were refusals)" if refusals else ""
+    return (
+        f"Stopped after {count} failures in a row at {tenant}: the service is down there, or has "
+        f"changed{among}. Run schoolsoft_doctor. The next run tries again."
+    )

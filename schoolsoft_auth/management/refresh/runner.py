@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import TypeVar
 
-from ...accounts import groups, profile
+from ...accounts import ending, groups, profile
 from ...exceptions import Inactive, NotAllowed, SchoolSoftError, TimedOut
 from ...grants import Grant
 from ...models import Role, SchoolSoftAccount
@@ -30,7 +30,7 @@ class Result:
 
 
 class FailureStreaks:
-    """The consecutive failures at each school or provider, so that a run can give up on one."""
+    """Counts consecutive failures at each server, so that the command can stop calling it."""
 
     def __init__(self) -> None:
         self.errors: dict[tuple[type, str], list[SchoolSoftError]] = {}
@@ -55,9 +55,12 @@ class Runner:
         self.refresh_failures, self.profile_timeouts = FailureStreaks(), FailureStreaks()
 
     def run(self, plan: Plan) -> None:
-        """Disconnect absent users, refresh the others' tokens, and correct everyone's groups."""
+        """End absent users' and expired grants, refresh the rest, and correct everyone's groups."""
         for grant in self._until_stopped(plan.grants_to_forget()):
             self._forget(grant)
+        for grant in self._until_stopped(plan.expired_grants()):
+            if self.dry_run or ending.end_if_expired(grant):
+                self.report.expired += 1
         tasks = filter(self._needs_call, self._until_stopped(plan.tasks()))
         for result in in_parallel(self._perform, tasks, self.workers, lambda t: t.grant.row.db):
             self._record(result)
@@ -74,7 +77,8 @@ class Runner:
     def _forget(self, grant: Grant) -> None:
         try:
             if not self.dry_run:
-                grant.disconnect()
+                # Keep a local user's link, or their next sign-in would create a second user.
+                ending.disconnect(grant, keep_link=True)
         except SchoolSoftError as error:
             self.report.add(grant, error)
         else:

@@ -82,3 +82,20 @@ def test_a_url_prefix_shared_with_allauth_gets_a_warning(settings, monkeypatch, 
     settings.ROOT_URLCONF = __name__
     [message] = checks.run_checks(tags=["schoolsoft_auth"])
     assert "/accounts/login/, /accounts/logout/" in message.msg
+
+
+@pytest.mark.parametrize("url", ["/verified/", "/averified/"])
+@pytest.mark.parametrize("how", ["ended", "ended and renewed elsewhere", "suspended"])
+def test_an_ended_session_has_the_attributes_that_django_otp_adds(
+    get, client, schoolsoft, local_user, settings, how, url
+):
+    (browser := Client()).force_login(local_user)
+    browser.post("/schoolsoft/connect/", STUDENT | {"local_password": "local-password"})
+    client.post("/schoolsoft/login/", STUDENT)
+    if how == "suspended":
+        settings.SCHOOLSOFT_SCHOOLS = ["example"]
+    else:
+        refuse_refresh(schoolsoft, local_user)
+    if how == "ended and renewed elsewhere":
+        Client().post("/schoolsoft/login/", STUDENT)
+    assert get(url)["Location"] == f"/accounts/login/?next={url}"
