@@ -9,9 +9,10 @@ import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from datetime import UTC, datetime, timedelta
-from typing import Any, Protocol, Self, TypeVar
+from typing import Any, ClassVar, Protocol, Self, TypeVar
 
 from django.conf import settings
+from django.contrib.auth import get_user_model
 from django.db import models, router
 from django.db.models import F, Q
 from django.utils import timezone
@@ -25,6 +26,7 @@ from .saving import SecretsModel
 
 # Field names and their new values, to be passed to QuerySet.update().
 Changes = dict[str, object]
+G = TypeVar("G", bound="Grant")
 
 
 def nonce() -> str:
@@ -76,6 +78,32 @@ class Server(Protocol):
         """Ask the server to revoke a token. Raise SchoolSoftError if it does not confirm."""
 
 
+class GrantQuerySet(models.QuerySet[G]):
+    """The queryset behind `SchoolSoftAccount.objects` and `Connection.objects`."""
+
+    def usable(self) -> Self:
+        """Return the active users' rows whose access token is valid or can be refreshed.
+
+        A call can still fail, for example if the server refuses the refresh token.
+        """
+        can_work = Q(expires_at__gt=timezone.now()) | ~Q(refresh_token="")
+        rows = self.filter(can_work, state=Lifecycle.ACTIVE)
+        has_flag = any(field.name == "is_active" for field in get_user_model()._meta.fields)
+        return rows.filter(user__is_active=True) if has_flag else rows
+
+
+class GrantManager(models.Manager[G]):
+    """The default manager. It is written out so that type checkers can see usable()."""
+
+    def get_queryset(self) -> GrantQuerySet[G]:
+        """Return all rows."""
+        return GrantQuerySet(self.model, using=self._db)
+
+    def usable(self) -> GrantQuerySet[G]:
+        """Return the active users' rows whose access token is valid or can be refreshed."""
+        return self.get_queryset().usable()
+
+
 class Grant(SecretsModel):
     """One user's tokens for one server, with their expiry and the last error in renewing them."""
 
@@ -107,6 +135,8 @@ class Grant(SecretsModel):
     # Each subclass defines `user` as a foreign key or a one-to-one field.
     user: Any
     user_id: object
+
+    objects: ClassVar[GrantManager[Self]] = GrantManager()
 
     class Meta:
         abstract = True
@@ -285,6 +315,3 @@ class Grant(SecretsModel):
         """Return the field values that blank every encrypted field and set `state`."""
         blanks = dict.fromkeys(cls._encrypted_fields(), "")
         return {**blanks, "revision": nonce(), "state": state, "expires_at": None, "lease_until": 0}
-
-
-G = TypeVar("G", bound=Grant)

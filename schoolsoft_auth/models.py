@@ -11,6 +11,7 @@ from django.contrib.auth.base_user import AbstractBaseUser
 from django.db import models
 from django.utils.translation import gettext_lazy as _
 
+from .authv2.dialects import PATH_ROLES
 from .authv2.replies import Child
 from .authv2.server import SchoolSoftServer
 from .conf import conf
@@ -104,6 +105,11 @@ class SchoolSoftAccount(Grant):
     def tenant(self) -> str:
         """The school's slug."""
         return self.school
+
+    @property
+    def path_role(self) -> str:
+        """The word for this account's role in SchoolSoft's paths: "student" or "parent"."""
+        return PATH_ROLES[self.role]
 
     @property
     def school_label(self) -> str:

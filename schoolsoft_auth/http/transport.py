@@ -10,9 +10,10 @@ import io
 import logging
 import os
 import re
+import string
 from collections.abc import Mapping
 from typing import Any
-from urllib.parse import unquote
+from urllib.parse import quote, unquote
 
 import requests
 import urllib3
@@ -94,6 +95,10 @@ def send(
         reply = _get_adapter(os.getpid()).send(secret, stream=True, timeout=timeout, **options)
         response = Response()
         vars(response).update(vars(reply), request=request)
+        if location := response.headers.get("Location"):
+            # http.client decodes headers as Latin-1. Percent-encode the original bytes, so that a
+            # file name such as "läxa.pdf" is not encoded twice when the caller requests it.
+            response.headers["Location"] = quote(location.encode("latin-1"), string.punctuation)
         if stream:
             call.remove_deadline()
         else:

@@ -70,6 +70,10 @@ class TokenClient(Generic[G]):
         """Send a PUT request, and return the response. See request() for the exceptions."""
         return self.request("PUT", path, data=data, **arguments)
 
+    def patch(self, path: str, data: Any = None, **arguments: Any) -> requests.Response:
+        """Send a PATCH request, and return the response. See request() for the exceptions."""
+        return self.request("PATCH", path, data=data, **arguments)
+
     def delete(self, path: str, **arguments: Any) -> requests.Response:
         """Send a DELETE request, and return the response. See request() for the exceptions."""
         return self.request("DELETE", path, **arguments)
@@ -85,6 +89,10 @@ class TokenClient(Generic[G]):
     async def aput(self, path: str, data: Any = None, **arguments: Any) -> requests.Response:
         """Send a PUT request from async code, and return the response. See request()."""
         return await self.arequest("PUT", path, data=data, **arguments)
+
+    async def apatch(self, path: str, data: Any = None, **arguments: Any) -> requests.Response:
+        """Send a PATCH request from async code, and return the response. See request()."""
+        return await self.arequest("PATCH", path, data=data, **arguments)
 
     async def adelete(self, path: str, **arguments: Any) -> requests.Response:
         """Send a DELETE request from async code, and return the response. See request()."""
