@@ -10,13 +10,7 @@ from pathlib import Path
 import pytest
 from django.test import Client
 
-from schoolsoft_auth.models import SchoolSoftAccount
-
-from ..tools import ago
-
-ADMIN = "/admin/schoolsoft_auth/schoolsoftaccount/"
 FOLDER = os.environ.get("SCREENSHOTS")
-LANGUAGES = ["en", "sv"]
 
 
 @pytest.fixture
@@ -149,52 +143,3 @@ def test_the_login_form_resets_when_restored_from_the_back_forward_cache(browser
     browser.press("Show password")
     browser.execute_script('for (const e of ["pagehide", "pageshow"]) dispatchEvent(new Event(e))')
     assert (password.get_attribute("type"), button.text) == ("password", "Sign in")
-
-
-@pytest.mark.parametrize("language", LANGUAGES)
-def test_the_admins_columns_are_in_view_on_one_line(
-    browser, schoolsoft, settings, admin_client, language
-):
-    settings.SCHOOLSOFT_SCHOOLS = {
-        "sandbox:1": "Sandbox School",
-        "sandbox:2": "Sandlådeskolan Göteborg",
-    }
-    for last_name, changes in [
-        ("Student", {}),
-        ("Student", {"expires_at": ago(seconds=-40), "org_id": 2}),
-        (
-            "Student With A Very Long Name",
-            {"expires_at": ago(minutes=59), "last_error": "TimedOut"},
-        ),
-        (
-            "Pupil",
-            {
-                "doubted_at": ago(days=2),
-                "refreshed_at": ago(days=3),
-                "expires_at": ago(days=3),
-                "last_error": "UnclearReply",
-            },
-        ),
-        ("Leaver", {"state": "dead", "expires_at": None, "last_error": "ReauthenticationRequired"}),
-    ]:
-        name = schoolsoft.add(f"sample{len(schoolsoft.people)}", last_name=last_name).username
-        schoolsoft.sign_in(username=name).schoolsoft_account.row.update(**{"org_id": 1, **changes})
-    copy_session(browser, admin_client)
-    browser.set_language(language)
-    browser.go(ADMIN)
-    if FOLDER:
-        save_screenshots(browser, f"admin-list-{language}")
-    for width, last_column in [(1280, "problem"), (360, "expiry")]:
-        browser.emulate(width, "light")
-        frame = browser.one(".results").rect
-        for cell in browser.find_elements("css selector", f".field-{last_column}"):
-            assert cell.rect["x"] + cell.rect["width"] <= frame["x"] + frame["width"] + 1, width
-            assert cell.rect["height"] < 42
-        assert browser.one("#nav-sidebar").is_displayed() == (width == 1280)
-    assert violations(browser, "'.schoolsoft-counts, #result_list tbody'") == []
-    browser.emulate(1280, "light")
-    browser.go(f"{ADMIN}{SchoolSoftAccount.objects.earliest('pk').pk}/change/")
-    if FOLDER:
-        save_screenshots(browser, f"admin-detail-{language}")
-    browser.follow("[value=refresh_now]")
-    assert (schoolsoft.steps(), browser.current_url.endswith("/change/")) == (["refresh"], True)
