@@ -1,32 +1,42 @@
 """The sandbox's data endpoints, which return sample lessons, lunches and so on."""
 
 import re
+from datetime import date
 
 from . import samples
 from .http_server import Reply, redirect
 from .samples import IN_PATH, Person
 
-REFUSED = Reply(b"", 401)
+TOKEN_ROUTES = ("eva/", "rest-api/schedule/")
+COOKIE_ROUTES = ("rest-api/student/", "rest-api/parent/", "rest-api/lunchmenu/", "jsp/")
+APP_BLOCKED = "jsp/student/right_student_app_blocked.jsp"
+NOT_ALLOWED = "jsp/student/student_not_allowed.jsp"
+
+# The owner of a request's cookies, and the student whose data the cookies give access to.
+Session = tuple[Person, Person]
 
 
-def sample(
-    slug: str, path: str, bearer: Person | None, session: tuple[Person, Person] | None
-) -> Reply | None:
-    """Return the sample reply for `path`, or None if there is no such endpoint.
+def accepts(path: str, bearer: Person | None, session: Session | None) -> bool:
+    """Return whether a request has the credentials, and the role, that the route at `path` takes.
 
-    The reply is a 401 if the endpoint needs other credentials.
-
-    `bearer` is the access token's owner. `session` is a pair: the cookies' owner, and the student
-    whose data the cookies give access to.
+    `bearer` is the access token's owner. An unknown route takes either a token or cookies.
     """
-    if path.startswith(("eva/", "rest-api/schedule/")):
-        return _by_token(path, bearer) if bearer else REFUSED
-    if session:
-        return _by_cookies(slug, path, *session)
-    return REFUSED if re.match(r"rest-api/(student|parent|lunchmenu)/", path) else None
+    if path.startswith(TOKEN_ROUTES):
+        return bearer is not None
+    if role := re.match(r"rest-api/(student|parent)/", path):
+        return session is not None and role[1] == IN_PATH[session[0].role]
+    return session is not None or (bearer is not None and not path.startswith(COOKIE_ROUTES))
 
 
-def _by_token(path: str, person: Person) -> Reply | None:
+def by_token(path: str, person: Person) -> Reply | None:
+    """Return the sample reply of a route that takes a token, or None if there is no such route.
+
+    The reply is a 403 if the path has the org id of a school that is not the person's.
+    """
+    if school := re.fullmatch(r"eva/api/.*/schools/(\d{1,9})/.*", path):
+        students = person.children if person.role == "guardian" else [person]
+        if int(school[1]) not in {student.org_id for student in students}:
+            return Reply(b"", 403)
     if match := re.fullmatch(r"eva/api/v1/schools/\d+/lunchmenu/(\d{1,2})", path):
         return Reply(samples.lunches(int(match[1])))
     if path == f"rest-api/schedule/student/{person.id}":
@@ -39,16 +49,45 @@ def _by_token(path: str, person: Person) -> Reply | None:
     return None
 
 
-def _by_cookies(slug: str, path: str, person: Person, student: Person) -> Reply | None:
-    if match := re.fullmatch(r"rest-api/(student|parent)/(.*)", path):
-        if match[1] != IN_PATH[person.role]:
-            return REFUSED
-        if week := re.fullmatch(r"calendar/lessons/week/(\d{1,2})", match[2]):
+def by_cookies(path: str, query: dict[str, str], student: Person, slug: str) -> Reply | None:
+    """Return the sample reply of a route that takes cookies, or None if there is no such route."""
+    if match := re.fullmatch(r"rest-api/(?:student|parent)/(.*)", path):
+        if week := re.fullmatch(r"calendar/lessons/week/(\d{1,2})", match[1]):
             return Reply(samples.lessons(student, int(week[1])))
-        if match[2] == "ps/assignments/start-page":
+        if match[1] == "calendar/lessons/agenda":
+            return _agenda(student, query)
+        if match[1] == "ps/assignments/start-page":
             return Reply(samples.assignments(student))
     if re.fullmatch(r"rest-api/lunchmenu/week/\d{1,2}", path):
         return Reply(samples.student_lunches())
+    return _page(path, query, slug)
+
+
+def file(path: str) -> Reply:
+    """Return the sample file for a path under /files/<slug>/."""
+    content = samples.HOMEWORK if path.endswith(f"/{samples.HOMEWORK_NAME}") else samples.DOWNLOAD
+    return Reply(content, headers=[("Content-Type", "text/plain")])
+
+
+def _agenda(student: Person, query: dict[str, str]) -> Reply:
+    try:
+        first, last = (date.fromisoformat(query[name]) for name in ("start_date", "end_date"))
+    except (KeyError, ValueError):
+        return Reply("<h1>The sandbox needs start_date and end_date, as YYYY-MM-DD.</h1>", 400)
+    return Reply(samples.agenda(student, first, last))
+
+
+def _page(path: str, query: dict[str, str], slug: str) -> Reply | None:
     if path == "jsp/student/right_student_file_download.jsp":
-        return redirect(f"/files/{slug}/tmp_file_1.tmp", 302)  # noqa: S108
+        if query.get("fileid") == samples.REFUSED_FILE_ID:
+            return redirect(f"/{slug}/{NOT_ALLOWED}", 302)
+        is_homework = query.get("fileid") == samples.HOMEWORK_ID
+        name = samples.HOMEWORK_NAME if is_homework else "tmp_file_1.tmp"
+        # Headers are written as Latin-1, so this sends the name as raw UTF-8 bytes.
+        return redirect(f"/files/{slug}/{name.encode().decode('latin-1')}", 302)
+    if path == "jsp/student/right_student_gradesubject.jsp":
+        return redirect(f"/{slug}/{APP_BLOCKED}", 302)
+    if path in (APP_BLOCKED, NOT_ALLOWED):
+        page = "<h1>Sandbox: du har inte behörighet.</h1>".encode("latin-1")
+        return Reply(page, headers=[("Content-Type", "text/html; charset=ISO-8859-1")])
     return None

@@ -1,7 +1,7 @@
 """The sandbox's sample people, schools and data. All of it is made up."""
 
 from dataclasses import dataclass, field
-from datetime import date
+from datetime import date, timedelta
 from typing import Any
 
 IN_PATH = {"student": "student", "staff": "student", "guardian": "parent"}
@@ -13,17 +13,26 @@ SCHOOLS = [
 SUBJECTS = ["Matematik", "Svenska", "Engelska", "Biologi", "Historia", "Idrott och hälsa", "Musik"]
 DISHES = ["Köttbullar med potatis", "Fiskgratäng", "Linsgryta med ris", "Ärtsoppa", "Pasta"]
 DOWNLOAD = b"A sample attachment.\n"
+# The file with this `fileid` has a name that is not ASCII. The next one is refused to everyone.
+HOMEWORK_ID, HOMEWORK_NAME, HOMEWORK = "901", "läxa.pdf", b"Sample homework.\n"
+REFUSED_FILE_ID = "902"
+# The lessons that differ from the rest, by (dayId, hour). They take the place of ordinary lessons,
+# so that a week always has ten items: sites' tests count and index them.
+SPECIAL_LESSONS: dict[tuple[int, int], dict[str, Any]] = {
+    (2, 13): {"status": 3},  # Cancelled.
+    (3, 13): {"name": "Rast", "room": "", "teacher": ""},  # A break, in the category "lesson".
+}
 NEWS = [
     {
         "id": 1,
         "title": "Sample news",
         "description": "The sandbox is closed on Friday.",
         "category": "Sample",
-        "author": "Sample Teacher",
+        "author": {"id": 1, "name": "Sample Teacher", "picture": ""},
         "read": False,
         "hasAttachment": True,
         "creDate": "2026-01-12T08:00:00",
-        "toDate": "2026-01-16T23:59:00",
+        "toDate": "2026-01-16T23:59:00+01:00",
     }
 ]
 MESSAGES = [
@@ -87,27 +96,38 @@ class Person:
 
 
 def lessons(student: Person, week: int) -> list[dict[str, Any]]:
-    """Return a week's lessons. They differ between students, so a test can tell whose they are."""
-    monday = date.fromisocalendar(date.today().isocalendar().year, 1, 1).toordinal() + 7 * (
-        week - 1
-    )
-    return [
-        {
-            "eventId": day * 10 + hour,
-            "name": SUBJECTS[(student.id + day * 2 + hour) % len(SUBJECTS)],
-            "description": "",
-            "startDate": f"{date.fromordinal(monday + day)}T{hour:02}:00",
-            "endDate": f"{date.fromordinal(monday + day)}T{hour:02}:50",
-            "room": f"A{100 + hour}",
-            "teachingGroup": f"Group {student.id}",
-            "teacher": "Sample Teacher",
-            "dayId": day,
-            "category": "lesson",
-            "status": -1,
-        }
-        for day in range(5)
-        for hour in (9, 13)
-    ]
+    """Return the lessons in a week of this year.
+
+    They differ between students, so a test can tell whose they are.
+    """
+    monday = date.fromisocalendar(date.today().isocalendar().year, 1, 1) + timedelta(weeks=week - 1)
+    return agenda(student, monday, monday + timedelta(days=4))
+
+
+def agenda(student: Person, first: date, last: date) -> list[dict[str, Any]]:
+    """Return the lessons from `first` to `last`, both included. Each weekday has two."""
+    days = (first + timedelta(days=n) for n in range((last - first).days + 1))
+    return [_lesson(student, day, hour) for day in days if day.weekday() < 5 for hour in (9, 13)]
+
+
+def _lesson(student: Person, day: date, hour: int) -> dict[str, Any]:
+    return {
+        "eventId": day.weekday() * 10 + hour,
+        "name": SUBJECTS[(student.id + day.weekday() * 2 + hour) % len(SUBJECTS)],
+        "description": "",
+        "startDate": f"{day}T{hour:02}:00",
+        "endDate": f"{day}T{hour:02}:50",
+        "allDay": False,
+        "eventColor": "#3b6ea5",
+        "room": f"A{100 + hour}",
+        "teachingGroup": f"Group {student.id}",
+        "teacher": "Sample Teacher",
+        "dayId": day.weekday(),
+        "category": "lesson",
+        "status": -1,
+        "studentLessonStatus": None,
+        **SPECIAL_LESSONS.get((day.weekday(), hour), {}),
+    }
 
 
 def lunches(week: int) -> list[dict[str, Any]]:

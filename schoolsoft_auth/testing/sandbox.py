@@ -228,15 +228,19 @@ class Sandbox(BaseSandbox):
         if not (person or session):
             is_page = path.endswith(".jsp")
             return redirect(f"/{slug}/jsp/Login.jsp", 302) if is_page else Reply(b"", 401)
-        if path in self._answers:
-            return self._answers[path]
-        return data.sample(slug, path, person, session) or self._not_found(call)
+        if not data.accepts(path, person, session):
+            return Reply(b"", 401)
+        reply = self._answers.get(path)
+        if person:
+            reply = reply or data.by_token(path, person)
+        if session:
+            reply = reply or data.by_cookies(path, call.query, session[1], slug)
+        return reply or self._not_found(call)
 
     def _download(self, slug: str, call: Call) -> Reply:
         if not self._session_of(slug, call):
             return Reply(b"", 401)
-        answer = self._answers.get(call.path.strip("/"))
-        return answer or Reply(samples.DOWNLOAD, headers=[("Content-Type", "text/plain")])
+        return self._answers.get(call.path.strip("/")) or data.file(call.path)
 
     def _slugs(self) -> set[str]:
         return {school[1] for school in self.schools} | {person.school for person in self.people}
@@ -268,7 +272,8 @@ class Sandbox(BaseSandbox):
             ]
         if not focus:
             return []
-        cookies = {"JSESSIONID": self._secret(), "hash": self._secret(), "usertype": "1"}
+        user_type = "2" if person.role == "guardian" else "1"
+        cookies = {"JSESSIONID": self._secret(), "hash": self._secret(), "usertype": user_type}
         expiry = time.time() + self.cookie_lifetime
         self._sessions[cookies["JSESSIONID"] + cookies["hash"]] = person, focus[0], expiry
         return [
