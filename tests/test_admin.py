@@ -16,6 +16,7 @@ from schoolsoft_auth.models import SchoolSoftAccount
 from .tools import ago, open_circuit_breaker
 
 PAGE = "/admin/schoolsoft_auth/schoolsoftaccount/"
+COUNT = r'"\?status=(\w+)" class="[^>]*>[^<]*<b>(\d+)'
 
 
 def page_of(grant_case):
@@ -158,7 +159,7 @@ def test_users_with_the_same_name_show_ids_and_schools_show_labels(
 def test_each_count_links_to_as_many_rows(admin_client, one_of_each, schoolsoft):
     schoolsoft.sign_in()
     schoolsoft.sign_in(username="sibling").schoolsoft_account.row.update(doubted_at=ago(seconds=-1))
-    links = re.findall(r'"\?status=(\w+)" class="[^>]*><b>(\d+)', admin_client.get(PAGE).text)
+    links = re.findall(COUNT, admin_client.get(PAGE).text)
     assert dict(links) == {**dict.fromkeys([*one_of_each, "in_doubt"], "1"), "valid": "2"}
     assert all(len(listed(admin_client, status=status)) == int(count) for status, count in links)
 
@@ -170,7 +171,7 @@ def test_a_subclass_that_hides_rows_hides_their_counts_and_schools(one_of_each, 
 
     (request := rf.get(PAGE)).user = admin_user
     text = OneSchool(SchoolSoftAccount, admin.site).changelist_view(request).render().text
-    assert re.findall(r'"\?status=(\w+)" class="[^>]*><b>(\d+)', text) == [("expired", "1")]
+    assert re.findall(COUNT, text) == [("expired", "1")]
     assert "school=sandbox" not in text
 
 
@@ -202,3 +203,81 @@ def test_the_detail_page_has_the_actions_and_a_link_to_the_user(grant_case, admi
     )
     admin_client.post(buttons["disconnect"], hidden | {"action": "disconnect"})
     assert (grant_case.grant().status, LogEntry.objects.count()) == ("disconnected", 2)
+
+
+def test_no_title_offers_a_change(grant_case, admin_client):
+    page, meta = page_of(grant_case), grant_case.model._meta
+    titles = [
+        admin_client.get(url).context["title"].lower()
+        for url in (page, f"{page}{grant_case.grant().pk}/change/", f"{page}?_popup=1")
+    ]
+    name = meta.verbose_name.lower()
+    assert titles == [f"{name}s", name, f"select {name}"]
+
+
+def test_a_site_can_set_its_own_titles(student, admin_user, rf):
+    (request := rf.get(PAGE)).user = admin_user
+    model_admin, own = SchoolSoftAccountAdmin(SchoolSoftAccount, admin.site), {"title": "Own"}
+    pages = [
+        model_admin.changelist_view(request, own),
+        model_admin.change_view(request, str(student.schoolsoft_account.pk), extra_context=own),
+    ]
+    assert [page.context_data["title"] for page in pages] == ["Own", "Own"]
+
+
+def test_the_link_to_all_rows_appears_only_when_some_are_hidden(grant_case, admin_client):
+    assert "1 result" not in admin_client.get(page_of(grant_case)).text
+    assert ">1 total</a>" in admin_client.get(page_of(grant_case), {"status": "expired"}).text
+
+
+def test_a_count_follows_its_label_so_that_no_plural_is_needed(grant_case, admin_client):
+    page = admin_client.get(page_of(grant_case), headers={"Accept-Language": "sv"})
+    assert "Giltig: 1" in strip_tags(page.text)
+
+
+def test_a_day_is_written_as_the_language_writes_it(student, admin_client):
+    day = timezone.now().replace(year=2020, month=3, day=5, hour=12)
+    student.schoolsoft_account.row.update(doubted_at=day, refreshed_at=day.replace(day=4))
+    assert "Oklart sedan 5 mars<" in admin_client.get(PAGE, headers={"Accept-Language": "sv"}).text
+
+
+def choices(page, parameter):
+    [spec] = [s for s in page.context["cl"].filter_specs if parameter in s.expected_parameters()]
+    return dict(spec.lookup_choices)
+
+
+def test_the_school_filter_uses_the_names_that_the_rows_show(admin_client, schoolsoft, settings):
+    settings.SCHOOLSOFT_SCHOOLS = {"sandbox": "sandbox", "sandbox:4": "Labelled"}
+    for number, (school, org_id, name, fetched) in enumerate(
+        [
+            ("sandbox", 1, "Before the renaming", ago(days=9)),
+            ("sandbox", 1, "After the renaming", ago(days=1)),
+            ("sandbox", 1, "Undated", None),
+            ("sandbox", 1, "", ago(seconds=1)),
+            ("sandbox", 2, "Namesake", None),
+            ("sandbox", 3, "", None),
+            ("sandbox", 4, "Stored", None),
+            ("other", 1, "Namesake", None),
+        ]
+    ):
+        user = schoolsoft.sign_in(username=schoolsoft.add(f"sample{number}").username)
+        user.schoolsoft_account.row.update(
+            school=school, org_id=org_id, school_name=name, facts_at=fetched
+        )
+    assert choices(admin_client.get(PAGE), "school") == {
+        "other:1": "Namesake (other:1)",
+        "sandbox": "All schools in sandbox",
+        "sandbox:1": "After the renaming",
+        "sandbox:2": "Namesake (sandbox:2)",
+        "sandbox:3": "sandbox:3",
+        "sandbox:4": "Labelled",
+    }
+
+
+@pytest.mark.parametrize("grant_case", ["oauth2"], indirect=True)
+def test_a_provider_is_shown_by_its_label_while_it_has_one(grant_case, admin_client, settings):
+    for label in ("Loopwise", "sample"):
+        page = admin_client.get(page_of(grant_case), {"provider": "sample"})
+        assert (cells(page, "provider"), choices(page, "provider")) == ([label], {"sample": label})
+        assert cells(admin_client.get(page_of(grant_case), {"provider": "x"}), "provider") == []
+        settings.SCHOOLSOFT_OAUTH2_PROVIDERS = {}

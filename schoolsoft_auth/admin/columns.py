@@ -81,7 +81,7 @@ class Columns:
         """Return the HTML for a short summary of the last error, with the details as a tooltip."""
         text = _summary(grant)
         if since := grant.in_doubt_since:
-            day = formats.date_format(_local(since), "j M")
+            day = formats.date_format(_local(since), "MONTH_DAY_FORMAT")
             text = gettext("Unclear since %(day)s") % {"day": day}
         hover = self.problem_in_full(grant)
         return format_html('<span class="schoolsoft-text" title="{}">{}</span>', hover, text)

@@ -4,13 +4,15 @@ from collections import Counter
 from typing import Any
 
 from django.contrib import admin
-from django.db.models import Q, QuerySet
+from django.db.models import Max, Q, QuerySet
 from django.http import HttpRequest
+from django.utils.translation import gettext
 from django.utils.translation import gettext_lazy as _
 
 from .. import schools
 from ..conf import conf
 from ..grants import IN_DOUBT, Grant, Status
+from ..models import SchoolSoftAccount
 from ..schools import School
 
 LABELS = {**dict(Status.choices), "in_doubt": _("In doubt")}
@@ -35,6 +37,22 @@ def at_school(school: School) -> Q:
     return Q(school=school.slug) & (Q() if school.org_id is None else Q(org_id=school.org_id))
 
 
+def school_labels(accounts: QuerySet[Any]) -> dict[School, str]:
+    """Return the name to display for each school that `accounts` belong to.
+
+    The names are those of `SchoolSoftAccount.school_label`. If a school has been renamed at
+    SchoolSoft, the name that was fetched last is used.
+    """
+    rows = (
+        accounts.order_by().values("school", "org_id", "school_name").annotate(at=Max("facts_at"))
+    )
+    labels = {}
+    for row in sorted(rows, key=lambda r: (bool(r["school_name"]), bool(r["at"]), r["at"])):
+        del row["at"]
+        labels[School(row["school"], row["org_id"])] = SchoolSoftAccount(**row).school_label
+    return labels
+
+
 class StatusFilter(admin.SimpleListFilter):
     """Filters grants by their status."""
 
@@ -57,12 +75,20 @@ class SchoolFilter(admin.SimpleListFilter):
     parameter_name = "school"
 
     def lookups(self, request: HttpRequest, model_admin: Any) -> list[tuple[str, Any]]:
-        """Return a choice for each school that has accounts, and for each slug that they share."""
-        found = {School(*place) for place in model_admin.census(request)}
-        for slug, count in Counter(school.slug for school in found).items():
+        """Return a choice for each school that has accounts, and for each slug that they share.
+
+        Schools with the same name are followed by their slug and org id, to distinguish them.
+        """
+        labels = school_labels(model_admin.get_queryset(request))
+        for slug, count in Counter(school.slug for school in labels).items():
             if count > 1:
-                found.add(School(slug))
-        return [(str(school), conf.SCHOOLS.label(school)) for school in sorted(found, key=str)]
+                name = conf.SCHOOLS.label(School(slug))
+                labels[School(slug)] = gettext("All schools in %(name)s") % {"name": name}
+        uses = Counter(labels.values())
+        return sorted(
+            (str(school), label if uses[label] == 1 else f"{label} ({school})")
+            for school, label in labels.items()
+        )
 
     def queryset(self, request: HttpRequest, queryset: QuerySet[Any]) -> QuerySet[Any]:
         """Return the accounts at the selected school."""

@@ -8,6 +8,7 @@ from django.contrib import admin, messages
 from django.contrib.auth import get_user_model
 from django.db.models import Count, QuerySet
 from django.http import HttpRequest, HttpResponse, HttpResponseRedirect
+from django.utils.text import capfirst
 from django.utils.translation import gettext, ngettext
 from django.utils.translation import gettext_lazy as _
 
@@ -34,7 +35,6 @@ class GrantAdmin(Columns, ModelAdmin):
 
     actions = ("refresh_now", "disconnect")
     list_select_related = ("user",)
-    show_full_result_count = False
     change_list_template = "schoolsoft_auth/admin/list.html"
     change_form_template = "schoolsoft_auth/admin/detail.html"
     # The fields that identify a grant's school or provider. census() groups its counts by them.
@@ -65,9 +65,15 @@ class GrantAdmin(Columns, ModelAdmin):
         return dict(vars(request)["_schoolsoft_census"])
 
     def changelist_view(self, request: HttpRequest, extra_context: Any = None) -> HttpResponse:
-        """Return the list page, with counts by status and a warning per open circuit breaker."""
+        """Return the list page, with counts by status and a warning per open circuit breaker.
+
+        The page is titled with the model's name. Django's "Select ... to change" would promise a
+        form, but nothing can be edited.
+        """
         response = super().changelist_view(request, extra_context)
         if (context := getattr(response, "context_data", None)) and "cl" in context:
+            if not context["cl"].is_popup and "title" not in (extra_context or {}):
+                context["title"] = capfirst(self.opts.verbose_name_plural)
             census = self.census(request)
             totals, roots = sum(map(Counter, census.values()), Counter()), self.roots(list(census))
             context["counts"] = [
@@ -77,6 +83,13 @@ class GrantAdmin(Columns, ModelAdmin):
                 roots[root] for root in circuit_breaker.open_circuits(roots)
             )
         return response
+
+    def change_view(
+        self, request: HttpRequest, object_id: str, form_url: str = "", extra_context: Any = None
+    ) -> HttpResponse:
+        """Return the detail page. Its title does not say "Change", since nothing can be edited."""
+        context = {"title": capfirst(self.opts.verbose_name), **(extra_context or {})}
+        return super().change_view(request, object_id, form_url, context)
 
     def has_add_permission(self, request: HttpRequest) -> bool:
         """Return False, because a grant can only be created by signing in or connecting."""
