@@ -1,6 +1,7 @@
 """Run the sandboxes and the demo site in one process, until Ctrl-C. `make demo` runs this."""
 
 import contextlib
+import json
 import os
 import secrets
 import sys
@@ -21,7 +22,7 @@ def main() -> None:
     port = os.environ.get("PORT") or "8000"
     with Sandbox() as sandbox, OAuth2Sandbox() as provider:
         os.environ.setdefault("DJANGO_SETTINGS_MODULE", "demo_project.settings")
-        os.environ.update(SANDBOX_URL=sandbox.url, OAUTH2_SANDBOX_URL=provider.url)
+        os.environ.update(SANDBOX_URL=sandbox.url, OAUTH2_SANDBOX=json.dumps(provider.settings))
         django.setup()
         if getattr(settings, "SCHOOLSOFT_DIALECT", "") == "json":
             sandbox.dialect = "json"

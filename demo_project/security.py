@@ -1,14 +1,14 @@
 """The demo's Content-Security-Policy."""
 
 from collections.abc import Callable
-from urllib.parse import urlsplit
+from urllib.parse import urljoin, urlsplit
 
 from django.conf import settings
 from django.http import HttpRequest, HttpResponse
 
-from schoolsoft_auth.oauth2 import providers
-
 Handler = Callable[[HttpRequest], HttpResponse]
+# The only provider whose `base_url` may be left out of the settings.
+SCHOLARPACK_URL = "https://services.scholarpack.co.uk"
 
 
 def content_security_policy(get_response: Handler) -> Handler:
@@ -18,7 +18,10 @@ def content_security_policy(get_response: Handler) -> Handler:
     """
 
     def middleware(request: HttpRequest) -> HttpResponse:
-        pages = [providers.get(name).authorize_url for name in providers.configured()]
+        pages = [
+            urljoin(each.get("base_url") or SCHOLARPACK_URL, each.get("authorize_url"))
+            for each in settings.SCHOOLSOFT_OAUTH2_PROVIDERS.values()
+        ]
         origins = (urlsplit(url) for url in (settings.SCHOOLSOFT_BASE_URL, *pages))
         targets = " ".join(f"{url.scheme}://{url.netloc}" for url in origins)
         response = get_response(request)

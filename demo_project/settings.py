@@ -10,8 +10,6 @@ import environ
 from django.core.exceptions import ImproperlyConfigured
 from django.core.management.utils import get_random_secret_key
 
-from schoolsoft_auth.testing import provider
-
 from . import dotenv
 
 BASE_DIR = Path(__file__).resolve().parent.parent
@@ -43,14 +41,8 @@ SCHOOLSOFT_OAUTH2_PROVIDERS: dict[str, Any] = {}
 if USES_SANDBOX:
     SCHOOLSOFT_SCHOOLS = ["sandbox"]
     SCHOOLSOFT_BASE_URL = env.str("SANDBOX_URL", "http://127.0.0.1:8765")
-    if "OAUTH2_SANDBOX_URL" in _values:
-        SCHOOLSOFT_OAUTH2_PROVIDERS["loopwise"] = {
-            "preset": "loopwise",
-            "base_url": env.str("OAUTH2_SANDBOX_URL"),
-            "client_id": provider.CLIENT_ID,
-            "client_secret": provider.CLIENT_SECRET,
-            "scopes": ["read"],
-        }
+    if "OAUTH2_SANDBOX" in _values:  # `make demo` sets this.
+        SCHOOLSOFT_OAUTH2_PROVIDERS["loopwise"] = json.loads(_values["OAUTH2_SANDBOX"])
 
 # Turn every SCHOOLSOFT_* variable into a setting, so that the system checks catch misspelled names.
 _READERS: dict[str, Any] = {

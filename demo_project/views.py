@@ -1,5 +1,6 @@
 """The demo's pages."""
 
+import logging
 from typing import Any
 
 from django.conf import settings
@@ -10,10 +11,12 @@ from django.utils import timezone
 from django.utils.dates import WEEKDAYS
 from django.views.decorators.cache import never_cache
 
-from schoolsoft_auth.client import SchoolSoftRequest
+from schoolsoft_auth.client import SchoolSoftClient, SchoolSoftRequest
 from schoolsoft_auth.decorators import schoolsoft_required
-from schoolsoft_auth.oauth2 import providers
+from schoolsoft_auth.exceptions import ProtocolError, ReauthenticationRequired, Unavailable
 from schoolsoft_auth.oauth2.client import connection_for
+
+logger = logging.getLogger(__name__)
 
 EXAMPLES = {"loopwise": "api/oauth/userinfo", "scholarpack": "api/v1/students/"}
 
@@ -21,55 +24,84 @@ EXAMPLES = {"loopwise": "api/oauth/userinfo", "scholarpack": "api/v1/students/"}
 @never_cache
 @schoolsoft_required
 def week(request: SchoolSoftRequest) -> HttpResponse:
-    """Return the page with this week's lessons and lunches."""
+    """Return this week's lessons and lunches, for a student or for one of a guardian's children.
+
+    Raise NotAllowed if `?child=` is not the id of one of the guardian's children.
+    """
     client, child = request.schoolsoft, None
-    if children := client.children:
-        wanted = request.GET.get("child") or str(children[0].student_id)
-        client = client.for_child(wanted)
-        child = next(child for child in children if str(child.student_id) == wanted)
-    number = timezone.localdate().isocalendar().week
-    role = "parent" if child else "student"
+    if client.account is None:  # The decorator rules this out, but a type checker cannot tell.
+        raise ReauthenticationRequired
+    role, number = client.account.path_role, timezone.localdate().isocalendar().week
+    if children := {str(each.student_id): each for each in client.children}:
+        wanted = request.GET.get("child") or next(iter(children))
+        client, child = client.for_child(wanted), children.get(wanted)
 
-    lessons = _items(client.web.get(f"rest-api/{role}/calendar/lessons/week/{number}"))
-    if child:
-        lunches = _items(client.api.get(f"eva/api/v1/schools/{child.org_id}/lunchmenu/{number}"))
-    else:
-        lunches = _items(client.web.get(f"rest-api/lunchmenu/week/{number}"))
-
+    lessons = fetch_list(client, f"rest-api/{role}/calendar/lessons/week/{number}")
+    lunches = fetch_list(client, f"rest-api/lunchmenu/week/{number}")
     days = [
         {
             "name": WEEKDAYS[day],
             # Monday is 0 among lessons, and 1 on the menu.
-            "lessons": [lesson for lesson in lessons if lesson.get("dayId") == day],
-            "lunches": [lunch for lunch in lunches if lunch.get("dayId") == day + 1],
+            "lessons": [lesson for lesson in lessons or [] if lesson.get("dayId") == day],
+            "lunches": [lunch for lunch in lunches or [] if lunch.get("dayId") == day + 1],
         }
         for day in range(5)
     ]
-    systems = [providers.get(name) for name in providers.configured()]
-    context = {"number": number, "days": days, "child": child, "systems": systems}
+    context = {
+        "number": number,
+        "child": child,
+        "lessons": lessons,
+        "lunches": lunches,
+        "days": days,
+        "providers": provider_labels(),
+    }
     return render(request, "demo/week.html", context)
+
+
+def fetch_list(client: SchoolSoftClient, path: str) -> list[dict[str, Any]] | None:
+    """Return the items at `path`, or None after logging why they could not be fetched.
+
+    One failed part then leaves the rest of the page. ReauthenticationRequired and NotAllowed are
+    not caught, because the middleware answers those with the login page or a 403.
+    """
+    try:
+        response = client.web.get(path)
+        # Check the status first, because a 401 can have an empty body too.
+        if response.status_code not in (200, 204):
+            raise ProtocolError(f"The status was {response.status_code}.")
+        # SchoolSoft sends an empty body when it has nothing to show.
+        items = response.json() if response.content else []
+        if not (isinstance(items, list) and all(isinstance(item, dict) for item in items)):
+            raise ProtocolError("The reply was not a list of objects.")
+    except (Unavailable, ProtocolError) as error:
+        logger.warning("Could not load %s: %s", path, error)
+        return None
+    return items
 
 
 @never_cache
 @login_required
 def connection(request: HttpRequest, name: str) -> HttpResponse:
-    """Return a page that shows a sample call to an OAuth 2.0 provider."""
-    if name not in providers.configured():
+    """Return a page that shows a sample call to an OAuth 2.0 provider.
+
+    Raise ConnectionRequired if the user has not connected it. The middleware then offers to.
+    """
+    if not (label := provider_labels().get(name)):
         raise Http404
     client = connection_for(request.user, name)
     client.token()
-    path = EXAMPLES.get(providers.configured()[name].get("preset"))
-    context = {"system": providers.get(name), "path": path, "client": client}
-    context["reply"] = client.get(path).text if path else ""
+    path = EXAMPLES.get(settings.SCHOOLSOFT_OAUTH2_PROVIDERS[name].get("preset"))
+    reply = client.get(path).text if path else ""
+    context = {"name": name, "label": label, "path": path, "reply": reply}
     return render(request, "demo/connection.html", context)
+
+
+def provider_labels() -> dict[str, str]:
+    """Return a mapping from the name of each OAuth 2.0 provider to the text on its button."""
+    providers = settings.SCHOOLSOFT_OAUTH2_PROVIDERS
+    return {name: options.get("label") or name.title() for name, options in providers.items()}
 
 
 def sandbox_notice(request: HttpRequest) -> dict[str, bool]:
     """Return the template context that says whether the demo is using the sandbox."""
     return {"uses_sandbox": settings.USES_SANDBOX}
-
-
-def _items(response: Any) -> list[dict[str, Any]]:
-    """Return the items in a response, or [] if the school does not provide this data."""
-    body = response.json() if response.status_code == 200 else []
-    return [item for item in body if isinstance(item, dict)] if isinstance(body, list) else []
