@@ -14,6 +14,7 @@ from .authv2.replies import Identity
 from .compat import STRANGER, Visitor
 from .conf import conf
 from .exceptions import InvalidCredentials, NotAllowed, ProtocolError, SignInExpired
+from .logs import log_failure
 from .models import SchoolSoftAccount
 from .redaction import Secret, hide_locals
 from .signin import directory, flow, pending, policies, store
@@ -61,7 +62,8 @@ class SchoolSoftBackend(SessionBackend):
             return self.sign_in(
                 request, Attempt(directory.choose_school(school)), username, password
             )
-        except (InvalidCredentials, NotAllowed):
+        except (InvalidCredentials, NotAllowed) as error:
+            log_failure(error, "A sign-in was refused")
             return None
 
     @hide_locals
@@ -106,7 +108,9 @@ class SchoolSoftBackend(SessionBackend):
         try:
             return compat.call(self, "finish", request, attempt, code, link_to=link_to)
         except SignInExpired as error:
-            raise ProtocolError("SchoolSoft refused the code that it had just given.") from error
+            failure = ProtocolError(f"SchoolSoft refused the code that it had just given. {error}")
+            log_failure(failure, f"A sign-in at {attempt.school} failed")
+            raise failure from error
 
     @hide_locals
     def finish(

@@ -73,7 +73,7 @@ class CircuitBreaker:
         """
         state = self._read_state()
         if self.open_key in state and self.next_trial_key in state:
-            raise _not_tried(state[self.next_trial_key] - time.time())
+            raise self._not_tried(state[self.next_trial_key] - time.time())
         return self.open_key in state
 
     @contextmanager
@@ -89,7 +89,7 @@ class CircuitBreaker:
         # Limit how long a trial call with a very long timeout can block other trials.
         trial_seconds = min(timeout, max(conf.TIMEOUT, TRIAL_INTERVAL))
         if is_trial and not self._claim_trial(trial_seconds):
-            raise _not_tried(trial_seconds)
+            raise self._not_tried(trial_seconds)
         try:
             yield
         except TimedOut:
@@ -145,8 +145,8 @@ class CircuitBreaker:
         if _cache().add(self.open_key, 1, STATE_LIFETIME):
             logger.warning("%s hangs; calls there fail at once until it answers.", self.root_url)
 
-
-def _not_tried(retry_after: float) -> Unavailable:
-    error = Unavailable("Not tried: the last calls there timed out.")
-    error.retry_after = max(1, math.ceil(retry_after))
-    return error
+    def _not_tried(self, retry_after: float) -> Unavailable:
+        error = Unavailable(f"Not tried: the last calls to {self.root_url} timed out.")
+        error.retry_after = max(1, math.ceil(retry_after))
+        error.log_level = logging.DEBUG  # A warning was logged when the breaker opened.
+        return error

@@ -5,7 +5,9 @@
 three are translated at the point where they are displayed.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from types import MappingProxyType
+from typing import Any
 
 import requests
 
@@ -32,6 +34,11 @@ class SchoolSoftError(Exception):
     provider_message = ""
     # The value of the Retry-After header on a 503 or 429 response, in seconds.
     retry_after = 60
+    # If True, the error page leads with a link to sign in again.
+    signing_in_may_help = False
+    # A level that overrides the usual one in logs.log_failure(), and whether that has run.
+    log_level: int | None = None
+    is_logged = False
 
 
 class InvalidCredentials(SchoolSoftError):
@@ -84,6 +91,7 @@ class NoAllowedChild(SchoolNotAllowed):
     """None of a guardian's children is at a school in SCHOOLSOFT_SCHOOLS."""
 
     message = gettext_noop("None of your children is at a school that uses this site.")
+    signing_in_may_help = True  # A sign-in fetches the children again.
 
 
 class WrongRole(NotAllowed):
@@ -94,6 +102,12 @@ class WrongRole(NotAllowed):
         "That did not work with your account. Check whether you chose student or guardian, and "
         "that you can sign in to SchoolSoft itself."
     )
+
+
+class AlreadyConnected(NotAllowed):
+    """The Django user already has a SchoolSoft account, and a user can have only one."""
+
+    message = gettext_noop("Your account here is already connected to a SchoolSoft account.")
 
 
 class Inactive(NotAllowed):
@@ -199,6 +213,9 @@ class TokenRejected(ProtocolError):
 class NotJSON(ProtocolError, requests.JSONDecodeError):
     """`response.json()` was called on a body that is not JSON, such as a maintenance page."""
 
+    def __str__(self) -> str:
+        return f"{self.msg}."  # Leave out "line 1 column 1", which JSONDecodeError would add.
+
 
 class SignInExpired(SchoolSoftError):
     """The callback matches no pending sign-in: it expired, or began in another browser."""
@@ -209,6 +226,8 @@ class SignInExpired(SchoolSoftError):
     message = gettext_noop(
         "The sign-in was cancelled, took too long, or began in another browser. Try again."
     )
+    # If the sign-in was found but had expired, this is what was saved with it, such as `next`.
+    context: Mapping[str, Any] = MappingProxyType({})
 
 
 class ReauthenticationRequired(SchoolSoftError):

@@ -18,6 +18,7 @@ from .authv2.replies import ListedSchool
 from .backends import get_backend
 from .conf import conf
 from .exceptions import SchoolSoftError, Unavailable, WrongLocalPassword
+from .logs import log_failure
 from .models import Role
 from .redaction import Secret, hide_locals
 from .schools import School
@@ -49,6 +50,7 @@ def as_form_errors(*, is_schoolsofts_password: bool = False) -> Iterator[None]:
     try:
         yield
     except SchoolSoftError as error:
+        log_failure(error, "A sign-in form was refused")
         message = MESSAGES.get(error.code) or gettext(error.message)
         if "browser" in conf.LOGIN_METHODS and is_schoolsofts_password:
             if error.code == "throttled":

@@ -4,6 +4,7 @@ A grant is the access token and the refresh token that one user has allowed the 
 """
 
 import dataclasses
+import logging
 import secrets
 import time
 from collections.abc import Iterator, Sequence
@@ -276,9 +277,11 @@ class Grant(SecretsModel):
         if not self.is_active:
             raise self.reauthentication_error(f"The grant is {self.state}.")
         if not self.is_readable:
-            raise self.reauthentication_error(
+            error = self.reauthentication_error(
                 "No key opens the tokens. Check SCHOOLSOFT_ENCRYPTION_KEYS."
             )
+            error.log_level = logging.WARNING
+            raise error
         self.require_allowed()
 
     @classmethod

@@ -8,7 +8,7 @@ from asgiref.sync import iscoroutinefunction, markcoroutinefunction, sync_to_asy
 from django.conf import global_settings, settings
 from django.http import HttpRequest, HttpResponse
 
-from . import responses
+from . import page_urls, responses
 from .accounts import sessions
 from .client import client_for_request
 from .decorators import aensure_credentials, ensure_credentials
@@ -135,7 +135,7 @@ def _must_reject_session(request: HttpRequest) -> bool:
 
     The sign-in pages are exempt, because they are open to everyone.
     """
-    return sessions.stale_user_already_loaded(request) and not responses.is_sign_in_page(
+    return sessions.stale_user_already_loaded(request) and not page_urls.is_own_page(
         request, request.path
     )
 

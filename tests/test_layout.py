@@ -8,12 +8,12 @@ from .tools import ROOT, python
 
 # From the bottom up. A module may import from its own layer and from those below it.
 LAYERS = {
-    "foundation": "__init__ authv2 circuit_breaker conf exceptions http redaction schools signals "
-    "storage",
+    "foundation": "__init__ authv2 circuit_breaker conf exceptions http logs redaction schools "
+    "signals storage",
     "models": "fields grants migrations models saving",
     "services": "accounts signin tokens",
     "entry": "admin api apps backends checks client compat decorators forms management middleware "
-    "mixins oauth2 responses testing urls views",
+    "mixins oauth2 page_urls requesters responses templatetags testing urls views",
 }
 RANK = {name: rank for rank, names in enumerate(LAYERS.values()) for name in names.split()}
 # The public Grant.disconnect() imports the service that does the work when it is called.

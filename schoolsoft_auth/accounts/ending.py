@@ -1,8 +1,9 @@
 """End a grant: after a disconnect, a refused refresh or the deletion of its row."""
 
 import logging
-from contextlib import suppress
-from typing import Any, Literal
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext, suppress
+from typing import Literal
 
 from django.db import OperationalError, transaction
 from django.db.models import Model
@@ -15,6 +16,7 @@ from ..circuit_breaker import CircuitBreaker
 from ..exceptions import RevocationFailed, SchoolSoftError
 from ..grants import G, Grant, Lifecycle
 from ..http.parsing import Tokens
+from ..logs import log_failure
 from ..models import SchoolSoftAccount
 from ..redaction import hide_locals
 from ..storage import after_view, transactions
@@ -32,26 +34,17 @@ def end_grant(grant: Grant, reason: Literal["disconnected", "dead", "deleted"]) 
     """
     if not isinstance(grant, SchoolSoftAccount):
         return
+    alias = grant.row.db
+    if reason == "deleted":
+        _withdraw_access(grant)
+    elif reason == "disconnected":
+        with _logging_errors(grant):
+            transactions.durable_write(alias, lambda: _withdraw_access(grant))
+        signals.send_signal(signals.account_disconnected, grant, reason=reason)
     # A refused token raises an exception, which rolls back the view's transaction. So wait until
     # after the view, or what is written here and by the signal's receivers would be undone.
-    if reason == "dead" and after_view.defer(grant.row.db, lambda: end_grant(grant, reason)):
-        return
-    if reason == "dead" and _has_active_account(grant.user_id):
-        return  # The user has already signed in again.
-    try:
-        if reason == "dead":
-            _withdraw_access_without_waiting(grant)
-        else:
-            transactions.durable_write(grant.row.db, lambda: _withdraw_access(grant))
-    except Exception:
-        # Raise to abort a deletion. Otherwise logging is enough: the account's row remains and is
-        # inactive, so its sessions are refused and the schoolsoft_refresh command corrects the
-        # user's groups.
-        if reason == "deleted":
-            raise
-        logger.exception("Could not end the sessions and groups of account %s.", grant.pk)
-    if reason != "deleted":
-        signals.send_signal(signals.account_disconnected, grant, reason=reason)
+    elif not after_view.defer(alias, lambda: _end_if_still_dead(grant)):
+        _end_dead_account(grant)
 
 
 def end_if_expired(grant: Grant) -> bool:
@@ -73,25 +66,53 @@ def _withdraw_access(account: SchoolSoftAccount) -> None:
         groups.sync_groups(account)
 
 
-def _withdraw_access_without_waiting(account: SchoolSoftAccount) -> None:
-    """End the user's sessions and group memberships, skipping rows that the caller has locked."""
-    groups.sync_groups_without_waiting(account)
-    # It is safe to skip this. The backend refuses the sessions of an account that has no tokens,
-    # and the user's next sign-in invalidates them for good.
-    with suppress(OperationalError), transactions.atomic_with_lock_timeout(account.row.db):
-        _end_sessions(account)
+def _end_if_still_dead(account: SchoolSoftAccount) -> None:
+    """End a dead account, unless its user has since signed in again or been deleted."""
+    row = account.row.exclude(state=Lifecycle.ACTIVE)
+    if transactions.retry(row.db, row.exists):
+        _end_dead_account(account)
+
+
+def _end_dead_account(account: SchoolSoftAccount) -> None:
+    """End the user's groups and sessions, and send the signal, without waiting for locks.
+
+    A view or a job may have locked the user's row and be waiting for this code to return.
+    """
+    alias, user_is_locked = account.row.db, False
+    with _logging_errors(account):
+        groups.sync_groups_without_waiting(account)
+        try:
+            with transactions.atomic_with_lock_timeout(alias):
+                _end_sessions(account)
+        except OperationalError:
+            # The sessions end anyway. The backend refuses an account that has no tokens, and the
+            # user's next sign-in invalidates their old sessions for good.
+            user_is_locked = True
+    # A receiver that writes to the user must not wait for that lock either.
+    limit = transactions.atomic_with_lock_timeout(alias) if user_is_locked else nullcontext()
+    with _logging_errors(account), limit:
+        signals.send_signal(signals.account_disconnected, account, reason="dead")
+
+
+@contextmanager
+def _logging_errors(account: SchoolSoftAccount) -> Iterator[None]:
+    """Log and suppress any exception in the block.
+
+    That is safe because the account's row remains and is inactive. Its sessions are refused, and
+    the schoolsoft_refresh command corrects the user's groups.
+    """
+    try:
+        yield
+    except Exception:
+        logger.exception("Could not end the sessions and groups of account %s.", account.pk)
 
 
 def _end_sessions(account: SchoolSoftAccount) -> None:
     """Lock the user's row, and end their sessions unless they have signed in again since."""
     users.lock_user(account.user_id)
-    if not _has_active_account(account.user_id):
+    if not SchoolSoftAccount.rows().filter(user=account.user_id, state=Lifecycle.ACTIVE).exists():
         for user in users.all_users().filter(pk=account.user_id):
             sessions.invalidate_sessions(user)
-
-
-def _has_active_account(user_id: Any) -> bool:
-    return SchoolSoftAccount.rows().filter(user=user_id, state=Lifecycle.ACTIVE).exists()
 
 
 @receiver(class_prepared)
@@ -178,7 +199,10 @@ def _revoke(grant: Grant, refresh_token: str, access_token: str) -> None:
                 with CircuitBreaker(server.root_url).guard(grant.user_id):
                     server.revoke(token, token_type)
     except SchoolSoftError as error:
-        logger.warning("Could not revoke connection %s: %s", grant.pk, error)
+        error.log_level = None  # Warn even if the circuit breaker is open: a token is still valid.
+        log_failure(error, f"Could not revoke connection {grant.pk}", logging.WARNING)
         grant.row.update(last_error=RevocationFailed.__name__, last_error_at=timezone.now())
+        failure = RevocationFailed(f"The tokens are erased, but not revoked. {error}")
+        failure.is_logged = True
         with grant.labelling_errors():
-            raise RevocationFailed(f"The tokens are erased, but not revoked. {error}") from error
+            raise failure from error

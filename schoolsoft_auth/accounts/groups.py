@@ -1,6 +1,7 @@
 """Manage who belongs to the groups in SCHOOLSOFT_GROUPS. Other groups are never changed."""
 
 import logging
+from contextlib import suppress
 
 from django.contrib.auth.models import Group
 from django.db import OperationalError, router
@@ -10,6 +11,7 @@ from ..conf import conf
 from ..models import SchoolSoftAccount
 from ..schools import School
 from ..storage import transactions
+from ..storage.connections import in_transaction
 
 logger = logging.getLogger("schoolsoft_auth")
 
@@ -64,19 +66,28 @@ def sync_groups(account: SchoolSoftAccount) -> None:
 def sync_groups_without_waiting(account: SchoolSoftAccount) -> None:
     """Call sync_groups() outside the caller's transaction, so that a rollback cannot undo it.
 
-    If the memberships are locked, possibly by the caller, log a warning instead of waiting.
+    If the rows are locked, log a warning instead of waiting. Then try in the caller's transaction,
+    which may be the one that holds the locks.
     """
     if not conf.GROUPS:
         return
     row = account.row
-    try:
-        with transactions.outside_transaction(row), transactions.atomic_with_lock_timeout(row.db):
-            row.update(state=F("state"))  # Lock the account's row against a concurrent sign-in.
-            sync_groups(account)
-    except OperationalError:
-        logger.warning(
-            "The groups of account %s are locked; schoolsoft_refresh will correct them.", account.pk
-        )
+    with suppress(OperationalError), transactions.outside_transaction(row):
+        return _sync_groups_or_time_out(account)
+    logger.warning(
+        "The groups of account %s are locked. If they stay wrong, schoolsoft_refresh will correct "
+        "them.",
+        account.pk,
+    )
+    if in_transaction(row.db):
+        with suppress(OperationalError):
+            _sync_groups_or_time_out(account)
+
+
+def _sync_groups_or_time_out(account: SchoolSoftAccount) -> None:
+    with transactions.atomic_with_lock_timeout(account.row.db):
+        account.row.update(state=F("state"))  # Lock the account's row against a concurrent sign-in.
+        sync_groups(account)
 
 
 def _all_groups() -> QuerySet[Group]:

@@ -60,7 +60,7 @@ class Endpoint(NonAtomicMixin, View):
             _require_own_origin(request)
             return JsonResponse(self._read_and_answer(request))
         except SchoolSoftError as error:
-            failure = error
+            responses.log_request_failure(request, failure := error)
         except Exception:
             logger.exception("A JSON route failed.", extra={"request": request})
             failure = Unavailable()

@@ -31,7 +31,7 @@ from ..http.parsing import (
     required,
     success_body,
 )
-from ..http.transport import is_outage
+from ..http.transport import describe_reply, is_outage
 from ..redaction import Secret
 
 # Swedish error texts that other clients have seen in `userMessage`, in lower case. They mean
@@ -90,7 +90,7 @@ def raise_for_status(
     """
     status, body = response.status_code, decode_json(response.content)
     message = clean_text(lookup(body, "userMessage")).casefold()
-    detail = f"SchoolSoft answered {status} at the {step} step."
+    detail = f"At the {step} step, {describe_reply(response)}"
     if status == 405 or (status in (404, 501) and not message):
         raise RouteNotImplemented(detail) if status == 501 else RouteMissing(detail)
     if is_outage(response):
@@ -115,7 +115,7 @@ def parse_refresh(response: requests.Response) -> Tokens:
     """
     status, body = response.status_code, decode_json(response.content)
     message = clean_text(lookup(body, "userMessage")).casefold()
-    detail = f"SchoolSoft answered {status} at the refresh step."
+    detail = f"At the refresh step, {describe_reply(response)}"
     if is_outage(response):
         raise Unavailable(detail)
     with suppress(ProtocolError):

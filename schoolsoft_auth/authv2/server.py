@@ -131,7 +131,7 @@ class SchoolSoftServer:
         # SchoolSoft answers 303 whether the exchange worked or not, so check for the cookie.
         if not cookies.get("JSESSIONID"):
             error = TokenRejected if response.is_redirect else ProtocolError
-            raise error(f"SchoolSoft answered {response.status_code} with no session cookie.")
+            raise error(f"{transport.describe_reply(response)} It set no session cookie.")
         return cookies
 
     def identify_student(self, cookies: dict[str, str]) -> Identity:

@@ -13,7 +13,7 @@ import re
 import string
 from collections.abc import Mapping
 from typing import Any
-from urllib.parse import quote, unquote
+from urllib.parse import quote, unquote, urlsplit
 
 import requests
 import urllib3
@@ -43,7 +43,34 @@ class Response(requests.Response):
             return super().json(**kwargs)
         except (ValueError, RecursionError):
             pass
-        raise NotJSON(f"The reply, with status {self.status_code}, is not JSON", "", 0)
+        raise NotJSON(f"{describe_reply(self)} {_explain_not_json(self)}", "", 0)
+
+
+def describe(request: requests.PreparedRequest) -> str:
+    """Return a request's method and path for the log, such as "GET /school/rest-api/session".
+
+    The query, any `;` parameters and a download's file name are left out, as they can be private.
+    """
+    path = re.split(r";|%3B", urlsplit(request.url or "").path, flags=re.IGNORECASE)[0]
+    path = re.sub(r"(/files/[^/]+/).+", r"\1...", path)
+    return f"{quote(request.method or '')} {quote(path[:200], safe='/%')}"
+
+
+def describe_reply(response: requests.Response) -> str:
+    """Return a sentence for the log with the request's method and path, and the status."""
+    return f"{describe(response.request)} answered {response.status_code}."
+
+
+def _explain_not_json(response: requests.Response) -> str:
+    if response.status_code == 404:
+        return "There is no such path. Check its spelling"
+    if response.status_code in (401, 403):
+        return "Check that the path is for this user's role, and for this client (.api or .web)"
+    if response.is_redirect:
+        return "That is a redirect, which has no JSON body and is not followed"
+    if not response.content:
+        return "The body is empty. With status 200, that means that there is nothing to show"
+    return "The body is not JSON"
 
 
 def validate_path(path: str) -> str:
@@ -103,6 +130,8 @@ def send(
             call.remove_deadline()
         else:
             _read_body(response, limit)
+    except ProtocolError as too_large:
+        error = too_large
     except urllib3.exceptions.DecodeError:
         error = ProtocolError("The reply could not be decompressed.")
     except (OSError, ValueError, http.client.HTTPException, urllib3.exceptions.HTTPError) as cause:
@@ -115,7 +144,7 @@ def send(
         adapter.current_call.reset(running)
     # Raise outside the `except` block. The original exception contains the URL, which may hold a
     # password, and it would otherwise stay reachable through __context__, even with `from None`.
-    raise error
+    raise type(error)(f"{describe(request)} failed. {error}")
 
 
 def is_outage(response: requests.Response) -> bool:

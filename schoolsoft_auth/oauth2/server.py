@@ -126,7 +126,7 @@ class Provider:
         headers = {"Accept": "application/json"}
         request = transport.prepare("POST", url, data=fields, headers=headers)
         response = transport.send(request, timeout=conf.TIMEOUT, credentials=credentials)
-        detail = f"{self.name} answered {response.status_code}."
+        detail = f"At {self.name}, {transport.describe_reply(response)}"
         if transport.is_outage(response):
             raise Unavailable(detail)
         if code := parsing.lookup(parsing.decode_json(response.content), "error"):

@@ -1,6 +1,5 @@
 """The views that connect and disconnect an OAuth 2.0 provider."""
 
-import logging
 from typing import Any
 
 from django.conf import settings
@@ -18,18 +17,18 @@ from django.views.decorators.cache import never_cache
 from django.views.decorators.csrf import csrf_protect
 from django.views.generic import View
 
+from .. import responses
 from ..circuit_breaker import CircuitBreaker
 from ..exceptions import SchoolSoftError, SignInExpired
 from ..http.parsing import Tokens, clean_credential
 from ..http.pkce import PKCE
+from ..logs import cause_of
 from ..signin import pending
 from ..views.base import NonAtomicMixin, prefetch_or_repeat_response
 from . import providers
 from .client import connection_for
 from .exceptions import AccessDenied, ConnectionRequired, RevocationFailed, error_for_code
 from .models import Connection
-
-logger = logging.getLogger("schoolsoft_auth")
 
 
 @method_decorator([csrf_protect, never_cache], name="dispatch")
@@ -53,9 +52,13 @@ class ProviderView(NonAtomicMixin, LoginRequiredMixin, RedirectURLMixin, View):
     def http_method_not_allowed(self, request: HttpRequest, *args: Any, **kwargs: Any) -> Any:
         """Return a 405 page with a Connect or Disconnect button, for a user who opens the URL."""
         response = super().http_method_not_allowed(request, *args, **kwargs)
-        is_connected = connection_for(request.user, self.provider.name)
+        connection = connection_for(request.user, self.provider.name).connection
+        is_connected = connection is not None and not connection.needs_sign_in
         context: dict[str, object] = {"provider": self.provider, "is_connected": is_connected}
-        context["next"] = self.get_success_url()
+        context |= {
+            "next": self.get_success_url(),
+            "has_tokens": connection and connection.is_active,
+        }
         response.content = render_to_string("schoolsoft_oauth2/choose.html", context, request)
         return response
 
@@ -74,11 +77,13 @@ class ProviderView(NonAtomicMixin, LoginRequiredMixin, RedirectURLMixin, View):
         This does not use django.contrib.messages, because some sites never display those.
         """
         providers.label_error(self.provider.name, error)
+        responses.log_request_failure(self.request, error)
         context = {
             "error": error,
             "message": _(error.message),
             "next": target,
             "has_way_back": True,
+            "cause": cause_of(error) if settings.DEBUG else "",
         }
         context["provider"] = "" if isinstance(error, RevocationFailed) else self.provider.name
         # Use 200 if the user declined, or disconnected and only the revocation failed. Either way,
@@ -117,9 +122,10 @@ class CallbackView(ProviderView):
             with CircuitBreaker(self.provider.root_url).guard(request.user.pk):
                 tokens = self.provider.exchange_code(code, pkce, context["callback"])
         except ConnectionRequired:  # At this step, invalid_grant means that the code expired.
-            return self.tell(SignInExpired(), context["next"])
+            return self.tell(SignInExpired("The provider refused the code."), context["next"])
+        except SignInExpired as error:
+            return self.tell(error, error.context.get("next", context["next"]))
         except SchoolSoftError as error:
-            logger.warning("Could not connect %s: %s", name, error)
             return self.tell(error, context["next"])
         _save_connection(request.user.pk, name, tokens)
         pending.mark_finished(request, context["next"])

@@ -12,6 +12,7 @@ from ..authv2.server import INTERNAL
 from ..circuit_breaker import CircuitBreaker
 from ..conf import conf
 from ..exceptions import ProtocolError, RouteMissing, SchoolNotAllowed, SchoolSoftError, Unavailable
+from ..logs import log_failure
 from ..models import server_for
 from ..schools import School
 from ..storage.cache import ignore_cache_errors, make_key
@@ -113,7 +114,8 @@ def _get_school_list() -> list[ListedSchool]:
         try:
             with CircuitBreaker(server_for(INTERNAL).root_url).guard():
                 listings = server_for(INTERNAL).list_schools()
-        except (Unavailable, ProtocolError):
+        except (Unavailable, ProtocolError) as error:
+            log_failure(error, "Could not fetch the list of schools")
             listings = []
         with ignore_cache_errors():
             rows = [(item.name, item.school.slug, item.school.org_id) for item in listings]

@@ -1,7 +1,6 @@
 """The sign-in calls to SchoolSoft: password to code, code to tokens, and tokens to identity."""
 
 import dataclasses
-import logging
 import re
 import unicodedata
 from collections.abc import Iterator
@@ -32,6 +31,7 @@ from ..exceptions import (
 )
 from ..http.parsing import Tokens, clean_credential
 from ..http.pkce import PKCE
+from ..logs import log_failure
 from ..models import USERNAME_PREFIX, Role, SchoolSoftAccount, server_for
 from ..schools import School
 from ..storage.cache import ignore_cache_errors, make_key
@@ -39,7 +39,6 @@ from . import throttle
 
 MAX_USERNAME = 254
 MAX_PASSWORD = 1024
-logger = logging.getLogger("schoolsoft_auth")
 
 
 @dataclass(frozen=True)
@@ -180,7 +179,7 @@ def _sign_in_step(attempt: Attempt) -> Iterator[None]:
         raise wrong_role_error(conf.ROLES) from None
     except (ProtocolError, Unavailable) as error:
         # Log the cause for the site's owner, because the user is only told to try again.
-        logger.warning("A sign-in at %s failed: %s", attempt.school, error)
+        log_failure(error, f"A sign-in at {attempt.school} failed")
         raise
 
 

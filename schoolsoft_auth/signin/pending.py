@@ -63,6 +63,10 @@ def pop_pending(request: HttpRequest, purpose: str, state: object) -> tuple[PKCE
         stored_purpose, expiry, stored_state, verifier, context = json.loads(text)
         pkce = PKCE(stored_state, verifier)
         if pkce.state_matches(state) and stored_purpose == purpose:
+            if time.time() >= expiry:
+                error = SignInExpired("The sign-in took more than ten minutes.")
+                error.context = context
+                raise error
             request.session[PENDING] = [other for other in entries if other != encrypted]
             # Save the session now, because SessionMiddleware does not after a 5xx response. Mark it
             # unmodified, since a second save would fail if another tab had replaced the session.
@@ -71,8 +75,7 @@ def pop_pending(request: HttpRequest, purpose: str, state: object) -> tuple[PKCE
                 request.session.save()
             except UpdateError:
                 break
-            if time.time() < expiry:
-                return pkce, context
+            return pkce, context
     raise SignInExpired("No sign-in with that state is waiting in this session.")
 
 

@@ -12,6 +12,7 @@ from ..accounts import groups, profile, sessions, users
 from ..authv2.replies import Identity
 from ..conf import conf
 from ..exceptions import (
+    AlreadyConnected,
     Inactive,
     NoAllowedChild,
     NotAllowed,
@@ -144,8 +145,11 @@ def _new_account(identity: Identity, backend: Backend, link_to: Any) -> SchoolSo
     users.lock_user(user.pk)
     if previous := SchoolSoftAccount.rows().filter(user=user.pk).exclude(**fields).first():
         if link_to is None or not previous.is_replaceable:
-            raise NotAllowed(_("Your account here is already connected to a SchoolSoft account."))
-        previous.delete()
+            raise AlreadyConnected
+        if previous.is_active:
+            previous.disconnect()  # This sends the signal, and deletes the row.
+        else:
+            previous.delete()
     return SchoolSoftAccount(**fields, user=user, is_link=link_to is not None)
 
 

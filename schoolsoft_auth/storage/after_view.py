@@ -5,9 +5,10 @@ Django's on_commit() does not fit, because this work must also happen after a ro
 
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 
+from ..redaction import hide_locals
 from .connections import ConnectionState
 
 Callback = Callable[[], object]
@@ -33,12 +34,16 @@ class Queue:
             self._is_open = False
             return bool(self._callbacks)
 
+    @hide_locals
     def run(self) -> None:
-        """Stop accepting callbacks, and run the queued ones in the order that they were added."""
+        """Stop accepting callbacks, and run the queued ones in the order that they were added.
+
+        If one raises, the rest still run before the exception propagates. They may store a token.
+        """
         self.close()
-        for state, callback in self._callbacks:
-            with state.same_tenant():
-                callback()
+        with ExitStack() as stack:
+            for state, callback in reversed(self._callbacks):
+                stack.callback(state.same_tenant()(callback))
 
 
 # The queue of the request that is being handled, or None outside a request.

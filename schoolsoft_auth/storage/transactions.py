@@ -30,11 +30,11 @@ def durable_write(alias: str, write: Callable[[], object]) -> object:
     in case that transaction was rolled back.
     """
     if in_transaction(alias):
-        after_view.defer(alias, lambda: _retry(alias, write))
-    return _retry(alias, write)
+        after_view.defer(alias, lambda: retry(alias, write))
+    return retry(alias, write)
 
 
-def _retry(alias: str, write: Callable[[], object]) -> object:
+def retry(alias: str, write: Callable[[], object]) -> object:
     """Call `write`, retrying if SQLite is locked or the database connection has been dropped."""
     deadline = time.monotonic() + WRITE_TIMEOUT
     while True:
@@ -99,13 +99,16 @@ def atomic_with_lock_timeout(alias: str) -> Iterator[None]:
     connection = connections[alias]
     with connection.cursor() as cursor:
         if connection.vendor == "postgresql":
+            is_nested = in_transaction(alias)
             with transaction.atomic(using=alias):
                 cursor.execute("SHOW lock_timeout")
                 previous = cursor.fetchone()
                 cursor.execute("SET LOCAL lock_timeout = '1s'")
                 yield
-                # A rollback restores the setting too, so this needs no `finally`.
-                cursor.execute("SELECT set_config('lock_timeout', %s, true)", previous)
+                # The setting ends with the transaction, so restore it only in the caller's. Our own
+                # COMMIT still needs it, because that checks foreign keys and can wait for a lock.
+                if is_nested:
+                    cursor.execute("SELECT set_config('lock_timeout', %s, true)", previous)
         elif connection.vendor == "mysql":
             cursor.execute("SELECT @@innodb_lock_wait_timeout")
             previous = cursor.fetchone()

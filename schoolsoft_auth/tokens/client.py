@@ -1,5 +1,6 @@
 """The HTTP client that sends a user's Bearer token, and refreshes it when it expires."""
 
+import time
 from collections.abc import Sequence
 from typing import Any, Generic
 
@@ -34,12 +35,13 @@ class TokenClient(Generic[G]):
         anything that get_grant() raises.
         """
         request = self._build_request(method, path, arguments)
-        grant = self.get_grant()
+        started, grant = time.time(), self.get_grant()
         response = request.send(grant, self._headers(grant))
         if self._changes_doubt(response, grant):
             doubt.update(grant, was_accepted=response.ok)
         if self._is_rejected(response, grant):
             response.close()
+            self._loader.raise_failure_since(self._lock_key(grant), started)
             grant = self.get_grant(rejected=grant)
             response = request.send(grant, self._headers(grant))
         return response
@@ -48,12 +50,13 @@ class TokenClient(Generic[G]):
     async def arequest(self, method: str, path: str, **arguments: Any) -> requests.Response:
         """Send a request from async code, and return the response. See request()."""
         request = self._build_request(method, path, arguments)
-        grant = await self.aget_grant()
+        started, grant = time.time(), await self.aget_grant()
         response = await threads.run(request.send, grant, self._headers(grant))
         if self._changes_doubt(response, grant):
             await threads.run_with_database(grant.row.db, doubt.update, grant, response.ok)
         if self._is_rejected(response, grant):
             response.close()
+            self._loader.raise_failure_since(self._lock_key(grant), started)
             grant = await self.aget_grant(rejected=grant)
             response = await threads.run(request.send, grant, self._headers(grant))
         return response
@@ -151,7 +154,8 @@ class TokenClient(Generic[G]):
             is_temporary = isinstance(error, Unavailable | ProtocolError | Doubt)
             if not (may_fall_back and is_temporary and self._may_still_work(stale)):
                 raise
-        self._loader.record_failure(self._lock_key(stale))
+            failure = error
+        self._loader.record_failure(self._lock_key(stale), failure)
         return stale
 
     # The methods below are specific to Bearer tokens. CookieClient overrides them.
@@ -167,8 +171,9 @@ class TokenClient(Generic[G]):
 
     def _changes_doubt(self, response: requests.Response, grant: G) -> bool:
         """Return whether the response starts or ends a doubt about the token. See doubt.py."""
-        is_conclusive = response.ok or self._is_rejected(response, grant)
-        return is_conclusive and doubt.needs_update(grant, was_accepted=response.ok)
+        is_success = 200 <= response.status_code < 300
+        is_conclusive = is_success or self._is_rejected(response, grant)
+        return is_conclusive and doubt.needs_update(grant, was_accepted=is_success)
 
     def _is_due(self, grant: G) -> bool:
         return grant.needs_refresh

@@ -2,7 +2,6 @@
 
 import math
 import re
-from contextlib import suppress
 from typing import Any
 from urllib.parse import urlsplit
 
@@ -16,6 +15,7 @@ from ..authv2.replies import Child
 from ..circuit_breaker import CircuitBreaker
 from ..conf import conf
 from ..exceptions import NotAllowed, SchoolSoftError, TokenRejected, Unavailable, UnclearRefusal
+from ..logs import log_failure
 from ..models import Role, SchoolSoftAccount, cookie_key
 from ..redaction import hide_locals
 from . import doubt
@@ -160,10 +160,12 @@ def renew_cookies(stale: SchoolSoftAccount, child: Child | None) -> SchoolSoftAc
 
 
 def _update_children(account: SchoolSoftAccount) -> SchoolSoftAccount:
-    """Fetch a guardian's children again, and return the account. A failure is ignored."""
+    """Fetch a guardian's children again, and return the account. A failure is only logged."""
     if account.role == Role.GUARDIAN:
-        with suppress(SchoolSoftError):
+        try:
             account = profile.update_profile(account)
+        except SchoolSoftError as error:
+            log_failure(error, f"Could not fetch the children of account {account.pk}")
         account.require_usable()
     return account
 

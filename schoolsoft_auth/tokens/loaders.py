@@ -34,7 +34,7 @@ class GrantLoader(Generic[G]):
         self.grant: G | None = None
         self._loaded_for: object = ...
         self._validated: G | None = None
-        self._retry_at: dict[str, float] = {}
+        self._failures: dict[str, tuple[float, SchoolSoftError]] = {}
         # A thread that the view starts does not inherit context variables, so remember these.
         self._cache_policy = page_cache.current_policy.get()
         self._after_view = after_view.current.get()
@@ -97,13 +97,21 @@ class GrantLoader(Generic[G]):
         """Return a context manager that lets a view's thread defer work until after the view."""
         return after_view.using(after_view.current.get() or self._after_view)
 
-    def record_failure(self, key: str) -> None:
+    def record_failure(self, key: str, error: SchoolSoftError) -> None:
         """Record that renewing the tokens or cookies identified by `key` has just failed."""
-        self._retry_at[key] = time.time() + RETRY_DELAY
+        self._failures[key] = time.time(), error
 
     def failed_recently(self, key: str) -> bool:
         """Return whether record_failure() was called with `key` less than a minute ago."""
-        return time.time() < self._retry_at.get(key, 0)
+        return key in self._failures and time.time() < self._failures[key][0] + RETRY_DELAY
+
+    def raise_failure_since(self, key: str, timestamp: float) -> None:
+        """Raise the error that was recorded for `key`, if that happened after `timestamp`.
+
+        A call uses this to avoid trying the same renewal twice, and so waiting twice.
+        """
+        if key in self._failures and self._failures[key][0] >= timestamp:
+            raise self._failures[key][1]
 
     def _get_validated(self) -> G | None:
         """Return the cached grant if it has already passed _validate(), and otherwise None."""

@@ -22,6 +22,7 @@ from ..circuit_breaker import CircuitBreaker
 from ..conf import conf
 from ..exceptions import SchoolSoftError, Unavailable
 from ..grants import Changes, G, Lifecycle
+from ..logs import log_failure
 from ..storage import transactions
 from ..storage.connections import in_transaction
 
@@ -75,9 +76,12 @@ class RefreshLock(Generic[G]):
 
     def store_error(self, error: BaseException, changes: Changes | None = None) -> bool:
         """Log `error`, save it with `changes` and unlock. Return whether the row was saved."""
-        name, reason = type(error).__name__, error if isinstance(error, SchoolSoftError) else ""
-        label = self.grant._meta.label
-        logger.warning("Could not renew %s %s: %s. %s", label, self.grant.pk, name, reason)
+        name = type(error).__name__
+        what_failed = f"Could not renew {self.grant._meta.label} {self.grant.pk}"
+        if isinstance(error, SchoolSoftError):
+            log_failure(error, what_failed, logging.WARNING)
+        else:  # Log only the class, because another exception's text could contain a token.
+            logger.warning("%s: %s.", what_failed, name)
         failure: Changes = {
             "last_error": name[:64],
             "last_error_at": timezone.now(),
@@ -100,7 +104,9 @@ class RefreshLock(Generic[G]):
             has_new_error = self.grant.last_error_at not in (None, first.last_error_at)
             if has_new_error and self.grant.last_error_part == self.key_hash:
                 error_class = exceptions.class_named(self.grant.last_error)
-                raise error_class("The call that this one waited for failed.")
+                error = error_class("Another worker's renewal, which this one waited for, failed.")
+                error.log_level = logging.INFO  # That worker has logged the cause.
+                raise error
             if self.grant.lease_until < time.time() and self._try_to_take():
                 return
             if in_transaction(self.grant.row.db):

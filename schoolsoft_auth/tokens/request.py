@@ -1,5 +1,6 @@
 """An outgoing HTTP request to SchoolSoft or a provider. It can be resent with new credentials."""
 
+import logging
 from typing import Any
 
 import requests
@@ -10,6 +11,8 @@ from ..conf import conf
 from ..exceptions import Unavailable
 from ..grants import Grant
 from ..http import transport
+
+logger = logging.getLogger("schoolsoft_auth")
 
 
 class DataRequest:
@@ -49,9 +52,11 @@ class DataRequest:
                     limit=transport.DATA_LIMIT,
                     **self.options,
                 )
+            if logger.isEnabledFor(logging.DEBUG):
+                logger.debug("%s", transport.describe_reply(response))
             if transport.is_outage(response):
                 response.close()
-                raise Unavailable(f"The server answered {response.status_code}.")
+                raise Unavailable(f"{transport.describe_reply(response)} The server is in trouble.")
             return response
 
     def _prepare(self, grant: Grant) -> requests.PreparedRequest:

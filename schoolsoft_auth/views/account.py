@@ -11,7 +11,7 @@ from django.utils.translation import gettext
 from django.views.decorators.cache import never_cache
 from django.views.generic import TemplateView
 
-from .. import circuit_breaker, responses
+from .. import circuit_breaker, page_urls
 from ..accounts import sessions, users
 from ..exceptions import NotAllowed
 from ..grants import Lifecycle
@@ -32,7 +32,7 @@ class AccountView(NonAtomicMixin, TemplateView):
         if not (account or request.user.is_authenticated):
             return redirect_to_login(request.get_full_path(), reverse("schoolsoft_auth:login"))
         user = account.user if account else request.user
-        context = {"signed_in_as": users.display_name(user), "home_url": responses.home_url()}
+        context = {"signed_in_as": users.display_name(user), "home_url": page_urls.home_url()}
         if account and account.can_disconnect:
             kwargs |= {"account": account, **_describe(account)}
             kwargs["offer_connect"] = account.is_replaceable and not connect_refusal(user)
@@ -41,7 +41,7 @@ class AccountView(NonAtomicMixin, TemplateView):
         return self.render_to_response(self.get_context_data(**kwargs | context))
 
 
-def _describe(account: SchoolSoftAccount) -> dict[str, str]:
+def _describe(account: SchoolSoftAccount) -> dict[str, object]:
     if account.state == Lifecycle.DISCONNECTED:
         return {"health": "forgotten"}
     if account.needs_sign_in:
@@ -49,6 +49,6 @@ def _describe(account: SchoolSoftAccount) -> dict[str, str]:
     try:
         account.require_allowed()
     except NotAllowed as error:
-        return {"health": "not_allowed", "reason": gettext(error.message)}
+        return {"health": "not_allowed", "reason": gettext(error.message), "error": error}
     is_troubled = account.last_error or circuit_breaker.open_circuits([account.server.root_url])
     return {"health": "trouble" if is_troubled else "works"}

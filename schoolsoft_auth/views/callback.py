@@ -1,5 +1,6 @@
 """The callback that finishes a sign-in on SchoolSoft's own page."""
 
+from collections.abc import Mapping
 from typing import Any
 from urllib.parse import urlencode
 
@@ -11,14 +12,16 @@ from django.views.decorators.cache import never_cache
 from django.views.generic import View
 
 from .. import compat, responses
+from ..accounts import users
 from ..backends import get_backend, login
 from ..exceptions import SchoolSoftError, SignInExpired
+from ..http.pkce import PKCE
 from ..redaction import Secret
 from ..signin import pending
 from ..signin.flow import Attempt
 from .base import NonAtomicMixin, prefetch_or_repeat_response
 from .connect import redirect_after_connect
-from .login import connect_refusal
+from .login import user_refusal
 
 
 @method_decorator([login_not_required, never_cache], name="dispatch")
@@ -32,18 +35,14 @@ class CallbackView(NonAtomicMixin, View):
         if response := prefetch_or_repeat_response(request):
             return response
         context: dict[str, Any] = {}
-        role = ""
         try:
             pkce, context = pending.pop_pending(request, "browser", request.GET.get("state"))
             attempt = Attempt.from_json(context["attempt"], pkce, request.user)
-            role = attempt.role
             link_to = self._user_who_began(context["link_to"]) if context["link_to"] else None
             code = Secret(request.GET.get("code", ""))
             user = compat.call(get_backend()[0], "finish", request, attempt, code, link_to=link_to)
         except SchoolSoftError as error:
-            page = reverse(f"schoolsoft_auth:{'connect' if context.get('link_to') else 'login'}")
-            again = urlencode({"next": context.get("next", ""), "role": role})
-            return responses.error_page(request, error, "", f"{page}?{again}")
+            return self._error_page(error, context or getattr(error, "context", {}))
         if not link_to:
             login(request, user)
         pending.mark_finished(request, context["next"])
@@ -52,6 +51,17 @@ class CallbackView(NonAtomicMixin, View):
             if link_to
             else HttpResponseRedirect(context["next"])
         )
+
+    def _error_page(self, error: SchoolSoftError, saved: Mapping[str, Any]) -> HttpResponse:
+        """Return the error page. `saved` is what was stored when the sign-in began, if known."""
+        form_url = reverse(f"schoolsoft_auth:{'connect' if saved.get('link_to') else 'login'}")
+        role = Attempt.from_json(saved["attempt"], PKCE()).role if saved else ""
+        query = urlencode({"next": saved.get("next", ""), "role": role})
+        context = {"retry_url": f"{form_url}?{query}"}
+        # After Back, SchoolSoft's page can be submitted again although the sign-in has finished.
+        if not saved and self.request.user.is_authenticated:
+            context["signed_in_as"] = users.display_name(self.request.user)
+        return responses.error_page(self.request, error, "", **context)
 
     def _user_who_began(self, pk: str) -> Any:
         """Return the signed-in user. `pk` identifies the user who started connecting an account.
@@ -62,6 +72,6 @@ class CallbackView(NonAtomicMixin, View):
         user = self.request.user
         if not user.is_authenticated or str(user.pk) != pk:
             raise SignInExpired("Another user began this connection.")
-        if error := connect_refusal(user):
+        if error := user_refusal(user):
             raise error
         return user

@@ -4,14 +4,18 @@ from typing import Any
 
 from django.contrib import messages
 from django.contrib.auth import views as auth_views
+from django.core.exceptions import NON_FIELD_ERRORS
 from django.http import HttpRequest, HttpResponse, HttpResponseBase, HttpResponseRedirect
 from django.urls import reverse
 from django.utils.translation import gettext as _
 
 from .. import responses
+from ..accounts import sessions
+from ..backends import login
+from ..exceptions import NotAllowed
 from ..forms import ConnectForm, ConnectStartForm, hide_local_password
 from ..signin import pending
-from .login import LoginView, connect_refusal, rebuild_with_errors
+from .login import LoginView, connect_refusal, rebuild_with_errors, user_refusal
 
 
 class ConnectView(LoginView):
@@ -25,12 +29,15 @@ class ConnectView(LoginView):
         self.posted = hide_local_password(request)
         if not request.user.is_authenticated:
             return auth_views.redirect_to_login(request.get_full_path())
-        if error := connect_refusal(request.user):
+        if connect_refusal(request.user):
             if request.method == "GET":  # The account page explains why they cannot connect.
                 return HttpResponseRedirect(reverse("schoolsoft_auth:account"))
             if target := pending.get_finished_url(request):
                 return HttpResponseRedirect(target)
-            return responses.error_page(request, error, "")
+            # If another tab has just connected an account, let this form go on. It succeeds if it
+            # is for the same account, and is refused otherwise.
+            if error := user_refusal(request.user):
+                return responses.error_page(request, error, "")
         return super().dispatch(request, *args, **kwargs)
 
     def get_form_kwargs(self) -> dict[str, Any]:
@@ -52,6 +59,9 @@ class ConnectView(LoginView):
 
     def form_invalid(self, form: Any) -> HttpResponse:
         """Return the page with the errors. It shows the full form, whichever method was used."""
+        if form.has_error(NON_FIELD_ERRORS, NotAllowed.code):
+            if error := connect_refusal(self.request.user):
+                return responses.error_page(self.request, error, "")
         return super().form_invalid(
             rebuild_with_errors(form, ConnectForm) if form.method == "browser" else form
         )
@@ -59,5 +69,7 @@ class ConnectView(LoginView):
 
 def redirect_after_connect(request: HttpRequest, target: str) -> HttpResponse:
     """Add a success message, and return a redirect to `target`."""
+    if sessions.is_schoolsoft_session(request.session):
+        login(request, request.user)  # The session belonged to the link that was just replaced.
     messages.success(request, _("Your SchoolSoft account is connected."), fail_silently=True)
     return HttpResponseRedirect(target)

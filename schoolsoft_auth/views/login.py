@@ -7,11 +7,11 @@ from django.http import HttpRequest, HttpResponse, HttpResponseRedirect
 from django.urls import reverse
 from django.utils.translation import gettext as _
 
-from .. import responses
+from .. import page_urls
 from ..accounts import sessions, users
 from ..backends import get_backend, login
 from ..conf import conf
-from ..exceptions import NotAllowed
+from ..exceptions import AlreadyConnected, NotAllowed
 from ..forms import LoginForm, SchoolForm
 from ..models import SchoolSoftAccount
 from ..schools import School
@@ -43,6 +43,15 @@ class LoginView(NonAtomicMixin, auth_views.LoginView):
     template_name = "schoolsoft_auth/login.html"
     form_route = "login"
 
+    def setup(self, request: HttpRequest, *args: Any, **kwargs: Any) -> None:
+        """Turn `redirect_authenticated_user` off for a user whose tokens do not work.
+
+        The page that needs their tokens would send them straight back here.
+        """
+        super().setup(request, *args, **kwargs)
+        if self.redirect_authenticated_user and request.user.is_authenticated:
+            self.redirect_authenticated_user = _works(SchoolSoftAccount.for_user(request.user))
+
     def get_initial(self) -> dict[str, Any]:
         """Return the school and the role to preselect, from the query string or a cookie."""
         query = self.request.GET
@@ -55,31 +64,41 @@ class LoginView(NonAtomicMixin, auth_views.LoginView):
     def get_context_data(self, **kwargs: Any) -> dict[str, Any]:
         """Return the context, which says which methods to offer and who is already signed in."""
         context = super().get_context_data(**kwargs)
-        form, user = context["form"], self.request.user
+        form = context["form"]
+        codes = [error.code for error in form.non_field_errors().as_data()]
+        context |= self._describe_visitor()
         chosen = None
         if isinstance(form, SchoolForm):
-            form.focus()
             chosen = form["role"].value()
-        codes = [error.code for error in form.non_field_errors().as_data()]
-        context |= {
+            if form.errors or self.form_route == "connect" or not context.get("lead_with_connect"):
+                form.focus()
+        return context | {
             "offer_password": "password" in conf.LOGIN_METHODS and "student" in conf.ROLES,
             "offer_browser": "browser" in conf.LOGIN_METHODS,
             "offer_search": conf.SCHOOLS.is_searchable,
             "search_roles": sorted(conf.ROLES, key=lambda role: role != chosen),
-            "local_login_url": responses.local_login_url(codes[0] if codes else None),
+            "local_login_url": page_urls.local_login_url(codes[0] if codes else None),
         }
+
+    def _describe_visitor(self) -> dict[str, Any]:
+        """Return the template context that says who is signed in, and what they should do next."""
+        user = self.request.user
         # Check the user before reading the session. Loading the lazy user sets the ENDED key if
         # their session is no longer valid.
         if not user.is_authenticated:
-            return context | {"has_ended": sessions.ENDED in self.request.session}
+            return {"has_ended": sessions.ENDED in self.request.session}
         account = SchoolSoftAccount.for_user(user)
-        works = account is not None and not account.needs_sign_in
-        return context | {
+        refusal = connect_refusal(user)
+        return {
             "signed_in_as": users.display_name(user),
-            "has_ended": account is not None and not works,
-            "offer_connect": (not account or account.is_replaceable) and not connect_refusal(user),
+            "has_ended": account is not None and not _works(account),
+            "is_in_doubt": account is not None and account.in_doubt_since is not None,
+            "offer_connect": (not account or account.is_replaceable) and not refusal,
+            "lead_with_connect": not account and not refusal,
+            "why_not_connect": refusal.message if refusal and not account else "",
             # Link to `next` only if the tokens work. Otherwise `next` would redirect back here.
-            "onward_url": (works and self.get_redirect_url()) or responses.home_url(),
+            "onward_url": (_works(account) and self.get_redirect_url()) or page_urls.home_url(),
+            "retry_url": self.get_redirect_url() or page_urls.home_url(),
         }
 
     def form_valid(self, form: Any) -> HttpResponse:
@@ -125,11 +144,22 @@ class StartView(LoginView):
         return super().form_invalid(rebuild_with_errors(form, LoginForm))
 
 
+def _works(account: SchoolSoftAccount | None) -> bool:
+    return account is not None and not account.needs_sign_in
+
+
 def connect_refusal(user: Any) -> NotAllowed | None:
     """Return the error that says why this user cannot connect SchoolSoft, or None if they can."""
-    account = SchoolSoftAccount.for_user(user)
-    if account and not account.needs_sign_in:
-        return NotAllowed(_("Your account here is already connected to a SchoolSoft account."))
+    if _works(SchoolSoftAccount.for_user(user)):
+        return AlreadyConnected()
+    return user_refusal(user)
+
+
+def user_refusal(user: Any) -> NotAllowed | None:
+    """Return the error that says why this user may never connect SchoolSoft, or None if they may.
+
+    Unlike connect_refusal(), this ignores whether they have already connected an account.
+    """
     if not user.has_usable_password():
         return NotAllowed(_("Set a password for your account here before you connect SchoolSoft."))
     if not get_backend()[0].user_can_connect(user):

@@ -9,7 +9,7 @@ from django.http import HttpRequest, HttpResponse, HttpResponseRedirect
 from django.urls import reverse
 from django.utils.decorators import method_decorator
 
-from .. import responses
+from .. import page_urls
 from ..accounts import sessions, users
 from ..grants import nonce
 from ..models import SchoolSoftAccount
@@ -61,7 +61,7 @@ class LogoutView(NonAtomicMixin, auth_views.LogoutView):
             signed_in_as=users.display_name(account.user if account else self.request.user),
             has_access=account is not None and account.is_active,
             next=self.get_redirect_url(),
-            home_url=responses.home_url(),
+            home_url=page_urls.home_url(),
         )
         return self.render_to_response(context)
 

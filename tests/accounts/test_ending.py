@@ -40,10 +40,10 @@ def calls_from_a_thread(request):
             raise
 
 
-def signs_in_again(request):
+def then_does(request):
     with suppress(SchoolSoftError):
         request.schoolsoft.token()
-    request.environ["sandbox"].sign_in()
+    request.environ["action"](request)
     return HttpResponse()
 
 
@@ -54,7 +54,7 @@ def keeps_its_client(request):
 
 urlpatterns = [
     path("thread/", calls_from_a_thread),
-    path("again/", signs_in_again),
+    path("then/", then_does),
     path("keep/", keeps_its_client),
     *urls.urlpatterns,
 ]
@@ -96,8 +96,41 @@ def test_the_signal_is_sent_once_after_the_views_transaction(
 def test_no_signal_follows_a_sign_in_that_came_later_in_the_view(
     client, schoolsoft, doomed, reasons
 ):
-    client.get("/again/", sandbox=schoolsoft)
+    client.get("/then/", action=lambda request: schoolsoft.sign_in())
     assert (reasons, groups_of(doomed)) == ([], {"Pupils", "One"})
+
+
+def test_no_signal_is_sent_for_a_user_whom_the_view_deletes(client, doomed, reasons):
+    client.get("/then/", action=lambda request: request.user.delete())
+    assert (reasons, User.objects.count()) == ([], 0)
+
+
+@needs_row_locks
+def test_a_database_connection_that_drops_during_the_view_is_reopened(client, doomed, reasons):
+    assert client.get("/then/", action=lambda _: connection.connection.close()).status_code == 200
+    assert (reasons, groups_of(doomed)) == (["dead"], set())
+
+
+def test_a_failing_receiver_does_not_lose_a_token_after_the_view(client, schoolsoft, settings):
+    settings.SCHOOLSOFT_GROUPS = {"sandbox:3": ["Three"]}
+    guardian = schoolsoft.sign_in(client, "guardian")
+    schoolsoft.student.org_id = 3
+
+    def fail(**kwargs):
+        raise ZeroDivisionError
+
+    @transaction.atomic
+    def refresh_and_roll_back(request):
+        request.schoolsoft.account.row.update(last_error="")  # This keeps it on one connection.
+        request.schoolsoft.cookies()
+        request.schoolsoft.refresh()
+        transaction.set_rollback(True)
+
+    m2m_changed.connect(fail)
+    with pytest.raises(ZeroDivisionError):
+        client.get("/then/", action=refresh_and_roll_back)
+    m2m_changed.disconnect(fail)
+    assert client_for(guardian).refresh()
 
 
 def test_a_client_that_outlives_its_request_still_ends_the_grant(client, doomed, reasons):
@@ -169,7 +202,7 @@ def test_a_views_own_thread_gets_the_exception(client, doomed, reasons, atomic_r
 
 
 @needs_row_locks
-def test_so_does_a_thread_that_makes_its_own_client(client, doomed, atomic_requests):
+def test_so_does_a_thread_that_makes_its_own_client(client, doomed, reasons, atomic_requests):
     assert client.get("/thread/", {"client": "own"}).text == "ReauthenticationRequired"
     assert (groups_of(doomed), who(client)) == (set(), "AnonymousUser")
 
@@ -229,6 +262,16 @@ class TestGroups:
         with transaction.atomic():
             assert client_for(guardian).cookies()
             transaction.set_rollback(True)
+        assert groups_of(guardian) == {"Three"}
+
+    @needs_row_locks
+    def test_a_job_that_has_locked_the_user_still_follows_a_move(self, schoolsoft, settings):
+        settings.SCHOOLSOFT_GROUPS = {"sandbox:1": ["One"], "sandbox:3": ["Three"]}
+        guardian = schoolsoft.sign_in(username="guardian")
+        schoolsoft.student.org_id = 3
+        with transaction.atomic():
+            User.objects.select_for_update().get()
+            assert client_for(guardian).cookies()
         assert groups_of(guardian) == {"Three"}
 
 

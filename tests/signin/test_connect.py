@@ -9,6 +9,7 @@ from django.contrib.auth.models import User
 from django.test import AsyncClient, Client
 
 from schoolsoft_auth.models import SchoolSoftAccount
+from schoolsoft_auth.signals import account_disconnected
 
 from ..tools import ago, errors, groups_of, log_in, refuse_refresh, run, who
 
@@ -163,6 +164,7 @@ def test_a_link_that_has_ended_is_replaced(
         run("schoolsoft_refresh", "--forget-after=180")
     else:
         SchoolSoftAccount.objects.update(refresh_token="", expires_at=ago(days=1))
+    assert SchoolSoftAccount.objects.get().subject == "1001"
     for page in ("/accounts/login/", "/accounts/account/"):
         assert URL in client.get(page).text
     assert connect_account(username="sibling").status_code == 302
@@ -191,3 +193,23 @@ def test_a_refused_replacement_keeps_the_old_link(connect_account, schoolsoft, l
     schoolsoft.sign_in(username="sibling")
     assert "belongs to another user" in connect_account(username="sibling").text
     assert SchoolSoftAccount.objects.get(user=local_user).subject == "1001"
+
+
+def test_replacing_a_link_from_its_own_session_keeps_that_session(connect_account, client):
+    connect_account()
+    log_in(client)
+    SchoolSoftAccount.objects.update(refresh_token="", expires_at=ago(days=1))
+    account_disconnected.connect(receiver := lambda reason, **_: reasons.append(reason))
+    reasons = []
+    assert connect_account(username="sibling").status_code == 302
+    account_disconnected.disconnect(receiver)
+    assert (who(client), reasons) == ("local", ["disconnected"])
+
+
+def test_a_second_tab_that_connects_the_same_account_leads_onward(
+    connect_account, client, schoolsoft
+):
+    waiting = client.post(URL, LOCAL | {"next": "/lunch/"})["Location"]
+    client.get(schoolsoft.approve(client.post(URL, LOCAL)["Location"]))
+    assert client.get(schoolsoft.approve(waiting))["Location"] == "/lunch/"
+    assert connect_account(next="/free/")["Location"] == "/free/"

@@ -1,5 +1,7 @@
 """An access token that has no refresh token is in doubt when the server rejects it."""
 
+import re
+
 import pytest
 from asgiref.sync import async_to_sync
 from django.db import transaction
@@ -7,8 +9,9 @@ from django.db import transaction
 from schoolsoft_auth.client import client_for
 from schoolsoft_auth.exceptions import ReauthenticationRequired
 from schoolsoft_auth.models import SchoolSoftAccount
+from schoolsoft_auth.oauth2.models import Connection
 
-from ..tools import LESSONS, who
+from ..tools import LESSONS, ago, connect, run, who
 
 pytestmark = pytest.mark.django_db(transaction=True)
 
@@ -25,7 +28,8 @@ def test_a_rejection_erases_nothing_and_a_success_clears_the_doubt(grant_case, i
             call(grant_case.path)
         doubts.add(grant_case.grant().in_doubt_since)
     assert (len(doubts), grant_case.grant().needs_sign_in) == (1, True)
-    assert call("no/such/path").status_code == 404
+    grant_case.server.fail("data", "redirect", times=1)
+    assert [call(path).status_code for path in (grant_case.path, "no/such/path")] == [302, 404]
     assert grant_case.grant().in_doubt_since
     assert call(grant_case.path).ok
     assert (grant_case.grant().needs_sign_in, grant_case.grant().last_error) == (False, "")
@@ -64,3 +68,20 @@ def test_a_refused_cookie_exchange_is_doubt_too(schoolsoft, dialect):
     with transaction.atomic():
         assert web.get(LESSONS).ok
     assert SchoolSoftAccount.objects.get().in_doubt_since is None
+
+
+def test_a_successful_call_by_cron_clears_the_doubt(schoolsoft):
+    schoolsoft.gives_refresh_tokens = False
+    schoolsoft.sign_in(username="guardian")
+    SchoolSoftAccount.objects.update(
+        facts_at=None, refreshed_at=ago(days=2), doubted_at=ago(days=1)
+    )
+    assert run("schoolsoft_refresh")[0]
+    assert SchoolSoftAccount.objects.get().in_doubt_since is None
+
+
+def test_a_providers_page_offers_to_connect_again(client, student, provider):
+    connect(client, provider)
+    Connection.objects.update(refresh_token="", refreshed_at=ago(days=2), doubted_at=ago(days=1))
+    page = client.get("/connections/sample/connect/").text
+    assert re.findall(r'action="/connections/sample/(\w+)/"', page) == ["connect", "disconnect"]

@@ -5,6 +5,7 @@ import json
 import pytest
 
 from schoolsoft_auth.client import client_for
+from schoolsoft_auth.exceptions import Unavailable
 from schoolsoft_auth.models import SchoolSoftAccount
 
 from ..tools import LESSONS, advance_clock, background
@@ -59,3 +60,11 @@ def test_a_sign_in_during_a_cookie_exchange_still_gives_live_cookies(
     assert cookies.result()["JSESSIONID"] == client.cookies()["JSESSIONID"]
     assert client.web.get("rest-api/parent/calendar/lessons/week/12").ok
     assert schoolsoft.steps() == ["cookies", "data"]
+
+
+def test_a_morning_outage_is_waited_for_only_once(schoolsoft, student, monkeypatch):
+    advance_clock(monkeypatch, 16 * HOUR)
+    schoolsoft.fail("refresh")
+    with pytest.raises(Unavailable, match="refresh step"):
+        client_for(student).web.get(LESSONS)
+    assert schoolsoft.steps() == ["refresh", "data"]

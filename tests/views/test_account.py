@@ -21,7 +21,7 @@ def test_the_account_page_shows_the_name_the_school_and_what_is_stored(
     for words in (
         "Sample Student",
         "North &lt;b&gt;",
-        "SchoolSoft works",
+        "is connected to your SchoolSoft account",
         "never stores",
         "Sign out",
     ):

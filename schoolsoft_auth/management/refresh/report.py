@@ -83,14 +83,14 @@ def _explain_stop(tenant: str, errors: list[SchoolSoftError]) -> str:
         isinstance(error, ReauthenticationRequired) and not isinstance(error, Doubt)
         for error in errors
     )
-    if refusals == count:
+    if refusals > count / 2:
+        what = "refusals" if refusals == count else f"failures, {refusals} of them refusals,"
         return (
-            f"Stopped after {count} refusals in a row at {tenant}. Each refusal erases a person's "
+            f"Stopped after {count} {what} in a row at {tenant}. Each refusal erases a person's "
             "tokens, so a run stops in case the server is at fault. If those people have left, "
             "nothing is wrong. The next run goes on with the rest."
         )
-    among = f" ({refusals} of them were refusals)" if refusals else ""
     return (
         f"Stopped after {count} failures in a row at {tenant}: the service is down there, or has "
-        f"changed{among}. Run schoolsoft_doctor. The next run tries again."
+        "changed. Run schoolsoft_doctor. The next run tries again."
     )

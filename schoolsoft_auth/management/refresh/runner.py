@@ -10,6 +10,7 @@ from ...accounts import ending, groups, profile
 from ...exceptions import Inactive, NotAllowed, SchoolSoftError, TimedOut
 from ...grants import Grant
 from ...models import Role, SchoolSoftAccount
+from ...tokens import doubt
 from ...tokens.cookies import renew_cookies
 from ...tokens.refresh import refresh
 from ..workers import RateLimiter, in_parallel
@@ -129,7 +130,7 @@ class Runner:
                 self.rate_limiter.wait()
                 account = renew_cookies(account, None)
             self.rate_limiter.wait()
-            profile.update_profile(account)
+            doubt.update(profile.update_profile(account), was_accepted=True)
         except SchoolSoftError as error:
             return error
         return Outcome.REFRESHED

@@ -1,0 +1,58 @@
+"""Find the URLs that the app's pages link to, on a site that may not include the app's own URLs."""
+
+from contextlib import suppress
+from urllib.parse import urlsplit
+
+from django.conf import global_settings, settings
+from django.http import HttpRequest
+from django.shortcuts import resolve_url
+from django.urls import NoReverseMatch, Resolver404, get_script_prefix, resolve, reverse
+
+from .exceptions import SecondFactorRequired
+
+APP_NAMES = ("schoolsoft_auth", "schoolsoft_api", "schoolsoft_oauth2")
+
+
+def home_url() -> str:
+    """Return LOGIN_REDIRECT_URL, or the site's root if that setting has Django's default.
+
+    The default, /accounts/profile/, is usually a 404.
+    """
+    is_default = settings.LOGIN_REDIRECT_URL == global_settings.LOGIN_REDIRECT_URL
+    return get_script_prefix() if is_default else resolve_url(settings.LOGIN_REDIRECT_URL)
+
+
+def own_url(route: str) -> str:
+    """Return the URL of the app's page named `route`, or "" if the site does not include it."""
+    with suppress(NoReverseMatch):
+        return reverse(f"schoolsoft_auth:{route}")
+    return ""
+
+
+def provider_url(name: str) -> str:
+    """Return the URL of the page that connects an OAuth 2.0 provider, or "" if there is none."""
+    with suppress(NoReverseMatch):
+        return reverse("schoolsoft_oauth2:connect", args=[name])
+    return ""
+
+
+def login_url() -> str:
+    """Return the URL of the app's login page, or LOGIN_URL if the site does not include it."""
+    return own_url("login") or resolve_url(settings.LOGIN_URL)
+
+
+def local_login_url(error_code: str | None) -> str:
+    """Return the site's own login URL if the error asks for a second factor, or else ""."""
+    url = resolve_url(settings.LOGIN_URL) if error_code == SecondFactorRequired.code else ""
+    return "" if url == own_url("login") else url
+
+
+def is_own_page(request: HttpRequest, path: str) -> bool:
+    """Return whether `path` is one of the app's URLs, or the site's LOGIN_URL."""
+    with suppress(NoReverseMatch):
+        if path == urlsplit(resolve_url(settings.LOGIN_URL)).path:
+            return True
+    with suppress(Resolver404):
+        path_info = f"/{path.removeprefix(get_script_prefix())}"
+        return resolve(path_info, getattr(request, "urlconf", None)).app_name in APP_NAMES
+    return False

@@ -1,0 +1,51 @@
+"""Tell from a request's headers whether it wants a page, came from htmx, or came from a script."""
+
+import enum
+from urllib.parse import urlsplit, urlunsplit
+
+from django.http import HttpRequest
+from django.utils.http import escape_leading_slashes, url_has_allowed_host_and_scheme
+
+
+class Requester(enum.Enum):
+    """Who sent a request, which decides the form that an error takes."""
+
+    PAGE = "a browser that will show the response"
+    HTMX = "htmx, which acts on the response's headers"
+    SCRIPT = "a script that reads JSON"
+
+
+def classify(request: HttpRequest) -> Requester:
+    """Return who sent the request."""
+    headers, accept = request.headers, request.headers.get("Accept", "")
+    if "HX-History-Restore-Request" in headers:
+        # The user pressed Back. htmx 2, which alone sends HX-Current-URL here, ignores an error's
+        # headers, but it does follow an ordinary redirect.
+        return Requester.PAGE if "HX-Current-URL" in headers else Requester.HTMX
+    if "HX-Request" in headers:
+        return Requester.HTMX
+    if headers.get("X-Requested-With") == "XMLHttpRequest":
+        return Requester.SCRIPT
+    if "Sec-Fetch-Mode" in headers:
+        # Turbo and service workers load pages with fetch(), but keep a navigation's Accept header.
+        is_page = headers["Sec-Fetch-Mode"] == "navigate" or "application/xhtml+xml" in accept
+        return Requester.PAGE if is_page else Requester.SCRIPT
+    view_class = getattr(getattr(request.resolver_match, "func", None), "cls", None)
+    is_rest_framework = hasattr(view_class, "renderer_classes")
+    wants_json = is_rest_framework or "json" in f"{accept} {request.content_type}"
+    return Requester.SCRIPT if wants_json and "text/html" not in accept else Requester.PAGE
+
+
+def is_htmx_navigation(request: HttpRequest) -> bool:
+    """Return whether htmx is loading a whole page, for a boosted link or the Back button."""
+    headers = request.headers
+    is_whole_page = "HX-Boosted" in headers or "HX-History-Restore-Request" in headers
+    return is_whole_page and request.method == "GET"
+
+
+def htmx_current_page(request: HttpRequest) -> str:
+    """Return the path and query of the page that htmx is running in, or "" if on another site."""
+    url = request.headers.get("HX-Current-URL", "")
+    if not url_has_allowed_host_and_scheme(url, request.get_host()):
+        return ""
+    return escape_leading_slashes(urlunsplit(urlsplit(url)._replace(scheme="", netloc="")))

@@ -1,0 +1,1 @@
+"""The template tags that the app's own pages use."""

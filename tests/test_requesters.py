@@ -1,0 +1,69 @@
+"""An error takes the form that its requester can use. tests/frontends/ tries this in a browser."""
+
+import pytest
+from django.test import Client
+
+HTMX = {"HX-Request": "true", "HX-Current-URL": "http://testserver/page/?day=2"}
+BOOSTED = HTMX | {"HX-Boosted": "true"}
+LOGIN = "/accounts/login/"
+
+
+@pytest.mark.parametrize(
+    ("headers", "destination"),
+    [
+        (HTMX, f"{LOGIN}?next=/page/%3Fday%3D2"),
+        (BOOSTED, f"{LOGIN}?next=/token/"),
+        ({"HX-History-Restore-Request": "true"}, f"{LOGIN}?next=/token/"),
+        ({"HX-Request": "true"}, LOGIN),
+        (HTMX | {"HX-Current-URL": "https://evil.example/page/"}, LOGIN),
+        (HTMX | {"HX-Current-URL": "http://[/"}, LOGIN),
+        (
+            HTMX | {"HX-Current-URL": "http://testserver//evil.example"},
+            f"{LOGIN}?next=/%252Fevil.example",
+        ),
+        (HTMX | {"HX-Current-URL": f"http://testserver{LOGIN}?next=/"}, None),
+        (HTMX | {"HX-Current-URL": "http://testserver/accounts/schools/"}, None),
+        (BOOSTED | {"HX-Current-URL": f"http://testserver{LOGIN}"}, f"{LOGIN}?next=/token/"),
+    ],
+)
+def test_htmx_is_sent_to_the_login_page(get, db, headers, destination):
+    reply = get("/token/", headers=headers)
+    assert (reply.status_code, reply.json()) == (401, {"error": "reauthentication_required"})
+    assert (reply.get("HX-Redirect"), reply["HX-Reswap"]) == (destination, "none")
+
+
+def test_a_boosted_form_returns_to_its_page_after_the_sign_in(client, db):
+    assert client.post("/token/", headers=BOOSTED)["HX-Redirect"].endswith("next=/page/%3Fday%3D2")
+
+
+@pytest.mark.parametrize("status", [403, 503])
+def test_only_a_boosted_link_leads_to_the_error_page(client, schoolsoft, student, settings, status):
+    if status == 403:
+        settings.SCHOOLSOFT_SCHOOLS = ["example"]
+    schoolsoft.outage()
+    replies = [client.get("/lunch/?a=1", headers=headers) for headers in (HTMX, BOOSTED)]
+    assert [(r.status_code, r["HX-Reswap"], r.get("HX-Redirect")) for r in replies] == [
+        (status, "none", None),
+        (status, "none", "/lunch/?a=1"),
+    ]
+
+
+def test_a_missing_connection_leads_to_its_page(client, student, provider):
+    url, page = "/unmarked/token/?provider=sample", "/connections/sample/connect/"
+    assert client.get(url, headers=HTMX)["HX-Redirect"] == f"{page}?next=/page/%3Fday%3D2"
+    on_that_page = HTMX | {"HX-Current-URL": f"http://testserver{page}"}
+    assert "HX-Redirect" not in client.get(url, headers=on_that_page)
+
+
+def test_a_stale_form_sends_htmx_to_a_fresh_one(db):
+    reply = Client(enforce_csrf_checks=True).post("/accounts/logout/", headers=HTMX)
+    assert (reply.status_code, reply["HX-Redirect"]) == (403, "/accounts/logout/")
+
+
+@pytest.mark.parametrize("mode", ["cors", "same-origin"])
+@pytest.mark.parametrize(
+    ("accept", "status"), [("text/html, application/xhtml+xml", 302), ("text/html", 401)]
+)
+def test_a_navigation_that_is_made_with_fetch_gets_the_page(client, db, mode, accept, status):
+    headers = {"Sec-Fetch-Mode": mode, "Accept": accept}
+    assert client.get("/token/", headers=headers).status_code == status

@@ -1,0 +1,107 @@
+"""Each page claims only what it knows, and offers the step that helps."""
+
+import html
+import re
+
+import pytest
+from django.test import Client
+from django.urls import path
+
+from schoolsoft_auth.models import SchoolSoftAccount
+from schoolsoft_auth.views import LoginView
+
+from ..site import urls
+from ..tools import advance_clock, ago, run, start, who
+
+pytestmark = pytest.mark.urls(__name__)
+urlpatterns = [
+    path("skip/", LoginView.as_view(redirect_authenticated_user=True)),
+    *urls.urlpatterns,
+]
+
+
+def links(page):
+    """Return the page's links and submit buttons in order, as a dict from label to URL."""
+    pattern = r'<(?:a[^>]* href="(.*?)"|button type="submit")[^>]*>(.*?)</(?:a|button)>'
+    return {label: html.unescape(url) for url, label in re.findall(pattern, page.text)}
+
+
+def first_step(page):
+    return next(iter(links(page).items()))
+
+
+def put_in_doubt():
+    SchoolSoftAccount.objects.update(refreshed_at=ago(days=2), doubted_at=ago(days=1))
+
+
+def test_a_local_user_is_first_offered_to_connect(client, schoolsoft, local_user):
+    client.force_login(local_user)
+    page = client.get("/lunch/", follow=True)
+    assert first_step(page) == (
+        "Connect SchoolSoft to this account",
+        "/accounts/connect/?next=/lunch/",
+    )
+    assert ("autofocus" in page.text, "as another user" in page.text) == (False, True)
+
+
+def test_an_administrator_is_told_that_the_form_switches_user(admin_client):
+    text = admin_client.get("/lunch/", follow=True).text
+    assert ("Administrators cannot" in text, "switches to another user" in text) == (True, True)
+
+
+def test_only_a_user_whose_tokens_work_skips_the_form(client, student, local_user):
+    assert client.get("/skip/?next=/lunch/")["Location"] == "/lunch/"
+    put_in_doubt()
+    assert client.get("/skip/?next=/lunch/").status_code == 200
+    client.force_login(local_user)
+    assert client.get("/skip/?next=/lunch/").status_code == 200
+
+
+def test_during_a_doubt_the_login_page_has_one_message_and_a_retry(client, student):
+    put_in_doubt()
+    page = client.get("/accounts/login/?next=/lunch/")
+    assert (page.text.count('class="note"'), "You are signed in" in page.text) == (1, False)
+    assert first_step(page) == ("Try again", "/lunch/")
+
+
+@pytest.mark.parametrize(("step", "fault"), [("data", 503), ("refresh", "html")])
+def test_an_outage_page_links_home(client, schoolsoft, student, step, fault):
+    schoolsoft.expire_token(student)
+    schoolsoft.fail(step, fault)
+    assert links(client.get("/lunch/"))["Back to the site"] == "/plain/"
+    assert "works" not in client.get("/accounts/account/").text
+
+
+@pytest.mark.parametrize("url", ["/token/", "/accounts/account/"])
+def test_a_guardian_whose_children_were_not_found_can_sign_in_again(client, schoolsoft, url):
+    guardian = schoolsoft.sign_in(client, "guardian")
+    children, schoolsoft.guardian.children = schoolsoft.guardian.children, []
+    SchoolSoftAccount.objects.update(facts_at=None)
+    run("schoolsoft_refresh")
+    schoolsoft.guardian.children = children
+    login = f"/accounts/login/?next={url}&role=guardian"
+    assert first_step(client.get(url)) == ("Sign in with SchoolSoft again", login)
+    client.get(schoolsoft.approve(start(client, role="guardian"), "guardian"))
+    assert who(client) == guardian.username
+
+
+def test_a_sign_in_that_takes_too_long_keeps_next_and_the_role(client, schoolsoft, monkeypatch):
+    callback = schoolsoft.approve(start(client, role="guardian", next="/lunch/"), "guardian")
+    advance_clock(monkeypatch, 11 * 60)
+    retry = ("Try again", "/accounts/login/?next=%2Flunch%2F&role=guardian")
+    assert [first_step(client.get(callback)) for _ in range(2)] == [retry, retry]
+    assert not schoolsoft.calls
+
+
+def test_so_does_connecting_a_provider(client, student, provider, monkeypatch):
+    page = client.post("/connections/sample/connect/", {"next": "/lunch/"})["Location"]
+    advance_clock(monkeypatch, 11 * 60)
+    assert 'name="next" value="/lunch/"' in client.get(provider.approve(page)).text
+
+
+def test_resubmitting_schoolsofts_page_offers_to_continue(client, schoolsoft):
+    page = start(client, role="guardian")
+    client.get(schoolsoft.approve(page, "guardian"))
+    again = client.get(callback := schoolsoft.approve(page, "guardian"))
+    assert (again.status_code, first_step(again)[0]) == (400, "Continue as Sample Guardian")
+    assert first_step(Client().get(callback))[0] == "Try again"
