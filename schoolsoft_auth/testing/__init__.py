@@ -5,6 +5,7 @@ The servers share no code with the app's client, so that they cannot share its b
 
 from .helpers import SchoolSoftTestMixin, SiteSandbox
 from .provider import OAuth2Sandbox
+from .samples import Person
 from .sandbox import Sandbox
 
-__all__ = ["OAuth2Sandbox", "Sandbox", "SchoolSoftTestMixin", "SiteSandbox"]
+__all__ = ["OAuth2Sandbox", "Person", "Sandbox", "SchoolSoftTestMixin", "SiteSandbox"]

@@ -87,9 +87,9 @@ class BaseSandbox:
     def answer(
         self, path: str, data: Any, *, status: int = 200, headers: dict[str, str] | None = None
     ) -> None:
-        """Respond to `path` with `data`, provided that the caller has valid credentials.
+        """Respond to `path` with `data`, if the caller has the credentials that the route takes.
 
-        Raise ValueError if `path` contains a query string.
+        Pass b"" for a reply with no body. Raise ValueError if `path` contains a query string.
         """
         if "?" in path:
             raise ValueError("Give the path alone: it is answered whatever the query.")

@@ -11,53 +11,152 @@ from types import MappingProxyType
 from typing import Any
 from urllib.parse import parse_qs, urlsplit
 
+from asgiref.sync import sync_to_async
 from django.conf import settings
+from django.core.exceptions import ImproperlyConfigured
+from django.core.signals import setting_changed
 from django.utils import timezone
+from django.utils.asyncio import async_unsafe
 
+from .samples import Person
 from .sandbox import Sandbox
 
 
 class SiteSandbox(Sandbox):
     """A sandbox with extra methods that also change the Django site's database."""
 
-    def sign_in(self, client: Any = None, username: str = "student") -> Any:
+    # The slug and org id of the school where add() puts people by default.
+    _home = ("sandbox", 1)
+
+    def add(self, username: str, **details: Any) -> Person:
+        """Add a person and return them. `details` are the other fields of `samples.Person`.
+
+        By default they attend the first school in the test's SCHOOLSOFT_SCHOOLS, like `student`.
+        """
+        slug, org_id = self._home
+        if details.setdefault("school", slug) == slug:
+            details.setdefault("org_id", org_id)
+        return super().add(username, **details)
+
+    @async_unsafe("In an async test, use `await schoolsoft.asign_in(...)`.")
+    def sign_in(self, client: Any = None, username: str | Person = "student") -> Any:
         """Sign a sample person in through the site's backend, and return their Django user.
 
-        If a test client is given, log it in as that user. Raise ValueError for an unknown username.
+        If a test client is given, log it in as that user. `username` may also be a person from
+        add(). Raise ValueError for someone unknown, TypeError if the person is passed as `client`,
+        and NotAllowed if the settings do not allow their school or role.
         """
         from ..backends import get_backend
         from ..conf import conf
         from ..schools import School
         from ..signin.flow import Attempt
 
-        person = next((person for person in self.people if person.username == username), None)
-        if person is None:
-            raise ValueError(f"The sandbox has no {username!r}. Add them with .add({username!r}).")
+        if isinstance(client, str | Person):
+            raise TypeError("The test client comes first. Without one, write username=...")
+        person = self._get_person(username)
+        self._follow_dialect()
         backend, path = get_backend()
         attempt = Attempt(School(person.school, person.org_id), person.role)
         if person.role == "student" and "password" in conf.LOGIN_METHODS:
-            user = backend.sign_in(None, attempt, username, person.password)
+            user = backend.sign_in(None, attempt, person.username, person.password)
         else:
-            back = self.approve(
-                attempt.server.page_url(attempt.proof, "http://testserver/"), username
-            )
-            user = backend.finish(None, attempt, parse_qs(urlsplit(back).query)["code"][0])
+            page = attempt.server.page_url(attempt.proof, "http://testserver/")
+            code = parse_qs(urlsplit(self.approve(page, person)).query)["code"][0]
+            user = backend.finish(None, attempt, code)
         if client is not None:
             client.force_login(user, path)
         self.calls.clear()  # Leave only the calls that the test itself goes on to cause.
         return user
 
+    async def asign_in(self, client: Any = None, username: str | Person = "student") -> Any:
+        """Sign a sample person in from an async test, and return their user. See sign_in()."""
+        return await sync_to_async(self.sign_in)(client, username)
+
+    @async_unsafe("In an async test, use `await schoolsoft.aexpire_token(user)`.")
     def expire_token(self, user: Any) -> None:
-        """Make the user's access token expire, both in the site's database and in the sandbox."""
+        """Make the user's access token expire, both in the site's database and in the sandbox.
+
+        Raise TypeError for a username or a sample person, since it takes what sign_in() returns.
+        """
         from ..models import SchoolSoftAccount
 
+        if isinstance(user, str | Person):
+            raise TypeError("Pass the Django user that sign_in() returned.")
         account = SchoolSoftAccount.rows().get(user=user)
         self._access.pop(account.access_token, None)
         account.row.update(expires_at=timezone.now() - timedelta(hours=2))
 
+    async def aexpire_token(self, user: Any) -> None:
+        """Make the user's access token expire from an async test. See expire_token()."""
+        await sync_to_async(self.expire_token)(user)
+
     def outage(self) -> None:
         """Answer every call with 503, until recover() is called."""
         self.fail()
+
+    def _get_person(self, who: str | Person) -> Person:
+        if isinstance(who, Person):
+            if who not in self.people:
+                raise ValueError(f"{who.username!r} was not added to this test's sandbox.")
+            return who
+        for person in self.people:
+            if person.username == who:
+                return self._find(person.school, who) or person
+        raise ValueError(f"The sandbox has no {who!r}. Add them with .add({who!r}).")
+
+    def _follow_dialect(self) -> None:
+        """Accept the json dialect if the site sends nothing else."""
+        if getattr(settings, "SCHOOLSOFT_DIALECT", "") == "json":
+            self.dialect = "json"
+
+    def _follow_schools(self, setting: str = "SCHOOLSOFT_SCHOOLS", **signal: Any) -> None:
+        """Move the sample people to the site's own school, if the setting has none of theirs.
+
+        After the first sign-in nobody is moved, so that a test can remove a user's school.
+        """
+        from ..conf import conf
+
+        if setting != "SCHOOLSOFT_SCHOOLS" or self.secrets:
+            return
+        try:
+            allowed = conf.SCHOOLS
+        except ImproperlyConfigured:
+            return  # The app raises this again when the test uses the setting.
+        slugs = [school.slug for school in allowed.named]
+        if allowed.is_open or not slugs or any(person.school in slugs for person in self.people):
+            return
+        slug = slugs[0]
+        org_ids = [s.org_id for s in allowed.named if s.slug == slug and s.org_id is not None]
+        org_ids = org_ids[:2] or [1, 2]
+        old_slug, old_org_id = self._home
+        self._home = slug, org_ids[0]
+        for person in self.people:
+            if person.school == old_slug:
+                person.school = slug
+                person.org_id = org_ids[0] if person.org_id == old_org_id else org_ids[-1]
+        self.sibling.org_id = org_ids[-1]
+        listed = [school[1:] for school in self.schools]
+        self.schools += [("Sample School", slug, n) for n in org_ids if (slug, n) not in listed]
+
+
+@contextmanager
+def serving() -> Iterator[tuple[SiteSandbox, dict[str, Any]]]:
+    """Yield a running sandbox, and the settings that the caller must apply to point the site at it.
+
+    During the block, the sample people follow a test's own SCHOOLSOFT_SCHOOLS.
+    """
+    with SiteSandbox() as sandbox:
+        pointed = {
+            "SCHOOLSOFT_BASE_URL": sandbox.url,
+            "SCHOOLSOFT_SCHOOLS": ["sandbox"],
+            "SCHOOLSOFT_ROLES": ["student", "guardian"],
+            "SCHOOLSOFT_REDIRECT_URI": "eapp://login",
+        }
+        setting_changed.connect(sandbox._follow_schools)
+        try:
+            yield sandbox, pointed
+        finally:
+            setting_changed.disconnect(sandbox._follow_schools)
 
 
 @contextmanager
@@ -68,17 +167,9 @@ def running(**overrides: Any) -> Iterator[SiteSandbox]:
     """
     from django.test import override_settings
 
-    with SiteSandbox() as sandbox:
-        pointed = {
-            "SCHOOLSOFT_BASE_URL": sandbox.url,
-            "SCHOOLSOFT_SCHOOLS": ["sandbox"],
-            "SCHOOLSOFT_ROLES": ["student", "guardian"],
-            "SCHOOLSOFT_REDIRECT_URI": "eapp://login",
-        }
-        with override_settings(**pointed | overrides):
-            if getattr(settings, "SCHOOLSOFT_DIALECT", "") == "json":
-                sandbox.dialect = "json"
-            yield sandbox
+    with serving() as (sandbox, pointed), override_settings(**pointed | overrides):
+        sandbox._follow_dialect()
+        yield sandbox
 
 
 class SchoolSoftTestMixin:

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from email.message import Message
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from typing import Any
-from urllib.parse import parse_qsl, unquote
+from urllib.parse import parse_qsl, unquote_to_bytes
 
 Headers = list[tuple[str, str]]
 
@@ -79,6 +79,15 @@ def redirect(location: str, status: int = 303, headers: Headers | None = None) -
     return Reply(b"", status, [("Location", location), *(headers or [])])
 
 
+def _decode(path: str) -> str:
+    """Return the percent-decoded path. It may be Latin-1, since that is how headers are written."""
+    raw = unquote_to_bytes(path)
+    try:
+        return raw.decode()
+    except UnicodeDecodeError:
+        return raw.decode("latin-1")
+
+
 class _Handler(BaseHTTPRequestHandler):
     protocol_version = "HTTP/1.1"
     disable_nagle_algorithm = True
@@ -94,7 +103,7 @@ class _Handler(BaseHTTPRequestHandler):
         path, _, query = self.path.partition("?")
         fields, port = dict(parse_qsl(query, keep_blank_values=True)), self.client_address[1]
         call = Call(
-            self.command, unquote(path), fields, self.headers, self.read_body(), self.path, port
+            self.command, _decode(path), fields, self.headers, self.read_body(), self.path, port
         )
         reply = self.server.respond(call)
         head, body = reply.encode()

@@ -12,6 +12,8 @@ from urllib.parse import parse_qsl, urlencode
 
 from . import data, samples
 from .base import BaseSandbox, Handler
+from .controls import Controls
+from .faults import error_page
 from .http_server import Call, Reply, redirect
 from .samples import IN_PATH, Person
 
@@ -31,7 +33,7 @@ class Sandbox(BaseSandbox):
     """A fake SchoolSoft server. `dialect` is the request format it accepts: "query" or "json".
 
     It starts with the sample users "student", "sibling" and "guardian", whose password is
-    "sandbox".
+    "sandbox". The page at `url` has buttons that turn an outage on and off.
     """
 
     STEPS = (
@@ -58,6 +60,7 @@ class Sandbox(BaseSandbox):
         self.schools = list(samples.SCHOOLS)
         self.people: list[Person] = []
         self._sessions: dict[str, tuple[Person, Person, float]] = {}
+        self._controls = Controls()
         self.student = self.add("student", email="student@example.com")
         self.sibling = self.add("sibling", last_name="Sibling", org_id=2)
         children = [self.student, self.sibling]
@@ -74,16 +77,33 @@ class Sandbox(BaseSandbox):
         """Reject all session cookies issued so far."""
         self._sessions.clear()
 
-    def approve(self, url: str, username: str = "student") -> str:
-        """Sign in as `username` on the page at `url`, and return the resulting callback URL.
+    def revoke_tokens(self) -> None:
+        """Reject all access tokens, refresh tokens and session cookies issued so far.
 
-        Raise ValueError if the school in `url` has nobody with this username.
+        This ends every grant. The site finds out at its next call, whether by `.api` or by `.web`.
         """
+        super().revoke_tokens()
+        self.expire_cookies()
+
+    def approve(self, url: str, username: str | Person = "student") -> str:
+        """Sign in on the page at `url`, and return the resulting callback URL.
+
+        `username` may also be a person from add(). Raise ValueError if the school in `url` has
+        nobody with this username.
+        """
+        username = username.username if isinstance(username, Person) else username
         page, _, query = url.partition("?")
         slug = page.removeprefix(f"{self.url}/").partition("/")[0]
         if (person := self._find(slug, username)) is None:
             raise ValueError(f"The sandbox has no {username!r} at {slug!r}.")
         return self._return_address(person, dict(parse_qsl(query)))
+
+    def _respond(self, call: Call) -> Reply:
+        if call.path == "/":
+            return self._controls.respond(call)
+        if self._controls.mode == "outage":
+            return error_page(call, 503)
+        return super()._respond(call)
 
     def _route(self, call: Call) -> tuple[str, Handler]:
         slug, _, path = call.path.lstrip("/").partition("/")
@@ -235,6 +255,8 @@ class Sandbox(BaseSandbox):
             reply = reply or data.by_token(path, person)
         if session:
             reply = reply or data.by_cookies(path, call.query, session[1], slug)
+        if reply and reply.status == 200 and self._controls.mode == "empty":
+            return Reply(b"")
         return reply or self._not_found(call)
 
     def _download(self, slug: str, call: Call) -> Reply:
@@ -253,7 +275,9 @@ class Sandbox(BaseSandbox):
 
     def _find(self, slug: str, username: str) -> Person | None:
         wanted = (slug, username.casefold())
-        return next((p for p in self.people if (p.school, p.username.casefold()) == wanted), None)
+        # Take the last, so that someone whom a test has added replaces a sample person.
+        found = [p for p in self.people if (p.school, p.username.casefold()) == wanted]
+        return found[-1] if found else None
 
     def _return_address(self, person: Person, fields: dict[str, str]) -> str:
         code = self._issue_code((person, fields["client_id"]), fields["code_challenge"])

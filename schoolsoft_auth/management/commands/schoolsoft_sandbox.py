@@ -33,6 +33,7 @@ class Command(BaseCommand):
         self.stdout.write(
             f'SCHOOLSOFT_BASE_URL = "{sandbox.url}"\n'
             'SCHOOLSOFT_SCHOOLS = ["sandbox"]\n'
+            f"To turn an outage on and off, open {sandbox.url}/\n"
             "Sign in as student or guardian, with the password sandbox. Ctrl-C stops it."
         )
         self.stdout.flush()
