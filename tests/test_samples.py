@@ -5,12 +5,17 @@ import shlex
 from types import SimpleNamespace
 
 import pytest
+import requests
+from asgiref.sync import async_to_sync
+from django.core.exceptions import PermissionDenied
 from django.core.management import load_command_class
-from django.test import Client
+from django.http import Http404
+from django.test import AsyncClient, Client
 from django.urls import clear_url_caches, path
 
 from schoolsoft_auth.client import client_for
 from schoolsoft_auth.decorators import schoolsoft_required
+from schoolsoft_auth.exceptions import ProtocolError
 from schoolsoft_auth.oauth2 import providers
 
 from .manual import ROOT, code_in
@@ -29,6 +34,7 @@ def runs(page, *numbers):
 
     def paste(**names):
         names["__name__"] = "sample"
+        exec(code_in("docs/calling.md", "Reading a reply")[0], names)
         for number in numbers:
             exec(code_in(page)[number], names)
         return SimpleNamespace(**names)
@@ -60,52 +66,126 @@ def test_no_sample_is_left_out():
 
 
 @runs("README.md", 0, 1)
-def test_the_readmes_site(paste, client, schoolsoft, serve):
+@pytest.mark.parametrize("username", ["student", "guardian"])
+def test_the_readmes_site_serves_both_roles(paste, client, schoolsoft, serve, settings, username):
     site = paste(INSTALLED_APPS=[], MIDDLEWARE=[], urlpatterns=[])
+    settings.SCHOOLSOFT_ROLES = site.SCHOOLSOFT_ROLES
     url = serve(site.week)
-    log_in(client)
+    schoolsoft.sign_in(client, username)
     week = client.get(url).json()
     assert (len(week["lessons"]), "Sign out?" in client.get(week["sign_out"]).text) == (10, True)
 
 
-@runs("docs/calling.md", 0, 2)
-def test_views(paste, client, student, serve):
+@runs("README.md", 1)
+def test_the_readmes_view_takes_only_an_empty_200_for_nothing(
+    paste, client, schoolsoft, student, serve
+):
+    url = serve(paste(urlpatterns=[]).week)
+    schoolsoft.answer(urls.LESSONS, b"")
+    assert client.get(url).json()["lessons"] == []
+    schoolsoft.answer(urls.LESSONS, b"", status=401)
+    assert client.get(url).status_code == 503
+
+
+@runs("docs/calling.md", 0)
+@pytest.mark.parametrize(
+    ("status", "body"), [(401, b""), (302, b""), (200, "<p>"), (404, {"userMessage": "Sample"})]
+)
+def test_read_raises_for_a_reply_that_is_not_data(paste, schoolsoft, student, status, body):
+    schoolsoft.answer(urls.LESSONS, body, status=status)
+    with pytest.raises(ProtocolError, match=str(status)):
+        paste().read(client_for(student).web.get(urls.LESSONS))
+
+
+@pytest.fixture(params=[False, True], ids=["data", "nothing"])
+def count(request, schoolsoft):
+    """Run the test with sample data and with empty replies. Return the expected item count."""
+    if request.param:
+        requests.post(schoolsoft.url, {"mode": "empty"})
+    return lambda number: 0 if request.param else number
+
+
+@runs("docs/calling.md", 1, 4)
+@pytest.mark.parametrize("username", ["student", "guardian"])
+def test_views(paste, client, schoolsoft, serve, username, count):
+    schoolsoft.sign_in(client, username)
     views = paste()
-    assert set(client.get(serve(views.week)).json()) == {"lessons", "lunch"}
-    assert len(client.get(serve(views.lunch)).json()["lunch"]) == 5
+    week = client.get(serve(views.week)).json()
+    assert (len(week["lessons"]), len(week["lunch"])) == (count(10), count(5))
+    assert len(client.get(serve(views.lunch)).json()["lunch"]) == count(5)
 
 
-@runs("docs/calling.md", 1)
-def test_a_job(paste, student):
-    assert len(paste(user=student).menu) == 5
+@runs("docs/calling.md", 2)
+def test_a_job(paste, student, count):
+    assert len(paste(user=student).menu) == count(5)
 
 
 @runs("docs/calling.md", 3)
-def test_guardians(paste, schoolsoft):
+def test_a_job_over_all_accounts_goes_on_after_one_fails(paste, schoolsoft, count, caplog):
+    schoolsoft.sign_in(username="sibling")
+    schoolsoft.revoke_tokens()
+    users = [schoolsoft.sign_in(username=name) for name in ("student", "guardian")]
+    found = {pk: len(lessons) for pk, lessons in paste().lessons.items()}
+    assert found == {user.pk: count(10) for user in users}
+    assert caplog.text.count("Skipped account") == 1
+
+
+@runs("docs/calling.md", 5)
+def test_guardians(paste, schoolsoft, count):
     lessons = paste(request=request_of(schoolsoft.sign_in(username="guardian"))).lessons
-    assert lessons[0]["teachingGroup"] == "Group 1002"
+    assert [lesson["teachingGroup"] for lesson in lessons] == ["Group 1002"] * count(10)
 
 
-@runs("docs/calling.md", 4)
-def test_rest_framework(paste, client, student, serve):
+@runs("docs/calling.md", 6)
+def test_rest_framework(paste, client, student, serve, count):
     views = paste()
-    assert [len(client.get(serve(v)).json()) for v in (views.lunch, views.Lunch.as_view())] == [
-        5,
-        5,
-    ]
+    for view in (views.lunch, views.Lunch.as_view()):
+        assert len(client.get(serve(view)).json()) == count(5)
 
 
-@runs("docs/routes.md", 0, 2)
-def test_a_students_routes(paste, student):
-    got = paste(request=request_of(student))
-    assert [len(got.monday), len(got.assignments), len(got.menu)] == [2, 1, 5]
-    assert got.content == b"A sample attachment.\n"
+@runs("docs/routes.md", 0)
+@pytest.mark.parametrize("username", ["student", "guardian"])
+def test_a_week_for_either_role(paste, schoolsoft, username, count):
+    got = paste(request=request_of(schoolsoft.sign_in(username=username)))
+    parts = got.monday, got.cancelled, got.agenda, got.assignments, got.menu
+    assert list(map(len, parts)) == list(map(count, [2, 1, 20, 1, 5]))
 
 
 @runs("docs/routes.md", 1)
-def test_a_guardians_routes(paste, schoolsoft):
+def test_a_guardians_routes(paste, schoolsoft, count):
     got = paste(request=request_of(schoolsoft.sign_in(username="guardian")))
-    assert (got.news[0]["title"], got.messages[0]["subject"]) == ("Sample news", "Sample message")
+    assert [item["title"] for item in got.news] == ["Sample news"] * count(1)
+    assert [item["subject"] for item in got.messages] == ["Sample message"] * count(1)
+
+
+@runs("docs/routes.md", 2)
+def test_a_download_tells_the_file_from_a_refusal(paste, schoolsoft, student):
+    download, web = paste().download, client_for(student).web
+    assert download(web, {"fileid": 1}) == b"A sample attachment.\n"
+    assert download(web, {"fileid": 901}) == b"Sample homework.\n"
+    with pytest.raises(PermissionDenied):
+        download(web, {"fileid": 902})
+    schoolsoft.answer("files/sandbox/tmp_file_1.tmp", "<h1>Gone</h1>", status=404)
+    with pytest.raises(Http404):
+        download(web, {"fileid": 1})
+
+
+@runs("docs/routes.md", 2)
+@pytest.mark.parametrize(
+    ("sent", "requested"),
+    [
+        ("läxa.pdf".encode(), "l%C3%A4xa.pdf"),
+        (b"l%C3%A4xa.pdf", "l%C3%A4xa.pdf"),
+        ("läxa.pdf".encode("latin-1"), "l%E4xa.pdf"),
+    ],
+)
+def test_a_files_name_is_encoded_once(paste, schoolsoft, student, sent, requested):
+    headers = {"Location": f"{schoolsoft.url}/files/sandbox/{sent.decode('latin-1')}"}
+    page = "jsp/student/right_student_file_download.jsp"
+    schoolsoft.answer(page, b"", status=302, headers=headers)
+    schoolsoft.answer("files/sandbox/läxa.pdf", b"Own file")
+    assert paste().download(client_for(student).web, {}) == b"Own file"
+    assert schoolsoft.calls[-1].target == f"/files/sandbox/{requested}"
 
 
 @runs("docs/customising.md", 0)
@@ -134,6 +214,8 @@ def test_groups(paste, schoolsoft, settings):
 def test_a_celery_task(paste, schoolsoft, student, local_user):
     task = paste().fetch_lunch
     assert (len(task(student.pk)), task(local_user.pk)) == (5, None)
+    schoolsoft.answer("rest-api/lunchmenu/week/12", b"")
+    assert task(student.pk) == []
 
 
 @runs("docs/json-routes.md", 0)
@@ -167,6 +249,18 @@ def test_a_sites_own_tests(paste, client, schoolsoft):
     case = tests.WeekTests("test_an_outage_is_a_503")
     case.client = Client()
     case.debug()
+
+
+@runs("docs/testing.md", 2)
+def test_a_sites_own_async_test(paste, db):
+    urlpatterns.append(path("week/", schoolsoft_required(urls.lessons)))
+    case = paste().AsyncWeekTests()
+    case.async_client = AsyncClient()
+    case.setUp()
+    try:
+        async_to_sync(case.test_a_new_student_sees_the_week)()
+    finally:
+        case.doCleanups()
 
 
 def test_every_command_line_parses():

@@ -35,7 +35,7 @@ def test_usable_leaves_out_ended_grants_and_inactive_users(schoolsoft):
 
 
 def test_usable_works_for_both_kinds_of_grant(grant_case):
-    model = type(grant_case.row())
+    model = grant_case.model
     assert model.objects.usable().count() == 1
     model.objects.get().disconnect()
     assert model.objects.usable().count() == 0
