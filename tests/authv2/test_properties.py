@@ -74,6 +74,7 @@ bodies = st.binary(max_size=20) | (values | corrupted).map(lambda value: json.du
 def reply(body, status=200):
     response = requests.Response()
     response.status_code = status
+    response.request = requests.Request("GET", "http://127.0.0.1/").prepare()
     response.raw = io.BytesIO(body if isinstance(body, bytes) else json.dumps(body).encode())
     return response
 

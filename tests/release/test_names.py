@@ -141,10 +141,16 @@ def test_commands(name):
     assert set(FLAGS[name].split()) <= set(parser.format_help().split())
 
 
+def blocks_of(name):
+    """Return the blocks that a template defines or inherits, all of which a site can override."""
+    source = get_template(name).template.source
+    inherited = map(blocks_of, re.findall(r'{% extends "(schoolsoft_.*?)"', source))
+    return set(re.findall(r"{% block (\w+)", source)).union(*inherited)
+
+
 def test_templates_keep_their_blocks(recorded):
     for name, blocks in recorded["blocks"].items():
-        source = get_template(name).template.source
-        assert set(blocks) <= set(re.findall(r"{% block (\w+)", source)), name
+        assert set(blocks) <= blocks_of(name), name
 
 
 def test_settings_and_check_ids():

@@ -325,4 +325,5 @@ def test_managed_groups_are_synced_and_others_left_alone(schoolsoft, settings):
 def test_the_cause_of_a_failure_is_logged_for_the_owner(client, schoolsoft, caplog, step):
     schoolsoft.fail(step, 502)
     log_in(client)
-    assert f"A sign-in at sandbox failed: SchoolSoft answered 502 at the {step} step" in caplog.text
+    assert f"A sign-in at sandbox failed: Unavailable. At the {step} step" in caplog.text
+    assert "answered 502" in caplog.text
