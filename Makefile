@@ -8,13 +8,18 @@ BIN = $(VENV)/bin
 # Without cached bytecode, each test process would compile everything again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-neighbours lint soak bench messages
+.PHONY: demo test frontends test-neighbours lint soak bench messages
 
 demo: $(VENV)/.has-demo
 	@PORT=$(PORT) exec $(BIN)/python -m demo_project
 
 test: $(VENV)/.has-test
 	$(BIN)/python -m pytest -q -n $(JOBS) --dist loadgroup $(ARGS)
+
+# Needs npm. Installs the JavaScript libraries that tests/frontends/ runs in the browser.
+frontends:
+	npm install --no-package-lock --no-audit --no-fund --ignore-scripts --prefix .frontends \
+		htmx2@npm:htmx.org@2 htmx4@npm:htmx.org@4 @hotwired/turbo@8
 
 # Needs PostgreSQL and Redis. Each folder is a site with settings, and so a process, of its own.
 test-neighbours: VENV = .venv-neighbours

@@ -1,7 +1,7 @@
 """Tell from a request's headers whether it wants a page, came from htmx, or came from a script."""
 
 import enum
-from urllib.parse import urlsplit, urlunsplit
+from urllib.parse import urlsplit
 
 from django.http import HttpRequest
 from django.utils.http import escape_leading_slashes, url_has_allowed_host_and_scheme
@@ -45,7 +45,21 @@ def is_htmx_navigation(request: HttpRequest) -> bool:
 
 def htmx_current_page(request: HttpRequest) -> str:
     """Return the path and query of the page that htmx is running in, or "" if on another site."""
-    url = request.headers.get("HX-Current-URL", "")
+    return _path_on_this_site(request, request.headers.get("HX-Current-URL", ""))
+
+
+def turbo_frame_page(request: HttpRequest) -> str:
+    """Return the path and query of the page whose Turbo frame sent the request.
+
+    Return "" if no frame sent it, or if the Referer header does not name a page on this site.
+    """
+    is_frame = "Turbo-Frame" in request.headers
+    return _path_on_this_site(request, request.headers.get("Referer", "")) if is_frame else ""
+
+
+def _path_on_this_site(request: HttpRequest, url: str) -> str:
     if not url_has_allowed_host_and_scheme(url, request.get_host()):
         return ""
-    return escape_leading_slashes(urlunsplit(urlsplit(url)._replace(scheme="", netloc="")))
+    parts = urlsplit(url)
+    query, fragment = parts.query and f"?{parts.query}", parts.fragment and f"#{parts.fragment}"
+    return escape_leading_slashes(f"{parts.path}{query}{fragment}")

@@ -37,6 +37,7 @@ class Chromium(webdriver.Chrome):
         self.execute_cdp_cmd("Network.clearBrowserCookies", {})
         self.execute_cdp_cmd("Emulation.setScriptExecutionDisabled", {"value": not javascript})
         self.emulate(1280, "light")
+        self.get_log("browser")  # Reading the log empties it.
 
     def emulate(self, width, scheme):
         size = {"width": width, "height": 800, "deviceScaleFactor": 1, "mobile": False}
@@ -49,6 +50,10 @@ class Chromium(webdriver.Chrome):
             "Network.setCookie",
             {"name": "django_language", "value": language, "url": self.current_url},
         )
+
+    def copy_session(self, client):
+        """Sign the browser in as the user of a test client."""
+        self.add_cookie({"name": "sessionid", "value": client.cookies["sessionid"].value})
 
     @contextmanager
     def wait_for_navigation(self):

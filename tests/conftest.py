@@ -105,6 +105,15 @@ def grant_case(request, schoolsoft, provider, client):
 
 
 @pytest.fixture(scope="session")
+def chromium():
+    # Imported here, so that processes without a browser test do not load Selenium.
+    from .chromium import Chromium
+
+    with Chromium() as chromium:
+        yield chromium
+
+
+@pytest.fixture(scope="session")
 def demo(tmp_path_factory):
     """Start the demo as `make demo` does, with no .env. Check that Ctrl-C stops it cleanly."""
     folder = tmp_path_factory.mktemp("demo")

@@ -12,6 +12,7 @@ import ssl
 import sys
 import time
 
+import django
 import pytest
 import trustme
 from asgiref.sync import async_to_sync
@@ -331,6 +332,18 @@ def test_csrf_failure_page_keeps_only_a_safe_next_url(schoolsoft):
     browser = Client(enforce_csrf_checks=True)
     assert "lessons" in log_in(browser, next="/lessons/").text
     assert "lessons" not in log_in(browser, next="https://other.example/lessons/").text
+
+
+@pytest.mark.skipif(django.VERSION < (6,), reason="Django has this middleware from 6.0")
+def test_pages_carry_the_nonce_of_djangos_content_security_policy(db, client, settings):
+    from django.utils.csp import CSP
+
+    settings.SECURE_CSP = {"script-src": [CSP.NONCE]}
+    middleware = "django.middleware.csp.ContentSecurityPolicyMiddleware"
+    settings.MIDDLEWARE = [middleware, *settings.MIDDLEWARE]
+    page = client.get("/accounts/login/")
+    nonce = page["Content-Security-Policy"].removeprefix("script-src 'nonce-").removesuffix("'")
+    assert f'pages.js" nonce="{nonce}"' in page.text
 
 
 def test_error_reports_hide_passwords_posted_to_any_view(client):

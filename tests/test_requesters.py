@@ -67,3 +67,18 @@ def test_a_stale_form_sends_htmx_to_a_fresh_one(db):
 def test_a_navigation_that_is_made_with_fetch_gets_the_page(client, db, mode, accept, status):
     headers = {"Sec-Fetch-Mode": mode, "Accept": accept}
     assert client.get("/token/", headers=headers).status_code == status
+
+
+@pytest.mark.parametrize(
+    ("headers", "leaves"),
+    [
+        ({"Turbo-Frame": "part", "Referer": "http://testserver/page/"}, True),
+        ({"Turbo-Frame": "part", "Referer": f"http://testserver{LOGIN}?next=/"}, False),
+        ({"Turbo-Frame": "part", "Referer": "http://[/"}, False),
+        ({"Turbo-Frame": "part"}, False),
+        ({"Referer": "http://testserver/page/"}, False),
+    ],
+)
+def test_the_login_page_leaves_only_a_turbo_frame_on_the_sites_pages(client, db, headers, leaves):
+    assert ("turbo-visit-control" in client.get(LOGIN, headers=headers).text) == leaves
+    assert "turbo-visit-control" not in client.post(LOGIN, headers=headers).text

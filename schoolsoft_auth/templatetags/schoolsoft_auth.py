@@ -1,9 +1,13 @@
-"""A template tag that adds the site's Content-Security-Policy nonce to the app's static files."""
+"""Template tags that fit the app's pages to a site's Content-Security-Policy and Turbo frames."""
 
 from contextlib import suppress
+from urllib.parse import unquote, urlsplit
 
 from django import template
 from django.utils.html import format_html
+from django.utils.safestring import mark_safe
+
+from .. import page_urls, requesters
 
 register = template.Library()
 
@@ -19,3 +23,18 @@ def schoolsoft_nonce(context: template.Context) -> str:
             if (nonce := getattr(request, name, None)) is not None:
                 return format_html(' nonce="{}"', str(nonce))
     return ""
+
+
+@register.simple_tag(takes_context=True)
+def schoolsoft_leave_turbo_frame(context: template.Context) -> str:
+    """Return the tag that makes Turbo load this page in full, if a frame asked for it, or else "".
+
+    The frame must be on one of the site's pages. The site's base template may put the same frame on
+    the login page too, which would then reload for ever.
+    """
+    request = getattr(context, "request", None)
+    if not request or not (page := requesters.turbo_frame_page(request)):
+        return ""
+    if page_urls.is_own_page(request, unquote(urlsplit(page).path)):
+        return ""
+    return mark_safe('<meta name="turbo-visit-control" content="reload">')

@@ -10,6 +10,10 @@ from pathlib import Path
 import pytest
 from django.test import Client
 
+from schoolsoft_auth.models import SchoolSoftAccount
+
+from ..tools import ago, run, start
+
 FOLDER = os.environ.get("SCREENSHOTS")
 
 
@@ -19,10 +23,6 @@ def browser(chromium, live_server, schoolsoft):
     chromium.go = lambda path: chromium.get(live_server.url + path)
     chromium.go("/free/")
     return chromium
-
-
-def copy_session(browser, client):
-    browser.add_cookie({"name": "sessionid", "value": client.cookies["sessionid"].value})
 
 
 def submit(browser, **fields):
@@ -47,7 +47,7 @@ def visit_each_page(browser, schoolsoft, settings, local_user):
     submit(browser, password="sandbox")
     yield "stale"
     schoolsoft.sign_in(client := Client(), "guardian")
-    copy_session(browser, client)
+    browser.copy_session(client)
     for name in ("account", "login", "logout", "disconnect"):
         browser.go(f"/accounts/{name}/")
         yield f"{name}-signed-in"
@@ -68,10 +68,47 @@ def visit_each_page(browser, schoolsoft, settings, local_user):
     browser.follow("[type=submit]")
     yield "disconnected"
     client.force_login(local_user)
-    copy_session(browser, client)
-    for name in ("account", "connect"):
+    browser.copy_session(client)
+    for name in ("account", "connect", "login"):
         browser.go(f"/accounts/{name}/")
         yield f"{name}-local"
+    settings.SCHOOLSOFT_ROLES = ["student", "guardian"]
+    page = start(client := Client(), school="sandbox:1", role="guardian")
+    client.get(schoolsoft.approve(page, "guardian"))
+    browser.copy_session(client)
+    browser.go("/accounts/callback/?" + schoolsoft.approve(page, "guardian").partition("?")[2])
+    assert browser.one(".button").text.endswith("Sample Guardian")
+    yield "callback-repeated"
+    schoolsoft.guardian.children = []
+    SchoolSoftAccount.objects.update(facts_at=None)
+    run("schoolsoft_refresh")
+    for name, path in [("no-children", "/token/"), ("account-no-children", "/accounts/account/")]:
+        browser.go(path)
+        assert "role=guardian" in browser.one(".button").get_attribute("href")
+        yield name
+    schoolsoft.sign_in(client := Client())
+    browser.copy_session(client)
+    settings.DEBUG = True
+    schoolsoft.fail(times=1)
+    browser.go("/lunch/")
+    assert browser.one(".cause")
+    yield "outage-debug"
+    settings.DEBUG = False
+    SchoolSoftAccount.objects.update(refreshed_at=ago(days=2), doubted_at=ago(days=1))
+    browser.go("/accounts/login/?next=/lunch/")
+    assert browser.one(".note [href='/lunch/']")
+    yield "login-in-doubt"
+    SchoolSoftAccount.objects.all().delete()
+    client.force_login(local_user)
+    fields = {"username": "student", "password": "sandbox", "local_password": "local-password"}
+    client.post("/accounts/connect/", {"school": "sandbox:1", **fields})
+    type(local_user).objects.update(last_login=ago(days=400))
+    SchoolSoftAccount.objects.update(created_at=ago(days=400))
+    run("schoolsoft_refresh", "--forget-after", "365")
+    browser.copy_session(client)
+    browser.go("/accounts/account/")
+    assert SchoolSoftAccount.objects.get().state == "disconnected"
+    yield "account-forgotten"
 
 
 def save_screenshots(browser, name):
