@@ -51,10 +51,6 @@ class Chromium(webdriver.Chrome):
             {"name": "django_language", "value": language, "url": self.current_url},
         )
 
-    def copy_session(self, client):
-        """Sign the browser in as the user of a test client."""
-        self.add_cookie({"name": "sessionid", "value": client.cookies["sessionid"].value})
-
     @contextmanager
     def wait_for_navigation(self):
         """Wait, after the block, for the next page."""
@@ -86,3 +82,8 @@ class Chromium(webdriver.Chrome):
 
     def sees(self, text):
         return self.until(lambda: text in self.one("body").text, f"{text!r} never appeared")
+
+
+def copy_session(browser, client):
+    """Sign the browser in as the user of a test client."""
+    browser.add_cookie({"name": "sessionid", "value": client.cookies["sessionid"].value})

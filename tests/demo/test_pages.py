@@ -12,6 +12,7 @@ from django.test import Client
 
 from schoolsoft_auth.models import SchoolSoftAccount
 
+from ..chromium import copy_session
 from ..tools import ago, run, start
 
 FOLDER = os.environ.get("SCREENSHOTS")
@@ -47,7 +48,7 @@ def visit_each_page(browser, schoolsoft, settings, local_user):
     submit(browser, password="sandbox")
     yield "stale"
     schoolsoft.sign_in(client := Client(), "guardian")
-    browser.copy_session(client)
+    copy_session(browser, client)
     for name in ("account", "login", "logout", "disconnect"):
         browser.go(f"/accounts/{name}/")
         yield f"{name}-signed-in"
@@ -68,14 +69,14 @@ def visit_each_page(browser, schoolsoft, settings, local_user):
     browser.follow("[type=submit]")
     yield "disconnected"
     client.force_login(local_user)
-    browser.copy_session(client)
+    copy_session(browser, client)
     for name in ("account", "connect", "login"):
         browser.go(f"/accounts/{name}/")
         yield f"{name}-local"
     settings.SCHOOLSOFT_ROLES = ["student", "guardian"]
     page = start(client := Client(), school="sandbox:1", role="guardian")
     client.get(schoolsoft.approve(page, "guardian"))
-    browser.copy_session(client)
+    copy_session(browser, client)
     browser.go("/accounts/callback/?" + schoolsoft.approve(page, "guardian").partition("?")[2])
     assert browser.one(".button").text.endswith("Sample Guardian")
     yield "callback-repeated"
@@ -87,7 +88,7 @@ def visit_each_page(browser, schoolsoft, settings, local_user):
         assert "role=guardian" in browser.one(".button").get_attribute("href")
         yield name
     schoolsoft.sign_in(client := Client())
-    browser.copy_session(client)
+    copy_session(browser, client)
     settings.DEBUG = True
     schoolsoft.fail(times=1)
     browser.go("/lunch/")
@@ -105,7 +106,7 @@ def visit_each_page(browser, schoolsoft, settings, local_user):
     type(local_user).objects.update(last_login=ago(days=400))
     SchoolSoftAccount.objects.update(created_at=ago(days=400))
     run("schoolsoft_refresh", "--forget-after", "365")
-    browser.copy_session(client)
+    copy_session(browser, client)
     browser.go("/accounts/account/")
     assert SchoolSoftAccount.objects.get().state == "disconnected"
     yield "account-forgotten"

@@ -7,6 +7,7 @@ import pytest
 from django.test import Client
 from selenium.webdriver.common.keys import Keys
 
+from ..chromium import copy_session
 from .site import OWN_BASE
 
 only_htmx = pytest.mark.parametrize("library", ["htmx2", "htmx4"], indirect=True)
@@ -23,7 +24,7 @@ def _never_shows_json(browser):
 
 def sign_in(browser, schoolsoft):
     schoolsoft.sign_in(client := Client())
-    browser.copy_session(client)
+    copy_session(browser, client)
 
 
 def click(browser, selector, then_sees):
@@ -148,7 +149,7 @@ def test_the_account_forms_work_in_the_sites_frame(
 ):
     templates |= OWN_BASE
     (client := Client()).force_login(local_user)
-    browser.copy_session(client)
+    copy_session(browser, client)
     browser.go("/home/")
     click(browser, "#account", "No SchoolSoft account")
     click(browser, ".button", "Show password")
