@@ -1,5 +1,6 @@
 """The authentication backend."""
 
+import dataclasses
 from typing import Any
 
 from django.conf import settings
@@ -157,6 +158,9 @@ class SchoolSoftBackend(SessionBackend):
         # SchoolSoft could reset that password.
         if not user.has_usable_password():
             users.copy_profile(user, identity)
+        elif not users.has_local_password(user):
+            # Django's reset form also accepts a user with an empty password. Copy only the name.
+            users.copy_profile(user, dataclasses.replace(identity, email=""))
 
     def user_can_connect(self, user: Any) -> bool:
         """Return whether this local user may connect a SchoolSoft account. Staff may not."""

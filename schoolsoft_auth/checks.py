@@ -2,7 +2,7 @@
 
 import difflib
 from typing import Any
-from urllib.parse import unquote
+from urllib.parse import parse_qsl, unquote
 
 from django.apps import apps
 from django.conf import settings
@@ -58,6 +58,12 @@ SETTINGS = {
     "REFRESH_MARGIN": ("E010", "Use a number that is not negative, such as 60."),
     "THROTTLE": ("E011", 'The keys are "account", "address", "window" and "proxies".'),
     "OTHER_FORMS": ("W009", "Use True or False."),
+}
+# The options that give each cache backend a time-out. Older versions of redis-py have none.
+CACHE_TIMEOUTS = {
+    "django.core.cache.backends.memcached.PyMemcacheCache": ("connect_timeout", "timeout"),
+    "django.core.cache.backends.redis.RedisCache": ("socket_timeout",),
+    "django_redis.cache.RedisCache": ("SOCKET_TIMEOUT",),
 }
 KNOWN = {f"SCHOOLSOFT_{name}" for name in (*SETTINGS, "OAUTH2_PROVIDERS")}
 
@@ -155,7 +161,7 @@ def check_urls(**kwargs: Any) -> list[CheckMessage]:
     }
     # Also find the site's views that have the same path as one of this app's. Skip Django's own
     # views, and this app's, which all inherit from NonAtomicMixin.
-    for view in get_resolver().reverse_dict:
+    for view in getattr(get_resolver(), "reverse_dict", ()):
         if callable(view) and not view.__module__.startswith("django."):
             if not issubclass(_class_of(view), NonAtomicMixin):
                 clashes |= {_path(view)} & set(ours)
@@ -200,12 +206,29 @@ def check_site(**kwargs: Any) -> list[CheckMessage]:
         found.append(_message("W012", text, "Route schoolsoft_auth to the users' database."))
     cache, throttled = caches["default"], getattr(settings, "SCHOOLSOFT_THROTTLE", {}) is not None
     if throttled and isinstance(cache, DatabaseCache):
-        database = connections[router.db_for_write(cache.cache_model_class)]
+        model = getattr(cache, "cache_model_class", None)
+        database = connections[router.db_for_write(model) if model else "default"]
         if database.vendor == "sqlite" or database.settings_dict["ATOMIC_REQUESTS"]:
             text = "A rollback, or SQLite's lock, can drop the database cache's failed sign-ins."
             hint = "Use Redis or Memcached, or a database of its own without ATOMIC_REQUESTS."
             found.append(_message("W014", text, hint))
+    if options := _missing_cache_timeouts():
+        text = "The default cache has no time-out, so every sign-in and call hangs if it does."
+        hint = f"Add this to CACHES['default']['OPTIONS']: {dict.fromkeys(options, 1)}"
+        found.append(_message("W015", text, hint))
     return found
+
+
+def _missing_cache_timeouts() -> list[str]:
+    """Return the names of the time-out options that the default cache supports but lacks."""
+    config: Any = settings.CACHES["default"]
+    in_url = dict(parse_qsl(str(config.get("LOCATION")).partition("?")[2]))
+    options = in_url | config.get("OPTIONS", {})
+    for cls in type(caches["default"]).__mro__:
+        if wanted := CACHE_TIMEOUTS.get(f"{cls.__module__}.{cls.__name__}"):
+            given = {name.lower() for name, value in options.items() if value}
+            return [name for name in wanted if name.lower() not in given]
+    return []
 
 
 @checks.register(TAG, checks.Tags.security, deploy=True)

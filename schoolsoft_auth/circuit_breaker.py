@@ -15,16 +15,12 @@ import secrets
 import time
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-
-from django.core.cache import caches
-from django.core.cache.backends.base import BaseCache
-from django.core.cache.backends.db import DatabaseCache
-from django.core.cache.backends.dummy import DummyCache
-from django.core.cache.backends.locmem import LocMemCache
+from dataclasses import dataclass
 
 from .conf import conf
 from .exceptions import SchoolSoftError, TimedOut, Unavailable
-from .storage.cache import ignore_cache_errors, make_key
+from .storage import cache
+from .storage.cache import make_key
 
 logger = logging.getLogger("schoolsoft_auth")
 
@@ -32,25 +28,19 @@ logger = logging.getLogger("schoolsoft_auth")
 TRIAL_INTERVAL = 30
 # The seconds for which the cache keeps a breaker's state if no further call is made.
 STATE_LIFETIME = 86400
-_local_cache = LocMemCache(__name__, {})
 
 
-def _cache() -> BaseCache:
-    """Return the default cache, or a local-memory cache if that one cannot hold the state.
+@dataclass
+class GuardedCall:
+    """The value of a guard() block. Set `was_made` to False if the block made no HTTP call."""
 
-    The database cache is unsuitable because a rollback would undo its writes, and because threads
-    that only make HTTP calls would have to open database connections.
-    """
-    shared = caches["default"]
-    return _local_cache if isinstance(shared, DatabaseCache | DummyCache) else shared
+    was_made: bool = True
 
 
 def open_circuits(root_urls: Iterable[str]) -> list[str]:
     """Return the URLs in `root_urls` whose circuit breaker is open."""
     by_key = {CircuitBreaker(url).open_key: url for url in root_urls}
-    with ignore_cache_errors():
-        return [by_key[key] for key in _cache().get_many(by_key)]
-    return []
+    return [by_key[key] for key in cache.without_database().get_many(by_key)]
 
 
 class CircuitBreaker:
@@ -71,13 +61,13 @@ class CircuitBreaker:
 
         Raise Unavailable if it is open and it is too early for another try.
         """
-        state = self._read_state()
+        state = self._cache.get_many(self.keys)
         if self.open_key in state and self.next_trial_key in state:
             raise self._not_tried(state[self.next_trial_key] - time.time())
         return self.open_key in state
 
     @contextmanager
-    def guard(self, person: object = None, timeout: float | None = None) -> Iterator[None]:
+    def guard(self, person: object = None, timeout: float | None = None) -> Iterator[GuardedCall]:
         """Run the block, which makes one HTTP call for `person`, and record whether it timed out.
 
         `person` identifies the user, so that one user's time-outs alone cannot open the breaker.
@@ -90,44 +80,43 @@ class CircuitBreaker:
         trial_seconds = min(timeout, max(conf.TIMEOUT, TRIAL_INTERVAL))
         if is_trial and not self._claim_trial(trial_seconds):
             raise self._not_tried(trial_seconds)
+        call, timed_out, was_answered = GuardedCall(), False, False
         try:
-            yield
-        except TimedOut:
-            with ignore_cache_errors():
-                if timeout >= conf.TIMEOUT:
-                    self._record_timeout(
-                        make_key("person", person or secrets.token_hex()), is_trial
-                    )
-                elif is_trial:
-                    # A call with a short timeout proves nothing, so allow another trial at once.
-                    _cache().delete(self.next_trial_key)
+            yield call
+            was_answered = True
+        except SchoolSoftError as error:
+            timed_out = isinstance(error, TimedOut)
+            was_answered = not timed_out
             raise
-        except SchoolSoftError:
-            self.close()
-            raise
-        self.close()
+        finally:
+            if call.was_made and was_answered:
+                self.close()
+            elif call.was_made and timed_out and timeout >= conf.TIMEOUT:
+                self._record_timeout(make_key("person", person or secrets.token_hex()), is_trial)
+            elif is_trial:
+                # No call, or one with a short timeout, proves nothing. Allow another trial at once.
+                self._cache.delete(self.next_trial_key)
 
     def close(self) -> None:
         """Close the breaker, so that calls go through, and forget earlier time-outs."""
-        if self._read_state():
-            with ignore_cache_errors():
-                if _cache().delete(self.open_key):
-                    logger.warning("%s no longer hangs; calls go through again.", self.root_url)
-                _cache().delete_many(self.keys)
+        if self._cache.get_many(self.keys):
+            if self._cache.delete(self.open_key):
+                logger.warning("%s no longer hangs; calls go through again.", self.root_url)
+            self._cache.delete_many(self.keys)
 
-    def _read_state(self) -> dict[str, float]:
-        with ignore_cache_errors():
-            return _cache().get_many(self.keys)
-        return {}
+    @property
+    def _cache(self) -> cache.Cache:
+        return cache.without_database()
 
     def _claim_trial(self, seconds: float) -> bool:
         """Return whether this worker gets the one call that the open breaker lets through.
 
         If it does, other workers' calls are refused for `seconds`.
         """
-        with ignore_cache_errors():
-            return _cache().add(self.next_trial_key, time.time() + seconds, math.ceil(seconds) + 1)
-        return True
+        key = self.next_trial_key
+        # If add() fails and yet the key does not exist, the cache is down. Let the call through.
+        is_claimed = self._cache.add(key, time.time() + seconds, math.ceil(seconds) + 1)
+        return is_claimed or self._cache.get(key) is None
 
     def _record_timeout(self, person: str, is_trial: bool) -> None:
         """Count a time-out, and open the breaker if it is the third in a row.
@@ -135,14 +124,14 @@ class CircuitBreaker:
         Time-outs that were all for the same person do not open it.
         """
         if not is_trial:
-            if any(_cache().add(key, person, STATE_LIFETIME) for key in self.timeout_keys):
+            if any(self._cache.add(key, person, STATE_LIFETIME) for key in self.timeout_keys):
                 return
-            if set(_cache().get_many(self.timeout_keys).values()) <= {person}:
+            if set(self._cache.get_many(self.timeout_keys).values()) <= {person}:
                 return
         # Set `next_trial_key` before `open_key`, or the open breaker could let another worker's
         # call through at once.
-        _cache().set(self.next_trial_key, time.time() + TRIAL_INTERVAL, TRIAL_INTERVAL)
-        if _cache().add(self.open_key, 1, STATE_LIFETIME):
+        self._cache.set(self.next_trial_key, time.time() + TRIAL_INTERVAL, TRIAL_INTERVAL)
+        if self._cache.add(self.open_key, 1, STATE_LIFETIME):
             logger.warning("%s hangs; calls there fail at once until it answers.", self.root_url)
 
     def _not_tried(self, retry_after: float) -> Unavailable:

@@ -4,6 +4,7 @@ from collections.abc import Collection, Sequence
 from typing import Any, Self
 
 from django.db import models, router, transaction
+from django.db.models.query_utils import DeferredAttribute
 from django.db.models.signals import class_prepared, pre_delete
 from django.dispatch import receiver
 
@@ -85,7 +86,12 @@ class SecretsModel(models.Model):
     def refresh_from_db(
         self, using: Any = None, fields: Any = None, *args: Any, **kwargs: Any
     ) -> None:
-        """Reload fields from the database, and record their values for detecting changes."""
+        """Reload fields from the database, and record their values for detecting changes.
+
+        The primary database is used by default, because a replica could hold a spent token.
+        """
+        if using is None and not args and kwargs.get("from_queryset") is None:
+            using = router.db_for_write(type(self), instance=self)
         super().refresh_from_db(using, fields, *args, **kwargs)
         self._mark_as_loaded(fields)
 
@@ -116,6 +122,18 @@ class SecretsModel(models.Model):
         self._loaded = {**getattr(self, "_loaded", {}), **values}
 
 
+class _DeferredField(DeferredAttribute):
+    """Loads a deferred field so that save() does not mistake the loaded value for a change."""
+
+    def fetch_many(self, instances: Any) -> None:
+        """Load the field for several instances, as Django 6.1's FETCH_PEERS mode does."""
+        name = self.field.attname
+        deferred = [instance for instance in instances if name not in vars(instance)]
+        super().fetch_many(instances)
+        for instance in deferred:
+            instance._mark_as_loaded([name])
+
+
 def _blank_secrets(instance: SecretsModel, **kwargs: object) -> None:
     """Blank the encrypted fields before a deletion, because audit packages log all the fields."""
     vars(instance).update(dict.fromkeys(instance._encrypted_fields(), ""))
@@ -123,6 +141,9 @@ def _blank_secrets(instance: SecretsModel, **kwargs: object) -> None:
 
 
 @receiver(class_prepared)
-def _blank_when_deleted(sender: type[models.Model], **kwargs: object) -> None:
+def _prepare_model(sender: type[models.Model], **kwargs: object) -> None:
     if issubclass(sender, SecretsModel):
         pre_delete.connect(_blank_secrets, sender)
+        for field in sender._meta.local_fields:
+            if type(vars(sender).get(field.attname)) is DeferredAttribute:
+                setattr(sender, field.attname, _DeferredField(field))

@@ -21,6 +21,7 @@ TIME_OUT = "drip_headers"
 
 @pytest.fixture
 def pupils(schoolsoft, settings):
+    schoolsoft.sibling.org_id = schoolsoft.student.org_id
     clients = [client_for(schoolsoft.sign_in(username=n)) for n in ("student", "sibling")]
     settings.SCHOOLSOFT_TIMEOUT = 0.2
     return clients
@@ -168,11 +169,11 @@ def test_the_breaker_uses_local_memory_with_a_database_or_dummy_cache(
     assert not is_sent(pupils[1])
 
 
-def test_a_cache_that_is_down_leaves_the_breaker_closed(schoolsoft, pupils, settings):
+def test_a_cache_that_is_down_does_not_stop_calls(schoolsoft, pupils, settings):
     backend = "django.core.cache.backends.redis.RedisCache"
     settings.CACHES = {"default": {"BACKEND": backend, "LOCATION": "redis://127.0.0.1:9"}}
     schoolsoft.fail(how=TIME_OUT, times=3)
-    assert all(is_sent(pupils[number]) for number in (0, 1, 0))
+    assert all(is_sent(pupils[number]) for number in (0, 0, 0))
     assert pupils[0].api.get(LUNCH, timeout=10).ok
 
 

@@ -2,13 +2,15 @@ import pytest
 from cryptography.fernet import Fernet
 from django.core.exceptions import FieldError
 from django.core.management import call_command
-from django.db import connection, transaction
+from django.db import connection, models, transaction
 from django.db.models import Case, F, Value
 from django.db.models.functions import Concat
 from django.db.models.signals import post_delete, post_save, pre_save
 
+from schoolsoft_auth.client import client_for
 from schoolsoft_auth.exceptions import ReauthenticationRequired
 from schoolsoft_auth.fields import EncryptedTextField
+from schoolsoft_auth.models import SchoolSoftAccount
 from schoolsoft_auth.storage import encryption
 
 from .tools import stored, who
@@ -118,3 +120,17 @@ def test_save_and_delete_signals_show_no_secret_that_differs_from_the_row(grant_
     for signal in (pre_save, post_save, post_delete):
         signal.disconnect(audit, grant_case.model)
     assert seen == [True] * 5
+
+
+@pytest.mark.skipif(not hasattr(models, "FETCH_PEERS"), reason="needs Django 6.1")
+def test_fields_that_fetch_peers_has_loaded_are_not_written_back(schoolsoft):
+    users = [schoolsoft.sign_in(username=name) for name in ("student", "sibling")]
+    accounts = list(SchoolSoftAccount.objects.only("user").fetch_mode(models.FETCH_PEERS))
+    assert all([accounts[0].refresh_token, accounts[0].revision, accounts[0].expires_at])
+    for user in users:
+        client_for(user).refresh()
+    for account in accounts:
+        account.school_name = "Changed"
+        account.save()
+    assert all(client_for(user).refresh() for user in users)
+    assert set(SchoolSoftAccount.objects.values_list("school_name", flat=True)) == {"Changed"}

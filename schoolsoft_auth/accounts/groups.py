@@ -12,6 +12,7 @@ from ..models import SchoolSoftAccount
 from ..schools import School
 from ..storage import transactions
 from ..storage.connections import in_transaction
+from . import users
 
 logger = logging.getLogger("schoolsoft_auth")
 
@@ -41,7 +42,7 @@ def group_ids() -> dict[str, int | None]:
 
     The database compares the names, because MariaDB treats "Pupils" and "pupils" as the same one.
     """
-    ids = _all_groups().values_list("pk", flat=True)
+    ids = all_groups().values_list("pk", flat=True)
     return {name: ids.filter(name=name).first() for name in managed_groups()}
 
 
@@ -56,11 +57,11 @@ def sync_groups(account: SchoolSoftAccount) -> None:
 
     The account is read again from the database. If it is gone, the user leaves all those groups.
     """
-    if conf.GROUPS:
-        stored = SchoolSoftAccount.for_user(user := account.user)
+    if conf.GROUPS and (user := users.all_users().filter(pk=account.user_id).first()):
+        stored = SchoolSoftAccount.for_user(user)
         names = expected_groups(stored) if stored else set()
-        user.groups.remove(*_all_groups().filter(name__in=managed_groups() - names))
-        user.groups.add(*(_all_groups().get_or_create(name=name)[0] for name in sorted(names)))
+        user.groups.remove(*all_groups().filter(name__in=managed_groups() - names))
+        user.groups.add(*(all_groups().get_or_create(name=name)[0] for name in sorted(names)))
 
 
 def sync_groups_without_waiting(account: SchoolSoftAccount) -> None:
@@ -90,6 +91,6 @@ def _sync_groups_or_time_out(account: SchoolSoftAccount) -> None:
         sync_groups(account)
 
 
-def _all_groups() -> QuerySet[Group]:
+def all_groups() -> QuerySet[Group]:
     """Return all groups from the primary database. A replica may lack one that was just created."""
     return Group.objects.using(router.db_for_write(Group))

@@ -21,6 +21,7 @@ from django.contrib.auth.base_user import AbstractBaseUser
 from django.contrib.auth.models import AnonymousUser
 from django.contrib.auth.signals import user_logged_in
 from django.contrib.sessions.backends.base import SessionBase
+from django.db.models import QuerySet
 from django.dispatch import receiver
 from django.http import HttpRequest
 from django.utils.crypto import constant_time_compare
@@ -66,7 +67,7 @@ def get_account(request: HttpRequest) -> SchoolSoftAccount | None:
     The account is returned even if its school or role has been removed from the settings.
     """
     if request.user.is_authenticated:
-        return SchoolSoftAccount.for_user(request.user)
+        return _with_user().filter(user=request.user.pk).first()
     return get_suspended_account(request)
 
 
@@ -139,7 +140,12 @@ def _stamp_session(session: SessionBase, account: SchoolSoftAccount | None) -> N
 
 
 def _session_account(session: SessionBase) -> SchoolSoftAccount | None:
-    return SchoolSoftAccount.rows().filter(user=session[auth.SESSION_KEY]).first()
+    return _with_user().filter(user=session[auth.SESSION_KEY]).first()
+
+
+def _with_user() -> QuerySet[SchoolSoftAccount]:
+    # Join the user, because reading `account.user` later could go to a replica that lags.
+    return SchoolSoftAccount.rows().select_related("user")
 
 
 def _session_user(session: SessionBase) -> AbstractBaseUser | None:
@@ -183,7 +189,7 @@ async def _aget_user(request: Any, auser: Any) -> Any:
 def _needs_verification(session: SessionBase, user: AnyUser) -> bool:
     """Return whether this is a SchoolSoft session whose `session_stamp` differs from the user's."""
     # If the session has not been read, the user did not come from it. Reading it would add a query.
-    if not session.accessed or session.get(STAMP) == getattr(user, STAMP, ...):
+    if not getattr(session, "accessed", True) or session.get(STAMP) == getattr(user, STAMP, ...):
         return False
     return is_schoolsoft_session(session)
 

@@ -99,13 +99,27 @@ def update_last_login(user: AbstractBaseUser) -> None:
         all_users().filter(pk=user.pk).update(last_login=timezone.now())
 
 
+def has_local_password(user: AbstractBaseUser) -> bool:
+    """Return whether the user has a password on this site.
+
+    Django's has_usable_password() is also True for an empty one, which create() and bulk_create()
+    leave, although nobody can sign in with it.
+    """
+    return bool(user.password) and user.has_usable_password()
+
+
+def is_hidden(user: AbstractBaseUser) -> bool:
+    """Return whether the default manager hides the user, as it may after a soft delete."""
+    return not _visible_users().filter(pk=user.pk).exists()
+
+
 def is_local_user(typed: str) -> bool:
-    """Return whether `typed` is the username or e-mail of a user with a usable password.
+    """Return whether `typed` is the username or e-mail of a user with a local password.
 
     The comparison ignores case.
     """
     model = get_user_model()
-    users, name = model._default_manager.all(), model.normalize_username(typed.strip())
+    users, name = _visible_users(), model.normalize_username(typed.strip())
     if connections[users.db].vendor == "sqlite" and not name.isascii():
         # SQLite's iexact ignores case for ASCII letters only, so use a regular expression.
         lookup, values = "iregex", {f"^{re.escape(name)}$"}
@@ -113,7 +127,7 @@ def is_local_user(typed: str) -> bool:
         lookup, values = "iexact", {name, name.lower()}
     names = {model.USERNAME_FIELD} | ({model.get_email_field_name()} & set(_text_fields()))
     match = Q(*((f"{field}__{lookup}", v) for field in names for v in values), _connector=Q.OR)
-    return any(user.has_usable_password() for user in users.filter(match))
+    return any(map(has_local_password, users.filter(match)))
 
 
 def unfillable_fields() -> list[str]:
@@ -135,6 +149,32 @@ def unfillable_fields() -> list[str]:
     ]
 
 
+def _visible_users() -> models.QuerySet[Any]:
+    return get_user_model()._default_manager.using(all_users().db)
+
+
+def _is_unique(field: Any, *, for_every_row: bool) -> bool:
+    """Return whether the field is unique, or is part of a unique constraint on the user model.
+
+    With `for_every_row`, ignore a constraint that has a condition.
+    """
+    meta = field.model._meta
+    names = {name for group in meta.unique_together for name in group}
+    for constraint in meta.constraints:
+        if isinstance(constraint, models.UniqueConstraint):
+            if not (for_every_row and constraint.condition):
+                names.update(constraint.fields, *map(_field_names, constraint.expressions))
+    return bool(field.unique) or field.name in names
+
+
+def _field_names(expression: Any) -> list[str]:
+    """Return the names of the fields in an expression such as Lower("email")."""
+    if isinstance(expression, models.F):
+        return [expression.name]  # type: ignore[attr-defined]
+    parts = expression.get_source_expressions() if expression is not None else []
+    return [name for part in parts for name in _field_names(part)]
+
+
 def _text_fields() -> dict[str, Any]:
     fields = get_user_model()._meta.concrete_fields
     return {f.name: f for f in fields if isinstance(f, models.CharField | models.TextField)}
@@ -147,7 +187,7 @@ def _unique_name_fields() -> list[Any]:
         field
         for name, field in _text_fields().items()
         if name == model.USERNAME_FIELD
-        or (_is_email_field(field) and field.unique and not field.null)
+        or (_is_email_field(field) and _is_unique(field, for_every_row=True) and not field.null)
     ]
 
 
@@ -163,8 +203,10 @@ def _set_if_valid(user: Any, field: Any, value: str) -> bool:
         field.run_validators(value)
     except ValidationError:
         return False
-    if field.unique or field.name == user.USERNAME_FIELD:
-        if user._meta.base_manager.filter(**{field.name: value}).exists():
+    is_unique_email = _is_email_field(field) and _is_unique(field, for_every_row=False)
+    if field.unique or is_unique_email or field.name == user.USERNAME_FIELD:
+        # Ignore case, because a constraint such as UniqueConstraint(Lower("email")) does.
+        if all_users().filter(**{f"{field.name}__iexact": value}).exclude(pk=user.pk).exists():
             return False
     setattr(user, field.name, value)
     return True

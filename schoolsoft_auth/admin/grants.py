@@ -91,6 +91,10 @@ class GrantAdmin(Columns, ModelAdmin):
         context = {"title": capfirst(self.opts.verbose_name), **(extra_context or {})}
         return super().change_view(request, object_id, form_url, context)
 
+    def get_queryset(self, request: HttpRequest) -> QuerySet[Any]:
+        """Return the grants and their users from the primary database, since a replica may lag."""
+        return super().get_queryset(request).using(self.model.rows().db).select_related("user")
+
     def has_add_permission(self, request: HttpRequest) -> bool:
         """Return False, because a grant can only be created by signing in or connecting."""
         return False

@@ -1,27 +1,26 @@
-"""A requests adapter that adds a total deadline to each call and hides URL queries from tracers.
-
-The timeout in requests applies to each read, so a server that sends one byte per second never
-triggers it. This module's connections give each read only the time that is left for the whole call.
+"""A requests adapter that applies each call's deadline, and hides URL queries from tracers.
 
 SchoolSoft takes passwords and tokens in the query string, and tracing tools record the URL that
-urllib3 or http.client is given. So those two libraries get only the path, and the query is added to
-the request line just before it is written to the socket.
+urllib3 or http.client is given. So those two libraries get only the path, and the query is put back
+at the last moment before the request is written to the socket.
+
+This also works with urllib3-future, which some packages install in place of urllib3.
 """
 
 import functools
 import http.client
-import io
 import os
-import socket
 import ssl
 import time
 from contextvars import ContextVar
 from typing import Any
 
+import urllib3
 from requests import PreparedRequest
 from requests.adapters import HTTPAdapter
 from urllib3.connection import HTTPConnection, HTTPSConnection
-from urllib3.util import create_urllib3_context
+
+from .deadlines import Deadline
 
 # A pooled connection is closed after this many idle seconds. A load balancer may have dropped it
 # silently, and a request that fails for that reason cannot safely be retried.
@@ -32,53 +31,19 @@ class CallContext:
     """The deadline and the hidden query string of the HTTP call that is in progress."""
 
     def __init__(self, seconds: float) -> None:
-        self.hides_query, self.query = False, ""
-        self.seconds = seconds
-        self.deadline: float | None = time.monotonic() + seconds
+        self.deadline = Deadline(seconds)
+        self.hides_query = False
+        # The query that has been removed from the URL. It is emptied when it has been put back.
+        self.query = ""
 
-    @property
-    def is_past_deadline(self) -> bool:
-        """Whether the time for the whole call has run out."""
-        return self.deadline is not None and time.monotonic() >= self.deadline
-
-    def remove_deadline(self) -> None:
-        """Apply the timeout to each read from now on, so that a streamed body can take any time."""
-        self.deadline = None
-
-    def set_socket_timeout(self, sock: socket.socket) -> None:
-        """Set the socket's timeout to the time that is left, or raise TimeoutError if none is."""
-        left = self.seconds if self.deadline is None else self.deadline - time.monotonic()
-        if left <= 0:
-            raise TimeoutError
-        sock.settimeout(left)
+    def take_query(self) -> str:
+        """Return the hidden query with its leading "?", or "" if there is none, and forget it."""
+        query, self.query = self.query, ""
+        return f"?{query}" if query else ""
 
 
 # transport.send() sets this while it makes a call, so that the connection classes can read it.
 current_call: ContextVar[CallContext] = ContextVar("schoolsoft_auth.call")
-
-
-class _DeadlineReader(io.RawIOBase):
-    """Reads from a socket, shortening its timeout before each read to meet the call's deadline."""
-
-    def __init__(self, sock: socket.socket, raw: Any) -> None:
-        self.sock, self.raw, self.call = sock, raw, current_call.get()
-
-    def readable(self) -> bool:
-        return True
-
-    def readinto(self, buffer: Any) -> Any:
-        self.call.set_socket_timeout(self.sock)
-        return self.raw.readinto(buffer)
-
-    def close(self) -> None:
-        self.raw.close()
-        super().close()
-
-
-class _Response(http.client.HTTPResponse):
-    def __init__(self, sock: socket.socket, *args: Any, **kwargs: Any) -> None:
-        super().__init__(sock, *args, **kwargs)
-        self.fp = io.BufferedReader(_DeadlineReader(sock, self.fp.detach()))
 
 
 class _Connection(HTTPConnection):
@@ -87,55 +52,80 @@ class _Connection(HTTPConnection):
     It also puts back the query string that Adapter.request_url() removed from the URL.
     """
 
-    response_class = _Response
     used_at, headers_are_next = 0.0, False
+    deadline: Deadline | None = None
 
     @property
     def is_connected(self) -> bool:
         """Whether the pool may reuse this connection. It may not after MAX_IDLE idle seconds."""
         return time.monotonic() - self.used_at < MAX_IDLE and super().is_connected
 
-    def putrequest(self, *args: Any, **kwargs: Any) -> None:
-        super().putrequest(*args, **kwargs)
-        self.headers_are_next = True
+    def _new_conn(self) -> Any:
+        # Watch the socket from the start, so that a proxy's slow reply to CONNECT is covered too.
+        sock = super()._new_conn()
+        current_call.get().deadline.watch(sock)
+        return sock
 
-    def send(self, data: Any) -> None:
-        call, is_headers, self.headers_are_next = current_call.get(), self.headers_are_next, False
+    def putrequest(self, method: str, url: str, *args: Any, **kwargs: Any) -> None:
+        call = current_call.get()
+        if self.deadline and self.deadline is not call.deadline:
+            self.deadline.cancel()  # The previous call's deadline must not cut this call off.
         if self.sock is None:
             self.connect()
-        if is_headers and call.query:
-            data = data.replace(b" HTTP/1.1\r\n", f"?{call.query} HTTP/1.1\r\n".encode(), 1)
-        # This raises if a slow DNS lookup or TLS handshake has used up the time, so that a request
-        # is never sent when its reply would not be read.
-        call.set_socket_timeout(self.sock)
-        self.used_at = time.monotonic()
-        super().send(data)
+        # A slow DNS lookup or TLS handshake may have used up the time. Never send a request whose
+        # reply would not be read, because it could spend a refresh token.
+        if call.deadline.has_passed:
+            raise TimeoutError
+        self.deadline, self.used_at = call.deadline, time.monotonic()
+        call.deadline.watch(self.sock)
+        if isinstance(self, http.client.HTTPConnection):
+            self.headers_are_next = True  # Tracers patch http.client, so wait for send().
+        else:
+            url += call.take_query()
+        super().putrequest(method, url, *args, **kwargs)
+
+    def send(self, data: Any, *args: Any, **kwargs: Any) -> Any:
+        if self.headers_are_next:
+            self.headers_are_next, query = False, current_call.get().take_query()
+            data = data.replace(b" HTTP/1.1\r\n", f"{query} HTTP/1.1\r\n".encode(), 1)
+        return super().send(data, *args, **kwargs)
 
 
 class _TLSConnection(_Connection, HTTPSConnection):
     def connect(self) -> None:
-        original = self.ssl_context, self.ca_certs, self.ca_cert_dir
-        bundle = self.ca_certs or self.ca_cert_dir
-        # Share one SSL context, except in three cases. With verify=False there is no CA bundle. A
-        # client certificate would be loaded into the shared context. An https proxy is verified
-        # against `ca_certs`, which must therefore stay set.
-        if bundle and not self.cert_file and not (self.proxy and self.proxy.scheme == "https"):
-            self.ssl_context = _shared_ssl_context(bundle, os.stat(bundle).st_mtime_ns)
-            self.ca_certs = self.ca_cert_dir = None
+        names = ("ssl_context", "ca_certs", "ca_cert_dir")
+        original = {name: getattr(self, name, None) for name in names}
+        if context := self._shared_context(original["ca_certs"] or original["ca_cert_dir"]):
+            self.ssl_context, self.ca_certs, self.ca_cert_dir = context, None, None
         try:
             super().connect()
         finally:
-            self.ssl_context, self.ca_certs, self.ca_cert_dir = original
+            vars(self).update(original)
+
+    def _shared_context(self, bundle: str | None) -> ssl.SSLContext | None:
+        """Return a cached SSL context for the CA bundle, or None if this connection needs its own.
+
+        With verify=False there is no bundle. A client certificate would be loaded into the shared
+        context. An https proxy is verified against `ca_certs`, which must therefore stay set.
+        """
+        proxy_scheme = getattr(getattr(self, "proxy", None), "scheme", "")
+        if not bundle or getattr(self, "cert_file", True) or proxy_scheme == "https":
+            return None
+        context_class = getattr(urllib3.util.ssl_, "SSLContext", None)
+        # The classes that truststore and pyOpenSSL put in its place cannot be shared.
+        if getattr(context_class, "__module__", "") != "ssl":
+            return None
+        return _load_bundle(bundle, os.stat(bundle).st_mtime_ns)
 
 
 @functools.lru_cache(maxsize=8)
-def _shared_ssl_context(bundle: str, modified: int) -> ssl.SSLContext:
+def _load_bundle(bundle: str, modified: int) -> ssl.SSLContext:
     """Return an SSL context for a CA bundle. It is cached, as loading takes longer than a call.
 
     `modified` is the bundle's modification time. It is part of the cache key, so that a changed
     file is loaded again.
     """
-    context = create_urllib3_context()
+    context = urllib3.util.create_urllib3_context()
     context.load_verify_locations(*((None, bundle) if os.path.isdir(bundle) else (bundle,)))
     return context
 
@@ -150,14 +140,22 @@ def _with_our_behaviour(original: type) -> type:
 class Adapter(HTTPAdapter):
     """A requests adapter that uses this module's connection classes."""
 
+    # transport.send() sets this to False if a request is ever sent without its hidden query.
+    can_hide_query = True
+
     def get_connection_with_tls_context(self, *args: Any, **kwargs: Any) -> Any:
         """Return urllib3's connection pool for a request, set to create our connections."""
         pool: Any = super().get_connection_with_tls_context(*args, **kwargs)
-        original = type(pool).ConnectionCls
+        if (original := getattr(type(pool), "ConnectionCls", None)) is None:
+            return pool
         # Tools such as vcrpy replace the connection class with a fake that needs the whole URL.
         # Leave such a class alone.
-        current_call.get().hides_query = is_real = original.send is HTTPConnection.send
+        is_real = getattr(original, "send", None) is getattr(HTTPConnection, "send", None)
         pool.ConnectionCls = _with_our_behaviour(original) if is_real else original
+        current_call.get().hides_query = is_real and self.can_hide_query
+        if versions := getattr(urllib3, "HttpVersion", None):
+            # With HTTP/2 or HTTP/3, calls would share a socket, which one deadline would close.
+            pool.conn_kw["disabled_svn"] = {versions.h2, versions.h3}
         return pool
 
     def request_url(self, request: PreparedRequest, proxies: Any) -> str:

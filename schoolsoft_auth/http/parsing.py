@@ -4,6 +4,7 @@ import base64
 import json
 import re
 import time
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
@@ -45,8 +46,13 @@ def decode_json(content: bytes) -> Any:
     return None
 
 
-def parse_tokens(response: requests.Response) -> Tokens:
-    """Return the tokens in a response. Raise ProtocolError if it has no usable access token."""
+def parse_tokens(
+    response: requests.Response, lifetime_fields: Sequence[str] = ("expires", "expires_in")
+) -> Tokens:
+    """Return the tokens in a response. Raise ProtocolError if it has no usable access token.
+
+    The lifetime is read from the first of `lifetime_fields` that has one, or else from a JWT.
+    """
     body = success_body(response)
     if not isinstance(body, dict):
         bare = body if isinstance(body, str) else response.content.decode("latin-1").strip()
@@ -54,14 +60,10 @@ def parse_tokens(response: requests.Response) -> Tokens:
             body = {"access_token": bare}
     access = required(clean_credential(lookup(body, "access_token")), "access token")
     expiry = _number(lookup(_claims(access), "exp")) or 0
-    offers = (
-        _number(lookup(body, "expires")),
-        _number(lookup(body, "expires_in")),
-        expiry - time.time(),
-    )
+    offers = [*(_number(lookup(body, name)) for name in lifetime_fields), expiry - time.time()]
     lifetime = next((n for n in offers if n and 1 <= n <= MAX_LIFETIME), None)
     return Tokens(
-        access, clean_credential(lookup(body, "refresh_token")), int(lifetime) if lifetime else None
+        access, clean_parameter(lookup(body, "refresh_token")), int(lifetime) if lifetime else None
     )
 
 
@@ -84,6 +86,15 @@ def clean_text(value: object) -> str:
 def clean_credential(value: object) -> str:
     """Return `value` if it is a string that is safe to send in an HTTP header, and otherwise ""."""
     return value if isinstance(value, str) and re.fullmatch(r"[!-~]{1,16384}", value) else ""
+
+
+def clean_parameter(value: object) -> str:
+    """Return `value` if RFC 6749 allows it as a code or a refresh token, and otherwise "".
+
+    These may contain spaces, because they are never sent in a header.
+    """
+    is_valid = isinstance(value, str) and value.strip() and re.fullmatch(r"[ -~]{1,16384}", value)
+    return str(value) if is_valid else ""
 
 
 def success_body(response: requests.Response) -> Any:

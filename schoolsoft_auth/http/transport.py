@@ -11,16 +11,21 @@ import logging
 import os
 import re
 import string
+import time
 from collections.abc import Mapping
+from contextlib import suppress
+from datetime import timedelta
 from typing import Any
 from urllib.parse import quote, unquote, urlsplit
 
 import requests
 import urllib3
-from requests.utils import get_environ_proxies
+from requests.utils import get_environ_proxies, should_bypass_proxies
 
 from ..exceptions import NotJSON, ProtocolError, SchoolSoftError, TimedOut, Unavailable
 from . import adapter
+
+logger = logging.getLogger("schoolsoft_auth")
 
 STEP_LIMIT = 2**20
 DATA_LIMIT = 50 * 2**20
@@ -119,29 +124,29 @@ def send(
     running = adapter.current_call.set(call)
     error: SchoolSoftError
     try:
-        reply = _get_adapter(os.getpid()).send(secret, stream=True, timeout=timeout, **options)
-        response = Response()
-        vars(response).update(vars(reply), request=request)
-        if location := response.headers.get("Location"):
-            # http.client decodes headers as Latin-1. Percent-encode the original bytes, so that a
-            # file name such as "läxa.pdf" is not encoded twice when the caller requests it.
-            response.headers["Location"] = quote(location.encode("latin-1"), string.punctuation)
-        if stream:
-            call.remove_deadline()
-        else:
+        response = _start(secret, call, timeout=timeout, **options)
+        response.request = request
+        if not stream:
             _read_body(response, limit)
-    except ProtocolError as too_large:
-        error = too_large
+        call.deadline.cancel()
+        if call.deadline.was_enforced:
+            response.close()
+            raise TimeoutError
+    except ProtocolError as own_error:
+        error = own_error
     except urllib3.exceptions.DecodeError:
         error = ProtocolError("The reply could not be decompressed.")
     except (OSError, ValueError, http.client.HTTPException, urllib3.exceptions.HTTPError) as cause:
-        error = _connection_error(cause, call.is_past_deadline)
+        error = _connection_error(cause, call.deadline.has_passed)
     else:
         for hook in request.hooks["response"]:
             hook(response)
         return response
     finally:
+        call.deadline.cancel()
         adapter.current_call.reset(running)
+    if call.deadline.was_enforced:
+        error = TimedOut("No answer: timed out.")
     # Raise outside the `except` block. The original exception contains the URL, which may hold a
     # password, and it would otherwise stay reachable through __context__, even with `from None`.
     raise type(error)(f"{describe(request)} failed. {error}")
@@ -150,6 +155,29 @@ def send(
 def is_outage(response: requests.Response) -> bool:
     """Return whether the status is 408, 429 or 5xx, which all mean "try again later"."""
     return response.status_code in (408, 429) or response.status_code >= 500
+
+
+def _start(
+    request: requests.PreparedRequest, call: adapter.CallContext, **options: Any
+) -> Response:
+    """Send the request, and return the response as soon as its headers have arrived."""
+    sender, started, response = _get_adapter(os.getpid()), time.monotonic(), Response()
+    reply = sender.send(request, stream=True, **options)
+    if call.take_query():
+        # The adapter's hooks were not called, so the server got the request without its query.
+        logger.warning("This version of urllib3 is not supported: tracing tools can see queries.")
+        sender.can_hide_query = False
+        reply.close()
+        if request.body is not None:  # The body may have had an effect, so do not send it twice.
+            raise ProtocolError("The request was sent without its query.")
+        reply = sender.send(request, stream=True, **options)
+    vars(response).update(vars(reply), elapsed=timedelta(seconds=time.monotonic() - started))
+    if location := response.headers.get("Location"):
+        # Headers are decoded as Latin-1. Percent-encode the original bytes, so that a file name
+        # such as "läxa.pdf" is not encoded twice when the caller requests it.
+        with suppress(UnicodeEncodeError):
+            response.headers["Location"] = quote(location.encode("latin-1"), string.punctuation)
+    return response
 
 
 @functools.cache
@@ -164,7 +192,11 @@ def _merge_environment(
     if verify in (None, True):
         verify = os.environ.get("REQUESTS_CA_BUNDLE") or os.environ.get("CURL_CA_BUNDLE") or True
     # Never send unencrypted http through a proxy. The settings allow http only for localhost.
-    proxies = {**get_environ_proxies(url), **(proxies or {})} if url.startswith("https:") else {}
+    no_proxy = (proxies or {}).get("no_proxy")
+    if not url.startswith("https:") or (no_proxy and should_bypass_proxies(url, no_proxy)):
+        proxies = {}
+    else:
+        proxies = {**get_environ_proxies(url), **(proxies or {})}
     return {"verify": verify, "proxies": proxies, "cert": cert}
 
 

@@ -7,7 +7,6 @@ from urllib.parse import parse_qsl, urlsplit
 
 import requests
 from django.conf import settings
-from django.core.cache import cache
 from django.core.exceptions import ImproperlyConfigured
 from django.db import DatabaseError, connections
 from django.db.migrations.executor import MigrationExecutor
@@ -16,7 +15,7 @@ from django.urls import NoReverseMatch, reverse
 from ..authv2 import replies
 from ..http import parsing
 from ..models import SchoolSoftAccount
-from ..storage.cache import make_key
+from ..storage import cache
 
 
 def site_problems() -> list[str]:
@@ -50,10 +49,9 @@ def _database_problem() -> str:
 
 
 def _cache_problem() -> str:
-    try:
-        cache.get(make_key("doctor"))
-    except Exception as error:  # Cache backends share no exception class.
-        return f"The cache fails ({type(error).__name__}), so nothing is throttled. Check CACHES."
+    (shared := cache.SharedCache()).get(cache.make_key("doctor"))
+    if why := shared.last_error or ("it hangs" if shared.is_skipped else ""):
+        return f"The cache fails ({why}), so each process throttles alone. Check CACHES."
     return ""
 
 

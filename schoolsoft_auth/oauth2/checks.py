@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from django.conf import settings
 from django.core import checks
 from django.core.exceptions import ImproperlyConfigured
 
@@ -16,7 +17,7 @@ HINT = (
 
 @checks.register(TAG)
 def check_providers(**kwargs: Any) -> list[checks.CheckMessage]:
-    """Return an error for each provider whose settings are invalid."""
+    """Return messages for invalid providers, and for a cookie that their callbacks would lack."""
     try:
         names = list(providers.configured())
     except ImproperlyConfigured as error:
@@ -28,4 +29,8 @@ def check_providers(**kwargs: Any) -> list[checks.CheckMessage]:
             providers.get(name)
         except ImproperlyConfigured as error:
             found.append(checks.Error(str(error), hint=HINT, id="schoolsoft_oauth2.E002"))
+    if names and str(settings.SESSION_COOKIE_SAMESITE).lower() == "strict":
+        text = "A strict session cookie is not sent when a provider's page returns the browser."
+        hint = 'Set SESSION_COOKIE_SAMESITE to "Lax".'
+        found.append(checks.Warning(text, hint=hint, id="schoolsoft_oauth2.W001"))
     return found

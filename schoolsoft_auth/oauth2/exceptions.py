@@ -60,6 +60,8 @@ class ProviderRemoved(NotAllowed):
 class Misconfigured(ProtocolError):
     """The provider refused the request because of the site's settings. The tokens are kept."""
 
+    # The provider's error code, such as "invalid_request".
+    oauth_code = ""
     summary = gettext_noop("Site refused")
     message = gettext_noop(
         "The other system does not accept this site's settings. Tell the site's administrator."
@@ -101,10 +103,15 @@ BY_CODE: dict[str, type[SchoolSoftError]] = {
 }
 
 
-def error_for_code(code: object) -> SchoolSoftError:
-    """Return the exception for an OAuth 2.0 error code, or ProtocolError for an unknown code."""
+def error_for_code(code: object, detail: str = "The callback has an error.") -> SchoolSoftError:
+    """Return the exception for an OAuth 2.0 error code, or ProtocolError for an unknown code.
+
+    `detail` says where the code came from. It is for the log.
+    """
     if not isinstance(code, str) or code not in BY_CODE:
-        return ProtocolError("The provider answered with an error that is not standard.")
-    if code == "access_denied":
-        return AccessDenied()
-    return BY_CODE[code](f"The provider answered {code}.")
+        return ProtocolError(f"{detail} The error code is not standard.")
+    error = BY_CODE[code]()
+    error.args = (f"{detail} The provider says {code}.",)
+    if isinstance(error, Misconfigured):
+        error.oauth_code = code
+    return error

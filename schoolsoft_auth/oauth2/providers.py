@@ -68,8 +68,8 @@ def get(name: str) -> Provider:
             require(isinstance(value, str) or key == "label", f"needs a string for {key!r}")
     for key in ("base_url", "client_id", "authorize_url", "token_url"):
         require(values.get(key), f"has no {key!r}")
-    known = values.get("client_auth", "basic") in ("basic", "body", "none")
-    require(known, 'needs "basic", "body" or "none" for \'client_auth\'')
+    known = values.get("client_auth", "basic") in ("basic", "basic_only", "body", "none")
+    require(known, 'needs "basic", "basic_only", "body" or "none" for \'client_auth\'')
     require(preset != "scholarpack" or values.get("client_secret"), "has no 'client_secret'")
     base_url = values["base_url"] = secure_url(f"{where}['base_url']", values["base_url"]).rstrip(
         "/"

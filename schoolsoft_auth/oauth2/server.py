@@ -13,7 +13,13 @@ from ..exceptions import ProtocolError, Unavailable
 from ..http import parsing, transport
 from ..http.parsing import Tokens
 from ..http.pkce import PKCE
-from .exceptions import Misconfigured, UnclearConnection, UnsupportedTokenType, error_for_code
+from .exceptions import (
+    AccessDenied,
+    Misconfigured,
+    UnclearConnection,
+    UnsupportedTokenType,
+    error_for_code,
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -71,16 +77,21 @@ class Provider:
         fields = {"grant_type": "refresh_token", "refresh_token": refresh_token}
         try:
             return self._request_tokens(fields | _scope_field(scopes), scopes)
-        except Misconfigured:
+        except Misconfigured as error:
+            if error.oauth_code == "invalid_request":
+                # Some providers say this about a dead refresh token, so the page offers to connect.
+                error.signing_in_may_help = True
+                error.template_name = UnclearConnection.template_name
+                error.provider_message = UnclearConnection.provider_message
             raise
-        except ProtocolError as error:
+        except (AccessDenied, ProtocolError) as error:
             raise UnclearConnection(str(error)) from None
 
     def revoke(self, token: str, token_type: str) -> None:
         """Ask the provider to revoke a token. `token_type` is "access_token" or "refresh_token"."""
         fields = {"token": token, "token_type_hint": token_type}
         try:
-            self._post(self.revoke_url, fields, self.revoke_client_field)
+            self._post(self.revoke_url, fields, self.revoke_client_field, status_decides=True)
         except UnsupportedTokenType:
             # RFC 7009 allows a provider to support revocation for refresh tokens only.
             if token_type != "access_token":
@@ -105,20 +116,29 @@ class Provider:
         }
         # RFC 6749 lets the provider omit the scope if it is the same as the requested one.
         scope = parsing.clean_text(parsing.lookup(body, "scope")) or " ".join(requested_scopes)
-        return dataclasses.replace(parsing.parse_tokens(response), scope=scope, extras=extras)
+        tokens = parsing.parse_tokens(response, ("expires_in", "expires"))
+        return dataclasses.replace(tokens, scope=scope, extras=extras)
 
     def _post(
-        self, url: str, fields: dict[str, str], client_field: str = "client_id"
+        self,
+        url: str,
+        fields: dict[str, str],
+        client_field: str = "client_id",
+        *,
+        status_decides: bool = False,
     ) -> requests.Response:
         """Post a form with the site's client credentials, and return the response.
 
         `client_field` names the form field for the client id. Raise the matching SchoolSoftError if
-        the response is an error.
+        the response is an error. With `status_decides`, a 200 is a success whatever its body says,
+        as RFC 7009 requires for a revocation.
         """
-        fields, credentials = {**fields, client_field: self.client_id}, {}
+        fields, credentials = dict(fields), {}
+        if not (self.client_secret and self.client_auth == "basic_only"):
+            fields[client_field] = self.client_id
         if self.client_secret and self.client_auth == "body":
             fields["client_secret"] = self.client_secret
-        elif self.client_secret and self.client_auth == "basic":
+        elif self.client_secret and self.client_auth in ("basic", "basic_only"):
             # RFC 6749 says to percent-encode the id and the secret. ScholarPack expects them raw.
             encode = str if self.preset == "scholarpack" else quote_plus
             pair = f"{encode(self.client_id)}:{encode(self.client_secret)}"
@@ -129,8 +149,10 @@ class Provider:
         detail = f"At {self.name}, {transport.describe_reply(response)}"
         if transport.is_outage(response):
             raise Unavailable(detail)
+        if status_decides and response.status_code == 200:
+            return response
         if code := parsing.lookup(parsing.decode_json(response.content), "error"):
-            raise error_for_code(code)
+            raise error_for_code(code, detail)
         if response.status_code >= 300:
             raise ProtocolError(detail)
         return response

@@ -4,6 +4,7 @@ from typing import Any
 
 from django.conf import settings
 from django.contrib import messages
+from django.contrib.auth.decorators import login_not_required
 from django.contrib.auth.mixins import LoginRequiredMixin
 from django.contrib.auth.views import RedirectURLMixin
 from django.db import IntegrityError, transaction
@@ -20,7 +21,7 @@ from django.views.generic import View
 from .. import responses
 from ..circuit_breaker import CircuitBreaker
 from ..exceptions import SchoolSoftError, SignInExpired
-from ..http.parsing import Tokens, clean_credential
+from ..http.parsing import Tokens, clean_parameter
 from ..http.pkce import PKCE
 from ..logs import cause_of
 from ..signin import pending
@@ -31,7 +32,8 @@ from .exceptions import AccessDenied, ConnectionRequired, RevocationFailed, erro
 from .models import Connection
 
 
-@method_decorator([csrf_protect, never_cache], name="dispatch")
+# LoginRequiredMixin does the check, since LoginRequiredMiddleware would put the code in `next`.
+@method_decorator([login_not_required, csrf_protect, never_cache], name="dispatch")
 class ProviderView(NonAtomicMixin, LoginRequiredMixin, RedirectURLMixin, View):
     """The base view for one provider, which the URL names. It requires a signed-in user."""
 
@@ -117,7 +119,7 @@ class CallbackView(ProviderView):
             pkce, context = pending.pop_pending(request, self.purpose, request.GET.get("state"))
             if "error" in request.GET:
                 raise error_for_code(request.GET["error"])
-            if not (code := clean_credential(request.GET.get("code"))):
+            if not (code := clean_parameter(request.GET.get("code"))):
                 raise SignInExpired("The callback has no usable code.")
             with CircuitBreaker(self.provider.root_url).guard(request.user.pk):
                 tokens = self.provider.exchange_code(code, pkce, context["callback"])

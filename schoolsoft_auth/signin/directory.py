@@ -3,7 +3,6 @@
 import re
 import unicodedata
 
-from django.core.cache import cache
 from django.utils.translation import gettext as _
 
 from .. import schools
@@ -15,7 +14,7 @@ from ..exceptions import ProtocolError, RouteMissing, SchoolNotAllowed, SchoolSo
 from ..logs import log_failure
 from ..models import server_for
 from ..schools import School
-from ..storage.cache import ignore_cache_errors, make_key
+from ..storage import cache
 
 LIST_SECONDS = 86400
 RETRY_SECONDS = 60
@@ -101,10 +100,9 @@ def _school_exists(school: School) -> bool:
 
 
 def _cached_school_list() -> list[ListedSchool] | None:
-    with ignore_cache_errors():
-        # The cache holds plain tuples, so that a pickle does not depend on this app's classes.
-        if (rows := cache.get(make_key("schools", conf.BASE_URL))) is not None:
-            return [ListedSchool(name, School(slug, org_id)) for name, slug, org_id in rows]
+    # The cache holds plain tuples, so that a pickle does not depend on this app's classes.
+    if (rows := cache.shared_or_local().get(cache.make_key("schools", conf.BASE_URL))) is not None:
+        return [ListedSchool(name, School(slug, org_id)) for name, slug, org_id in rows]
     return None
 
 
@@ -117,10 +115,9 @@ def _get_school_list() -> list[ListedSchool]:
         except (Unavailable, ProtocolError) as error:
             log_failure(error, "Could not fetch the list of schools")
             listings = []
-        with ignore_cache_errors():
-            rows = [(item.name, item.school.slug, item.school.org_id) for item in listings]
-            seconds = LIST_SECONDS if rows else RETRY_SECONDS
-            cache.set(make_key("schools", conf.BASE_URL), rows, seconds)
+        rows = [(item.name, item.school.slug, item.school.org_id) for item in listings]
+        seconds = LIST_SECONDS if rows else RETRY_SECONDS
+        cache.shared_or_local().set(cache.make_key("schools", conf.BASE_URL), rows, seconds)
     return listings
 
 

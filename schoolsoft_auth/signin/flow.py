@@ -8,7 +8,6 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from typing import Any, Self
 
-from django.core.cache import cache
 from django.http import HttpRequest
 from django.utils.translation import gettext as _
 
@@ -34,7 +33,7 @@ from ..http.pkce import PKCE
 from ..logs import log_failure
 from ..models import USERNAME_PREFIX, Role, SchoolSoftAccount, server_for
 from ..schools import School
-from ..storage.cache import ignore_cache_errors, make_key
+from ..storage import cache
 from . import throttle
 
 MAX_USERNAME = 254
@@ -139,8 +138,7 @@ def exchange_code(attempt: Attempt, code: str) -> SignInResult:
         cookies = _fetch_student_cookies(attempt, dialect, tokens)
         with _sign_in_step(attempt):
             identity = _identify_student(attempt, cookies)
-    with ignore_cache_errors():
-        cache.set(_dialect_key(attempt.school), dialect, 86400)
+    cache.shared_or_local().set(_dialect_key(attempt.school), dialect, 86400)
     return SignInResult(identity, dialect, tokens, cookies)
 
 
@@ -163,9 +161,8 @@ def dialects_for(school: School) -> list[str]:
     """Return the dialects to try at this school, starting with the one that last worked."""
     if conf.DIALECT != "auto":
         return [conf.DIALECT]
-    with ignore_cache_errors():
-        if cache.get(_dialect_key(school)) == "json":
-            return ["json", "query"]
+    if cache.shared_or_local().get(_dialect_key(school)) == "json":
+        return ["json", "query"]
     return ["query", "json"]
 
 
@@ -184,7 +181,7 @@ def _sign_in_step(attempt: Attempt) -> Iterator[None]:
 
 
 def _dialect_key(school: School) -> str:
-    return make_key("dialect", conf.BASE_URL, school.slug)
+    return cache.make_key("dialect", conf.BASE_URL, school.slug)
 
 
 def _fetch_student_cookies(attempt: Attempt, dialect: str, tokens: Tokens) -> dict[str, str]:

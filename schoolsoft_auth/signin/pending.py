@@ -67,10 +67,12 @@ def pop_pending(request: HttpRequest, purpose: str, state: object) -> tuple[PKCE
                 error = SignInExpired("The sign-in took more than ten minutes.")
                 error.context = context
                 raise error
+            was_modified = request.session.modified
             request.session[PENDING] = [other for other in entries if other != encrypted]
-            # Save the session now, because SessionMiddleware does not after a 5xx response. Mark it
-            # unmodified, since a second save would fail if another tab had replaced the session.
-            request.session.modified = False
+            # Save the session now, because SessionMiddleware does not after a 5xx response. Avoid a
+            # second save, which would fail if another tab had replaced the session, unless the
+            # session had already changed. It may have a new key, which the browser must be sent.
+            request.session.modified = was_modified
             try:
                 request.session.save()
             except UpdateError:

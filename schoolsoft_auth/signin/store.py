@@ -129,6 +129,8 @@ def _save(
         _set_fields(account, result)
         account.save(using=row.db)
         backend.update_user(account.user, identity)
+        if users.is_hidden(account.user):  # Django could not load them at the next request.
+            raise Inactive
         groups.sync_groups(account)
         users.update_last_login(account.user)
     return account, created

@@ -3,7 +3,7 @@
 A limit of N is kept as N cache keys, called slots. An attempt takes a free slot before it starts,
 so parallel attempts cannot exceed the limit. A wrong password keeps its slot until the window ends,
 and any other outcome frees it. Slots need only `cache.add()`, which, unlike `incr()`, is atomic in
-the database cache too.
+the database cache too. While the cache does not work, each process counts in its own memory.
 """
 
 import ipaddress
@@ -12,12 +12,11 @@ import unicodedata
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 
-from django.core.cache import cache
 from django.http import HttpRequest
 
 from ..conf import conf
 from ..exceptions import InvalidCredentials, Throttled, Unavailable
-from ..storage.cache import ignore_cache_errors, make_key
+from ..storage import cache
 
 IN_PROGRESS, FAILED = "trying", "failed"
 
@@ -42,12 +41,13 @@ def limit_failures(request: HttpRequest | None, realm: str, username: str) -> It
             )
         yield
     # The password was right, so clear this username's failures. The IP address keeps its failures.
-    with ignore_cache_errors():
-        cache.delete_many([k for k, value in cache.get_many(account).items() if value == FAILED])
+    for store in (cache.shared(), cache.local):
+        if failures := [key for key, value in store.get_many(account).items() if value == FAILED]:
+            store.delete_many(failures)
 
 
 def _slot_keys(count: int, kind: str, *parts: str) -> list[str]:
-    prefix = make_key(kind, *parts)
+    prefix = cache.make_key(kind, *parts)
     return [f"{prefix}:{number}" for number in range(count)]
 
 
@@ -58,45 +58,52 @@ def _hold_slot(slots: list[str], window: int) -> Iterator[None]:
     There is one key for each wrong password that the limit allows. If the block raises
     InvalidCredentials, the key is kept for `window` seconds instead, which uses up one attempt.
     """
-    slot, failed = _take_slot(slots, window), False
+    store: cache.Cache = cache.shared()
+    if (slot := _take_slot(store, slots, window)) is None:
+        slot = _take_slot(store := cache.local, slots, window)
+    failed = False
     try:
         yield
     except InvalidCredentials:
         failed = True
         raise
     finally:
-        with ignore_cache_errors():
-            if slot and failed:
-                # Retry, because the database cache silently drops a write if the table is locked.
-                for _ in range(5):
-                    cache.set(slot, FAILED, window)
-                    if cache.get(slot) == FAILED:
-                        break
-                    time.sleep(0.01)
-            elif slot:
-                cache.delete(slot)
+        if slot and failed:
+            _keep_slot(store, slot, window)
+        elif slot:
+            store.delete(slot)
 
 
-def _take_slot(slots: list[str], window: int) -> str | None:
+def _keep_slot(store: cache.Cache, slot: str, window: int) -> None:
+    """Record a failure in the cache key `slot`, or in local memory if the cache stops working."""
+    # Retry, because the database cache silently drops a write if its table is locked.
+    for _ in range(5):
+        store.set(slot, FAILED, window)
+        if store.get(slot) == FAILED:
+            return
+        time.sleep(0.01)
+    cache.local.set(slot, FAILED, window)
+
+
+def _take_slot(store: cache.Cache, slots: list[str], window: int) -> str | None:
     """Claim and return a free cache key from `slots`, or return None if the cache is down.
 
     Each key counts one password attempt. If none is free, wait for an attempt in progress to end.
     Raise Throttled if every key records a failure, and Unavailable if the wait times out.
     """
     max_wait = 2 * conf.TIMEOUT + 1  # An attempt can make one call in each of the two dialects.
-    deadline = time.monotonic() + max_wait
+    deadline, misses = time.monotonic() + max_wait, 0
     while time.monotonic() < deadline:
-        taken = {}
-        with ignore_cache_errors():
-            before = cache.get_many(slots)
-            for slot in slots:
-                if slot not in before and cache.add(slot, IN_PROGRESS, max_wait * 2):
-                    return slot
-            taken = cache.get_many(slots) or before
-        # If no key could be added and yet none exists, the cache is down, even if it raised no
-        # error.
-        if not taken:
-            return None
+        taken = store.get_many(slots)
+        if slot := next((slot for slot in slots if slot not in taken), None):
+            if store.add(slot, IN_PROGRESS, max_wait * 2):
+                return slot
+            # Usually another attempt took the key first. If it still does not exist three times in
+            # a row, the cache is down, even if it has raised no error.
+            misses = misses + 1 if store.get(slot) is None else 0
+            if misses == 3:
+                return None
+            continue
         if list(taken.values()).count(FAILED) == len(slots):
             error = Throttled("Too many failed sign-ins.")
             error.retry_after = window

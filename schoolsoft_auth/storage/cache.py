@@ -1,12 +1,35 @@
-"""Helpers for Django's cache. The app must keep working when the cache does not."""
+"""The app's only way to Django's cache. The app must keep working when the cache fails or hangs."""
 
+import functools
 import logging
-from collections.abc import Iterator
-from contextlib import contextmanager
+import os
+import time
+from collections.abc import Iterable
+from contextlib import suppress
+from typing import Any
 
+from django.conf import settings
+from django.core.cache import caches
+from django.core.cache.backends.base import BaseCache
+from django.core.cache.backends.db import DatabaseCache
+from django.core.cache.backends.dummy import DummyCache
+from django.core.cache.backends.locmem import LocMemCache
+from django.core.signals import setting_changed
+from django.dispatch import receiver
 from django.utils.crypto import salted_hmac
+from django.utils.module_loading import import_string
 
 logger = logging.getLogger("schoolsoft_auth")
+
+# After the cache has hung, this process does not use it for this many seconds.
+SKIP_SECONDS = 30
+# An operation counts as a hang if it raises after the first number of seconds, or returns nothing
+# after the second. Some cache backends can be set to hide their time-outs in that way.
+SLOW_ERROR, SLOW_MISS = 0.05, 0.9
+
+# This process's own cache, for use while the shared one does not work. It is large, so that wrong
+# passwords for many usernames cannot push the throttle's counts out of it.
+local = LocMemCache(__name__, {"OPTIONS": {"MAX_ENTRIES": 100_000}})
 
 
 def make_key(kind: str, *parts: object) -> str:
@@ -15,10 +38,113 @@ def make_key(kind: str, *parts: object) -> str:
     return f"schoolsoft_auth:{kind}:{digest[:32]}"
 
 
-@contextmanager
-def ignore_cache_errors() -> Iterator[None]:
-    """Log and suppress any exception in the block, since cache backends share no error class."""
-    try:
-        yield
-    except Exception as error:
-        logger.warning("The cache failed (%s); carrying on without it.", type(error).__name__)
+class SharedCache:
+    """Django's default cache, wrapped so that it is safe in threads and never raises.
+
+    A method that fails behaves as if the cache were empty and could not be written to.
+    """
+
+    def __init__(self) -> None:
+        # Each operation borrows a backend instance from this list. `django.core.cache.cache` is not
+        # safe here: an async view's threads would share its instance, and so one Memcached socket.
+        self._idle: list[BaseCache] = []
+        self._skip_until = 0.0
+        # The class name of the exception that the last failed operation raised.
+        self.last_error = ""
+
+    @property
+    def is_skipped(self) -> bool:
+        """Whether the cache has hung recently, so that operations now fail without trying it."""
+        return time.monotonic() < self._skip_until
+
+    def get(self, key: str) -> Any:
+        """Return the key's value, or None."""
+        return self._call("get", key)
+
+    def get_many(self, keys: Iterable[str]) -> dict[str, Any]:
+        """Return a dict with the values of those keys that exist."""
+        return self._call("get_many", keys) or {}
+
+    def add(self, key: str, value: object, timeout: float) -> bool:
+        """Set the key for `timeout` seconds unless it exists. Return whether it was set."""
+        return bool(self._call("add", key, value, timeout))
+
+    def set(self, key: str, value: object, timeout: float) -> None:
+        """Set the key for `timeout` seconds."""
+        self._call("set", key, value, timeout)
+
+    def delete(self, key: str) -> bool:
+        """Delete the key, and return whether it existed."""
+        return bool(self._call("delete", key))
+
+    def delete_many(self, keys: Iterable[str]) -> None:
+        """Delete the keys."""
+        self._call("delete_many", keys)
+
+    def _call(self, method: str, *arguments: object) -> Any:
+        if self.is_skipped:
+            return None
+        started, result, error = time.monotonic(), None, ""
+        if was_skipped := bool(self._skip_until):
+            # Keep other threads away while this one finds out whether the cache still hangs.
+            self._skip_until = started + SKIP_SECONDS
+        try:
+            backend = self._borrow()
+            result = getattr(backend, method)(*arguments)
+            self._idle.append(backend)
+        except Exception as exception:  # Cache backends share no exception class.
+            self.last_error = error = type(exception).__name__
+            self._idle = []  # If the server has restarted, the other connections are broken too.
+        if not result and time.monotonic() - started > (SLOW_ERROR if error else SLOW_MISS):
+            self._skip_until = time.monotonic() + SKIP_SECONDS
+            why = error or "no error"
+            logger.warning("The cache hangs (%s); skipping it for %d seconds.", why, SKIP_SECONDS)
+            return None
+        if was_skipped:
+            self._skip_until = 0
+        if error:
+            logger.warning("The cache failed (%s); carrying on without it.", error)
+        return result
+
+    def _borrow(self) -> BaseCache:
+        with suppress(IndexError):
+            return self._idle.pop()
+        config: Any = dict(settings.CACHES["default"])
+        backend_class: type[BaseCache] = import_string(config.pop("BACKEND"))
+        return backend_class(config.pop("LOCATION", ""), config)  # type: ignore[call-arg]
+
+
+Cache = SharedCache | LocMemCache
+
+
+def shared() -> SharedCache:
+    """Return the site's default cache."""
+    return _shared_cache(os.getpid())
+
+
+def shared_or_local() -> Cache:
+    """Return the site's default cache, or this process's own cache while that one hangs."""
+    return local if shared().is_skipped else shared()
+
+
+def without_database() -> Cache:
+    """Return the same as shared_or_local(), but never a database cache or a dummy cache.
+
+    A rollback would undo a database cache's writes, and threads that only make HTTP calls would
+    have to open database connections for it.
+    """
+    is_unsuitable = isinstance(caches["default"], DatabaseCache | DummyCache)
+    return local if is_unsuitable else shared_or_local()
+
+
+@functools.cache
+def _shared_cache(pid: int) -> SharedCache:
+    """Return the instance for this process id, so that a forked worker opens its own sockets."""
+    return SharedCache()
+
+
+@receiver(setting_changed)
+def _reset(setting: str, **kwargs: object) -> None:
+    if setting == "CACHES":
+        _shared_cache.cache_clear()
+        local.clear()

@@ -78,8 +78,10 @@ class ConnectionState:
     @contextmanager
     def worker_thread(self) -> Iterator[None]:
         """Give a worker thread a matching connection, and close all its connections afterwards."""
+        # Without Django's private hook, use the thread's own connection, even if it is pooled.
+        can_create = hasattr(connections, "create_connection")
         try:
-            with self.second_connection():
+            with self.second_connection() if can_create else self.same_tenant():
                 yield
         finally:
             connections.close_all()
@@ -95,6 +97,8 @@ class ConnectionState:
             with self.worker_thread():
                 return row.exists()
 
+        if not hasattr(connections, "create_connection"):
+            return False
         pooled = connections[self.alias].settings_dict.get("DISABLE_SERVER_SIDE_CURSORS")
         timeout = POOLER_CONNECT_TIMEOUT if pooled else CONNECT_TIMEOUT
         executor = ThreadPoolExecutor(1, thread_name_prefix="schoolsoft")

@@ -6,15 +6,34 @@ Both queries read from the primary database and bypass query caches such as djan
 """
 
 import functools
+import logging
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 from django.conf import settings
 from django.db import connections, models, router
 from django.db.models.expressions import RawSQL
 
+logger = logging.getLogger("schoolsoft_auth")
+
+T = TypeVar("T")
 M = TypeVar("M", bound=models.Model)
 # Each pair holds the name of an attribute to add, and the field lookup that gives its value.
 Annotations = tuple[tuple[str, str], ...]
+
+
+def _cached_or_none(compile_query: Callable[..., T]) -> Callable[..., T | None]:
+    """Return a cached version of `compile_query` that gives None if Django has changed."""
+
+    @functools.cache
+    def wrapper(*arguments: Any) -> T | None:
+        try:
+            return compile_query(*arguments)
+        except (AttributeError, TypeError) as error:
+            logger.warning("Could not precompile a query (%s); using the slower ORM.", error)
+            return None
+
+    return wrapper
 
 
 def get_by_pk(model: type[M], pk: object, annotations: Annotations) -> M | None:
@@ -24,11 +43,11 @@ def get_by_pk(model: type[M], pk: object, annotations: Annotations) -> M | None:
     strings or integers.
     """
     manager, alias = model._default_manager, router.db_for_write(model)
-    if type(manager).get_queryset is not models.Manager.get_queryset:
-        # A custom get_queryset() may filter differently on each request, so do not precompile it.
+    # A custom get_queryset() may filter differently on each request, so do not precompile it.
+    is_plain = type(manager).get_queryset is models.Manager.get_queryset
+    if not (is_plain and (sql := _compile_by_pk(model, alias, annotations))):
         return _annotated(model, alias, annotations).filter(pk=pk).first()
     value = model._meta.pk.get_db_prep_value(pk, connections[alias])
-    sql = _compile_by_pk(model, alias, annotations)
     return next(iter(manager.raw(sql, [value], using=alias)), None)
 
 
@@ -38,8 +57,8 @@ def _annotated(model: type[M], alias: str, annotations: Annotations) -> models.Q
     return rows
 
 
-@functools.cache
-def _compile_by_pk(model: type[M], alias: str, annotations: Annotations) -> str:
+@_cached_or_none
+def _compile_by_pk(model: type[Any], alias: str, annotations: Annotations) -> str:
     rows = _annotated(model, alias, annotations).filter(pk=RawSQL("%s", [None])).order_by()
     return str(rows.query.get_compiler(alias).as_sql()[0])
 
@@ -50,7 +69,9 @@ def get_by_user(model: type[M], user: models.Model) -> M | None:
     This uses a cursor directly, because raw() looks up every column's converters on each call.
     """
     connection = connections[router.db_for_write(model)]
-    sql, names, converters = _compile_by_user(model, connection.alias, settings.USE_TZ)
+    if (compiled := _compile_by_user(model, connection.alias, settings.USE_TZ)) is None:
+        return model._base_manager.using(connection.alias).filter(user=user.pk).first()
+    sql, names, converters = compiled
     with connection.cursor() as cursor:
         cursor.execute(sql, [user._meta.pk.get_db_prep_value(user.pk, connection)])
         if (found := cursor.fetchone()) is None:
@@ -61,7 +82,7 @@ def get_by_user(model: type[M], user: models.Model) -> M | None:
     return model.from_db(connection.alias, names, values)
 
 
-@functools.cache
+@_cached_or_none
 def _compile_by_user(model: Any, alias: str, use_tz: bool) -> tuple[str, list[str], list[Any]]:
     """Return the SQL that selects a row by user id, the field names and the column converters."""
     # The converters keep a reference to a connection and are shared between threads. Give them a

@@ -6,7 +6,7 @@ token were rolled back, the user would be left with no token that works.
 
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext, suppress
 from typing import Any
 
 from django.db import InterfaceError, OperationalError, connections, transaction
@@ -55,7 +55,7 @@ def outside_transaction(row: QuerySet[Any]) -> Iterator[None]:
     no second connection is available, as on SQLite.
     """
     state = ConnectionState.capture(row.db)
-    has_row_locks = connections[row.db].vendor != "sqlite"
+    has_row_locks = connections[row.db].features.has_select_for_update_nowait
     if state.in_transaction and has_row_locks and state.second_connection_sees(row):
         with state.second_connection():
             if _can_lock(row, ROW_LOCK_TIMEOUT):
@@ -79,13 +79,19 @@ def _can_lock(row: QuerySet[Any], timeout: float) -> bool:
     """
     connection, pk = connections[row.db], row.values_list("pk", flat=True).first()
     table = connection.ops.quote_name(row.model._meta.db_table)
-    sql = f"SELECT id FROM {table} WHERE id = %s FOR UPDATE SKIP LOCKED"  # noqa: S608
+    # MariaDB has SKIP LOCKED only from 10.6. NOWAIT raises an error instead of returning no row.
+    can_skip = connection.features.has_select_for_update_skip_locked
+    option = "SKIP LOCKED" if can_skip else "NOWAIT"
+    sql = f"SELECT id FROM {table} WHERE id = %s FOR UPDATE {option}"  # noqa: S608
     deadline = time.monotonic() + timeout
     with connection.cursor() as cursor:
         while True:
-            cursor.execute(sql, [pk])
-            if (found := bool(cursor.fetchone())) or time.monotonic() >= deadline:
-                return found
+            with nullcontext() if can_skip else suppress(OperationalError):
+                cursor.execute(sql, [pk])
+                if cursor.fetchone():
+                    return True
+            if time.monotonic() >= deadline:
+                return False
             time.sleep(POLL_INTERVAL)
 
 

@@ -12,7 +12,6 @@ from django.utils.translation import gettext as _
 from ..accounts import profile
 from ..authv2.dialects import cookie_header
 from ..authv2.replies import Child
-from ..circuit_breaker import CircuitBreaker
 from ..conf import conf
 from ..exceptions import NotAllowed, SchoolSoftError, TokenRejected, Unavailable, UnclearRefusal
 from ..logs import log_failure
@@ -150,9 +149,8 @@ def renew_cookies(stale: SchoolSoftAccount, child: Child | None) -> SchoolSoftAc
 
     with RefreshLock.acquire(stale, cookie_key(child), session_id) as lock:
         if lock.is_held:
-            account = lock.grant
-            with CircuitBreaker(account.server.root_url).guard(account.user_id):
-                cookies = account.server.fetch_cookies(account.access_token, account.subject, child)
+            account, lock.server_was_called = lock.grant, True
+            cookies = account.server.fetch_cookies(account.access_token, account.subject, child)
             lock.store({"cookies_json": account.cookies_json_with(child, cookies)})
         account = lock.reload()
     account.require_usable()

@@ -43,6 +43,8 @@ class RefreshLock(Generic[G]):
         self.key_hash = salted_hmac(KEY_SALT, key, algorithm="sha256").hexdigest()[:32]
         self.grant = self._read()
         self.is_held = False
+        # The lock's holder sets this, so that the circuit breaker counts only real calls.
+        self.server_was_called = False
 
     @classmethod
     @contextmanager
@@ -56,8 +58,11 @@ class RefreshLock(Generic[G]):
         Raise Unavailable if the circuit breaker is open or the lock cannot be taken. If another
         worker's renewal fails while this one waits, raise the same class of exception.
         """
-        CircuitBreaker(stale.server.root_url).check()
-        with transactions.outside_transaction(stale.row):
+        # The breaker uses the cache, so it must wrap the lock. If the cache hung while the lock was
+        # held, the lock could expire and another worker would send the same refresh token.
+        guard = CircuitBreaker(stale.server.root_url).guard(stale.user_id)
+        with guard as call, transactions.outside_transaction(stale.row):
+            call.was_made = False
             lock = cls(stale, key, get_version)
             lock._wait()
             try:
@@ -66,6 +71,8 @@ class RefreshLock(Generic[G]):
                 if lock.is_held:
                     lock.store_error(error)
                 raise
+            finally:
+                call.was_made = lock.server_was_called
 
     def store(self, changes: Changes) -> bool:
         """Save `changes` and release the lock.

@@ -8,7 +8,7 @@ private flag that tells Django's cache middleware to store the response.
 from contextvars import ContextVar
 
 from django.http import HttpResponseBase
-from django.utils.cache import patch_cache_control
+from django.utils.cache import patch_cache_control, patch_vary_headers
 
 CACHE_FLAG = "_cache_update_cache"
 
@@ -34,8 +34,7 @@ class CachePolicy:
 
     def allow_caching_if_public(self, response: object) -> None:
         """Undo mark_private() if the response's Cache-Control header says `public`."""
-        header = getattr(response, "headers", {}).get("Cache-Control", "")
-        if "public" in header.lower().replace(",", " ").split():
+        if _is_public(response):
             for request in self.cleared:
                 setattr(request, CACHE_FLAG, True)
 
@@ -65,3 +64,11 @@ def allow_caching_if_public(response: object) -> None:
     """Let Django cache the current request's response, if the view has marked it `public`."""
     if policy := current_policy.get():
         policy.allow_caching_if_public(response)
+        # Should Django ever rename the private flag, this still keeps users' pages apart.
+        if isinstance(response, HttpResponseBase) and not _is_public(response):
+            patch_vary_headers(response, ["Cookie", "Authorization"])
+
+
+def _is_public(response: object) -> bool:
+    header = getattr(response, "headers", {}).get("Cache-Control", "")
+    return "public" in header.lower().replace(",", " ").split()

@@ -9,7 +9,6 @@ from django.utils import timezone
 
 from .. import signals
 from ..accounts import ending
-from ..circuit_breaker import CircuitBreaker
 from ..exceptions import Doubt, ReauthenticationRequired
 from ..grants import G, Grant, Lifecycle
 from ..models import SchoolSoftAccount
@@ -65,9 +64,9 @@ def _refresh_under_lock(lock: RefreshLock[G], scopes: Sequence[str]) -> bool:
         if grant.expires_in > 0:  # The access token may still work, so do not erase it.
             raise grant.reauthentication_error("There is no refresh token.")
         return lock.store_error(grant.reauthentication_error("The token has expired."), dead)
+    lock.server_was_called = True
     try:
-        with CircuitBreaker(server.root_url).guard(grant.user_id):
-            tokens = server.refresh(grant.refresh_token, scopes)
+        tokens = server.refresh(grant.refresh_token, scopes)
     except Doubt as error:
         since = grant.in_doubt_since or timezone.now()
         if timezone.now() - since >= MAX_DOUBT:

@@ -1,10 +1,12 @@
 """An outgoing HTTP request to SchoolSoft or a provider. It can be resent with new credentials."""
 
 import logging
+import math
 from typing import Any
 
 import requests
 from requests.utils import rewind_body
+from urllib3 import Timeout
 
 from ..circuit_breaker import CircuitBreaker
 from ..conf import conf
@@ -26,9 +28,7 @@ class DataRequest:
         arguments.pop("allow_redirects", None)
         names = ("stream", "verify", "cert", "proxies")
         self.options = {name: arguments.pop(name) for name in names if name in arguments}
-        timeout = arguments.pop("timeout", None) or conf.TIMEOUT
-        parts = timeout if isinstance(timeout, tuple) else (timeout,)
-        self.timeout = sum(part or conf.TIMEOUT for part in parts)
+        self.timeout = _total_seconds(arguments.pop("timeout", None))
         self._prepared: requests.PreparedRequest | None = None
 
     def url(self, grant: Grant) -> str:
@@ -79,3 +79,17 @@ class DownloadRequest(DataRequest):
         if not self.path.startswith(f"{grant.tenant}/"):
             raise ValueError("A download must stay under its own school: /files/<slug>/.")
         return f"{conf.BASE_URL}/files/{self.path}"
+
+
+def _total_seconds(timeout: Any) -> float:
+    """Return the time limit for a whole call, given any form of the `timeout` that requests takes.
+
+    The connect and read timeouts are added up. SCHOOLSOFT_TIMEOUT replaces a missing one.
+    """
+    if isinstance(timeout, Timeout):
+        total = timeout.total if isinstance(timeout.total, int | float) else math.inf
+        pair = timeout.connect_timeout, timeout.read_timeout
+        numbers = tuple(part if isinstance(part, int | float) else None for part in pair)
+        return min(total, _total_seconds(numbers))
+    parts = timeout if isinstance(timeout, tuple) else (timeout,)
+    return float(sum(part or conf.TIMEOUT for part in parts))

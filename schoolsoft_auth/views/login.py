@@ -160,7 +160,7 @@ def user_refusal(user: Any) -> NotAllowed | None:
 
     Unlike connect_refusal(), this ignores whether they have already connected an account.
     """
-    if not user.has_usable_password():
+    if not users.has_local_password(user):
         return NotAllowed(_("Set a password for your account here before you connect SchoolSoft."))
     if not get_backend()[0].user_can_connect(user):
         return NotAllowed(_("Administrators cannot connect a SchoolSoft account to theirs."))

@@ -34,6 +34,7 @@ MODEL = """
 import uuid
 from django.contrib.auth.base_user import AbstractBaseUser, BaseUserManager
 from django.db.models import *
+from django.db.models import functions
 
 class Person(AbstractBaseUser):
     objects = BaseUserManager()
@@ -96,8 +97,21 @@ SHORT_NAME = ["handle = CharField(max_length=8, unique=True)", "USERNAME_FIELD =
             "EMAIL_FIELD = 'mail'",
             "first_name = CharField(max_length=3)",
         ],
+        *(
+            [
+                *SHORT_NAME,
+                "email = EmailField(blank=True)",
+                "class Meta:",
+                f"    constraints = [UniqueConstraint({arguments}, name='one_address')]",
+            ]
+            for arguments in (
+                "functions.Lower('email')",
+                "functions.Lower('email').desc(), condition=~Q(email='')",
+                "fields=['email']",
+            )
+        ),
     ],
-    ids=["short name and nothing else", "uuid and e-mail address", "unique address"],
+    ids=["short name", "uuid and address", "unique address", "lower", "conditional", "fields"],
 )
 def test_a_custom_user_model_works_and_optional_apps_are_not_loaded(site, fields):
     result = site(fields, "-c", SIGN_IN)

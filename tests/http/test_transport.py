@@ -5,14 +5,17 @@ import ssl
 import threading
 import time
 import tracemalloc
+from contextlib import suppress
 
 import pytest
 import trustme
+import urllib3
 
 from schoolsoft_auth.client import client_for
 from schoolsoft_auth.exceptions import ProtocolError, Unavailable
 from schoolsoft_auth.http import adapter, transport
 from schoolsoft_auth.testing import Sandbox
+from schoolsoft_auth.tokens.request import DataRequest
 
 from ..tools import LUNCH
 
@@ -186,3 +189,57 @@ def test_a_truncated_body_raises_unavailable(schoolsoft):
     schoolsoft.fail(how="cut_body")
     with pytest.raises(Unavailable):
         get(schoolsoft)
+
+
+@pytest.mark.parametrize(
+    ("timeout", "seconds"),
+    [
+        (urllib3.Timeout(connect=1, read=2), 3),
+        (urllib3.Timeout(total=4), 4),
+        (urllib3.Timeout(total=2, connect=1, read=5), 2),
+        (urllib3.Timeout(connect=1), 11),
+        (urllib3.Timeout(connect=None, read=None), 20),
+    ],
+    ids=str,
+)
+def test_a_urllib3_timeout_is_added_up(student, timeout, seconds):
+    assert DataRequest("GET", LUNCH, {"timeout": timeout}).timeout == seconds
+    assert client_for(student).api.get(LUNCH, timeout=timeout).ok
+
+
+@pytest.mark.parametrize("explicit", [{}, {"https": "http://127.0.0.1:9"}])
+def test_no_proxy_is_honoured_as_an_argument(over_tls, monkeypatch, explicit):
+    monkeypatch.setenv("HTTPS_PROXY", "http://127.0.0.1:9")
+    assert get(over_tls, proxies=explicit | {"no_proxy": "127.0.0.1"}).ok
+    with pytest.raises(Unavailable, match="proxy"):
+        get(over_tls, proxies=explicit | {"no_proxy": "example.com"})
+
+
+def test_elapsed_is_set(schoolsoft):
+    assert get(schoolsoft).elapsed.total_seconds() > 0
+
+
+@pytest.mark.parametrize("stream", [False, True])
+def test_a_reply_that_the_deadline_cuts_off_is_not_taken_as_complete(stream):
+    """Neither a body without a length nor a block of headers shows that it has been cut off."""
+
+    def answer_slowly(listener):
+        with listener.accept()[0] as caller, suppress(OSError):
+            caller.recv(1000)
+            caller.sendall(b"HTTP/1.1 200 OK\r\nA: b\r\n" + (b"" if stream else b"\r\n"))
+            while True:
+                time.sleep(0.05)
+                caller.sendall(b"A: b\r\n")
+
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        threading.Thread(target=answer_slowly, args=[server], daemon=True).start()
+        request = transport.prepare("GET", f"http://127.0.0.1:{server.getsockname()[1]}/")
+        with pytest.raises(Unavailable, match="timed out"):
+            transport.send(request, timeout=0.3, stream=stream)
+
+
+def test_a_finished_calls_deadline_does_not_close_its_connection(schoolsoft):
+    get(schoolsoft, timeout=0.5)
+    time.sleep(0.6)
+    get(schoolsoft)
+    assert len({call.connection for call in schoolsoft.calls}) == 1

@@ -109,7 +109,7 @@ def test_a_cache_that_is_down_does_not_stop_sign_in(client, schoolsoft, settings
     settings.SCHOOLSOFT_SCHOOLS = ["*"]
     assert mistype(client, 1, school="sandbox") == ["invalid_credentials"]
     assert log_in(client, school="sandbox").status_code == 302
-    assert "The cache failed" in caplog.text
+    assert "ConnectionError" in caplog.text
 
 
 def test_none_turns_the_throttle_off(client, schoolsoft, settings):

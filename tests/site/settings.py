@@ -28,6 +28,8 @@ DATABASES = {
     },
 }
 CACHES = {"default": env.cache("CACHE_URL", "locmemcache://")}
+if "redis" in CACHES["default"]["BACKEND"]:
+    CACHES["default"]["OPTIONS"] = {"socket_timeout": 10}
 
 SECRET_KEY = "for tests only"
 ALLOWED_HOSTS = ["*"]

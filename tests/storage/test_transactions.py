@@ -135,3 +135,26 @@ def test_a_caller_that_stalls_in_the_row_lock_check_blocks_nobody(grant_case):
         go_on.set()
     assert finished
     assert first.result() == second.result() == grant_case.grant().access_token
+
+
+@pytest.mark.skipif(connection.vendor != "mysql", reason="only MariaDB 10.5 lacks SKIP LOCKED")
+@pytest.mark.parametrize("locks_the_row", [False, True])
+def test_a_refresh_in_a_transaction_needs_no_skip_locked(grant_case, monkeypatch, locks_the_row):
+    def refuse_skip_locked(execute, sql, *rest):
+        assert "SKIP LOCKED" not in sql
+        return execute(sql, *rest)
+
+    def watch(connection, **_):
+        connection.execute_wrappers.append(refuse_skip_locked)
+
+    name = "has_select_for_update_skip_locked"
+    monkeypatch.setattr(type(connection.features), name, False)
+    monkeypatch.setitem(vars(connection.features), name, False)
+    connection_created.connect(watch)
+    with connection.execute_wrapper(refuse_skip_locked), transaction.atomic():
+        if locks_the_row:
+            grant_case.grant().row.update(last_error="")
+        grant_case.client().refresh()
+        transaction.set_rollback(not locks_the_row)
+    connection_created.disconnect(watch)
+    assert_nothing_was_lost(grant_case)

@@ -6,7 +6,7 @@ from datetime import timedelta
 from typing import Any
 
 from django.apps import apps
-from django.db.models import Case, Q, QuerySet, When
+from django.db.models import Case, Prefetch, Q, QuerySet, When
 from django.utils import timezone
 
 from ...accounts import groups, profile
@@ -79,7 +79,8 @@ class Plan:
         """Yield the accounts whose user's groups do not match SCHOOLSOFT_GROUPS."""
         if conf.GROUPS:
             ids = groups.group_ids()
-            for account in _in_batches([SchoolSoftAccount.rows().prefetch_related("user__groups")]):
+            memberships = Prefetch("user__groups", groups.all_groups())
+            for account in _in_batches([SchoolSoftAccount.rows().prefetch_related(memberships)]):
                 if account.is_readable and groups.has_wrong_groups(account, ids):
                     yield account
 

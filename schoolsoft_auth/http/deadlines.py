@@ -1,0 +1,78 @@
+"""Enforce one deadline for a whole HTTP call, by shutting its socket down from another thread.
+
+The timeout in requests applies to each read, so a server that sends one byte per second never
+triggers it. The refresh lock depends on calls ending in time.
+"""
+
+import functools
+import math
+import os
+import socket
+import threading
+import time
+from contextlib import suppress
+from typing import Any
+
+
+class Deadline:
+    """The time by which one call must end."""
+
+    def __init__(self, seconds: float) -> None:
+        self.ends_at = time.monotonic() + seconds
+        # True once the socket has been shut down. A reply that was cut off can look complete.
+        self.was_enforced = False
+        self._watchdog = _get_watchdog(os.getpid())
+
+    @property
+    def has_passed(self) -> bool:
+        """Whether the time for the call has run out."""
+        return self.was_enforced or time.monotonic() >= self.ends_at
+
+    def watch(self, sock: Any) -> None:
+        """Shut `sock` down at the deadline, unless cancel() is called first."""
+        self._watchdog.add(self, sock)
+
+    def cancel(self) -> None:
+        """Stop watching the socket."""
+        self._watchdog.remove(self)
+
+
+class _Watchdog:
+    """One thread that enforces all of a process's deadlines. A timer per call would be slower."""
+
+    def __init__(self) -> None:
+        self.sockets: dict[Deadline, socket.socket] = {}
+        self.changed, self.wakes_at = threading.Condition(), math.inf
+        threading.Thread(target=self.run, name="schoolsoft-deadlines", daemon=True).start()
+
+    def add(self, deadline: Deadline, sock: Any) -> None:
+        # Duplicate the descriptor. The copy stays valid if the original is wrapped in TLS or is
+        # closed, so it can never refer to another connection that has been given the same number.
+        duplicate = socket.socket(fileno=socket.dup(sock.fileno()))
+        with self.changed:
+            self.remove(deadline)
+            self.sockets[deadline] = duplicate
+            if deadline.ends_at < self.wakes_at:
+                self.changed.notify()
+
+    def remove(self, deadline: Deadline) -> None:
+        with self.changed:
+            if duplicate := self.sockets.pop(deadline, None):
+                duplicate.close()
+
+    def run(self) -> None:
+        with self.changed:
+            while True:
+                for deadline in [each for each in self.sockets if each.has_passed]:
+                    deadline.was_enforced = True
+                    with suppress(OSError):
+                        self.sockets[deadline].shutdown(socket.SHUT_RDWR)
+                    self.remove(deadline)
+                self.wakes_at = min((each.ends_at for each in self.sockets), default=math.inf)
+                self.changed.wait(min(self.wakes_at - time.monotonic(), threading.TIMEOUT_MAX))
+
+
+@functools.cache
+def _get_watchdog(pid: int) -> _Watchdog:
+    """Return the watchdog for this process id. Threads do not survive a fork."""
+    return _Watchdog()
