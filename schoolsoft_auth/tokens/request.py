@@ -88,6 +88,8 @@ def _total_seconds(timeout: Any) -> float:
     """
     if isinstance(timeout, Timeout):
         total = timeout.total if isinstance(timeout.total, int | float) else math.inf
+        timeout = timeout.clone()
+        timeout.start_connect()  # read_timeout raises an error until this has been called.
         pair = timeout.connect_timeout, timeout.read_timeout
         numbers = tuple(part if isinstance(part, int | float) else None for part in pair)
         return min(total, _total_seconds(numbers))
