@@ -20,6 +20,7 @@ WANTED = [
     "locale/sv/LC_MESSAGES/django.mo",
     "migrations/0001_initial.py",
     "oauth2/migrations/0001_initial.py",
+    "static/schoolsoft_auth/behaviour.css",
     "static/schoolsoft_auth/pages.css",
     "static/schoolsoft_auth/pages.js",
     "templates/schoolsoft_auth/admin/list.html",
@@ -64,7 +65,7 @@ def adopt(folder, source):
     for name, lines in zip(["settings.py", "urls.py"], code_in("README.md"), strict=True):
         with (site / "mysite" / name).open("a") as file:
             file.write(lines)
-    (site / "tests.py").write_text(code_in("docs/testing.md")[0])
+    (site / "tests.py").write_text(code_in("docs/how-to/testing.md")[0])
     manage = [python, "manage.py"]
     for command in (["check", "--fail-level=WARNING"], ["migrate", "-v0"], ["test"]):
         subprocess.run([*manage, *command], cwd=site, check=True)

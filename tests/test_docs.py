@@ -11,7 +11,7 @@ from schoolsoft_auth import checks
 from .manual import code_in
 from .tools import ROOT
 
-PAGES = sorted((ROOT / "docs").glob("*.md"))
+PAGES = sorted((ROOT / "docs").rglob("*.md"))
 DOCS = "\n".join(page.read_text() for page in PAGES)
 SETTINGS_PAGE = (ROOT / "docs/settings.md").read_text()
 
@@ -49,11 +49,27 @@ def test_every_public_name_exists():
             assert import_string(f"schoolsoft_auth.{module}.{name}") is not None
 
 
+def anchors(page):
+    headings = re.findall(r"(?m)^#+ (.*)", page.read_text())
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
 def test_the_readme_lists_every_page_and_no_link_is_broken():
-    assert all(f"docs/{page.name}" in (ROOT / "README.md").read_text() for page in PAGES)
-    for page in [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *PAGES]:
-        for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
-            assert (page.parent / target).exists(), (page.name, target)
+    readme = ROOT / "README.md"
+    assert [page for page in PAGES if f"({page.relative_to(ROOT)})" not in readme.read_text()] == []
+    for page in [readme, ROOT / "CONTRIBUTING.md", *PAGES]:
+        for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+            linked = page.parent / target if target else page
+            assert linked.exists(), (page.name, target)
+            assert not anchor or anchor in anchors(linked), (page.name, target, anchor)
+
+
+def test_the_log_lines_in_troubleshooting_are_in_the_source():
+    source = "".join(path.read_text() for path in (ROOT / "schoolsoft_auth").rglob("*.py"))
+    page = (ROOT / "docs/troubleshooting.md").read_text()
+    cells = re.findall(r"(?m)^\| (`.*?) \|", page) + re.findall(r"log says (`.*?`)", page)
+    lines = [line for cell in cells for line in re.findall(r"`(.*?)`", cell)]
+    assert (len(lines) > 20, [line for line in lines if line not in source]) == (True, [])
 
 
 def test_every_private_hook_is_listed_with_its_test():

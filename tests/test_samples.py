@@ -4,26 +4,32 @@ import re
 import shlex
 from types import SimpleNamespace
 
+import django
+import environ
 import pytest
 import requests
 from asgiref.sync import async_to_sync
+from django.core import checks
 from django.core.exceptions import PermissionDenied
 from django.core.management import load_command_class
 from django.http import Http404
+from django.template import Context, Template
 from django.test import AsyncClient, Client
+from django.test.utils import override_script_prefix
 from django.urls import clear_url_caches, path
 
 from schoolsoft_auth.client import client_for
+from schoolsoft_auth.conf import conf
 from schoolsoft_auth.decorators import schoolsoft_required
 from schoolsoft_auth.exceptions import ProtocolError
 from schoolsoft_auth.oauth2 import providers
 
 from .manual import ROOT, code_in
 from .site import urls
-from .tools import errors, groups_of, log_in, who
+from .tools import errors, groups_of, log_in, python, start, who
 
 pytestmark = pytest.mark.urls(__name__)
-PAGES = ["README.md", *(f"docs/{page.name}" for page in (ROOT / "docs").glob("*.md"))]
+PAGES = ["README.md", *(str(page.relative_to(ROOT)) for page in (ROOT / "docs").rglob("*.md"))]
 urlpatterns = []
 covered = set()
 
@@ -34,7 +40,7 @@ def runs(page, *numbers):
 
     def paste(**names):
         names["__name__"] = "sample"
-        exec(code_in("docs/calling.md", "Reading a reply")[0], names)
+        exec(code_in("docs/how-to/calling.md", "Read a reply")[0], names)
         for number in numbers:
             exec(code_in(page)[number], names)
         return SimpleNamespace(**names)
@@ -61,7 +67,7 @@ def request_of(user):
 
 
 def test_no_sample_is_left_out():
-    pages = set(PAGES) - {"docs/other-packages.md"}
+    pages = set(PAGES) - {"docs/how-to/other-packages.md"}
     assert {(page, n) for page in pages for n in range(len(code_in(page)))} == covered
 
 
@@ -87,7 +93,7 @@ def test_the_readmes_view_takes_only_an_empty_200_for_nothing(
     assert client.get(url).status_code == 503
 
 
-@runs("docs/calling.md", 0)
+@runs("docs/how-to/calling.md", 0)
 @pytest.mark.parametrize(
     ("status", "body"), [(401, b""), (302, b""), (200, "<p>"), (404, {"userMessage": "Sample"})]
 )
@@ -105,7 +111,7 @@ def count(request, schoolsoft):
     return lambda number: 0 if request.param else number
 
 
-@runs("docs/calling.md", 1, 4)
+@runs("docs/how-to/calling.md", 1, 2)
 @pytest.mark.parametrize("username", ["student", "guardian"])
 def test_views(paste, client, schoolsoft, serve, username, count):
     schoolsoft.sign_in(client, username)
@@ -115,28 +121,152 @@ def test_views(paste, client, schoolsoft, serve, username, count):
     assert len(client.get(serve(views.lunch)).json()["lunch"]) == count(5)
 
 
-@runs("docs/calling.md", 2)
-def test_a_job(paste, student, count):
-    assert len(paste(user=student).menu) == count(5)
-
-
-@runs("docs/calling.md", 3)
+@runs("docs/how-to/jobs.md", 0)
 def test_a_job_over_all_accounts_goes_on_after_one_fails(paste, schoolsoft, count, caplog):
     schoolsoft.sign_in(username="sibling")
     schoolsoft.revoke_tokens()
     users = [schoolsoft.sign_in(username=name) for name in ("student", "guardian")]
-    found = {pk: len(lessons) for pk, lessons in paste().lessons.items()}
-    assert found == {user.pk: count(10) for user in users}
+    found = {pk: list(map(len, weeks)) for pk, weeks in paste().lessons.items()}
+    assert found == {users[0].pk: [count(10)], users[1].pk: [count(10)] * 2}
     assert caplog.text.count("Skipped account") == 1
 
 
-@runs("docs/calling.md", 5)
-def test_guardians(paste, schoolsoft, count):
-    lessons = paste(request=request_of(schoolsoft.sign_in(username="guardian"))).lessons
-    assert [lesson["teachingGroup"] for lesson in lessons] == ["Group 1002"] * count(10)
+@pytest.fixture
+def templates(settings):
+    """Return a dict, from name to source, of templates that override the site's."""
+    [engine], own = settings.TEMPLATES, {}
+    loaders = [
+        ("django.template.loaders.locmem.Loader", own),
+        "django.template.loaders.app_directories.Loader",
+    ]
+    options = engine["OPTIONS"] | {"loaders": loaders}
+    settings.TEMPLATES = [engine | {"APP_DIRS": False, "OPTIONS": options}]
+    return own
 
 
-@runs("docs/calling.md", 6)
+def html_in(page):
+    return code_in(f"docs/how-to/{page}.md", language="html")
+
+
+def apply(sample, settings):
+    """Use the settings that a sample has defined."""
+    for name, value in vars(sample).items():
+        if name.isupper():
+            setattr(settings, name, value)
+
+
+@runs("docs/how-to/both-roles.md", 0, 1)
+def test_the_child_switcher(paste, client, schoolsoft, serve, settings, templates, count):
+    apply(sample := paste(), settings)
+    url, [templates["week.html"]] = serve(sample.week), html_in("both-roles")
+    schoolsoft.sign_in(client)
+    page = client.get(url).text
+    assert (page.count("<p>"), "<a " in page) == (count(10) or 1, False)
+    schoolsoft.sign_in(client, "guardian")
+    for query, name in [("", "Student"), ("?child=1002", "Sibling")]:
+        assert f'aria-current="page">Sample {name}' in client.get(url + query).text
+    assert [c.headers["childInFocus"] for c in schoolsoft.calls if c.step == "cookies"] == [
+        "1001",
+        "1002",
+    ]
+    assert client.get(url + "?child=1003").status_code == 403
+
+
+def test_a_sites_own_base_template(client, schoolsoft, templates):
+    templates["schoolsoft_auth/base.html"], templates["base.html"] = html_in("templates")
+    page = client.get("/accounts/login/").text
+    assert ('class="card"' in page, "<form" in page, "pages.js" in page) == (False, True, True)
+
+
+def test_the_colour_variables_are_all_listed():
+    page = (ROOT / "docs/how-to/templates.md").read_text()
+    styles = (ROOT / "schoolsoft_auth/static/schoolsoft_auth/pages.css").read_text()
+    listed = re.findall(r"`([\w-]+)`", " ".join(re.findall(r"(?m)^\| (`.*?) \|", page)))
+    assert set(listed) == set(re.findall(r"--schoolsoft-([\w-]+):", styles))
+
+
+@runs("docs/how-to/htmx-and-turbo.md", 0)
+def test_a_polling_fragment(paste, client, schoolsoft, student, serve, templates):
+    url, templates["lunch.html"] = serve(paste().lunch), "{{ menu|length }}"
+    [fragment] = map(Template, html_in("htmx-and-turbo"))
+    assert ["hx-get" in fragment.render(Context({"user": u})) for u in (student, None)] == [
+        True,
+        False,
+    ]
+    headers = {"HX-Request": "true", "HX-Current-URL": "http://testserver/week/"}
+    assert client.get(url, headers=headers).text == "5"
+    schoolsoft.revoke_tokens()
+    assert client.get(url, headers=headers)["HX-Redirect"] == "/accounts/login/?next=/week/"
+
+
+@runs("docs/how-to/environment.md", 0)
+def test_settings_from_the_environment(paste, settings, tmp_path, monkeypatch):
+    monkeypatch.setattr(environ.Env, "ENVIRON", {"SCHOOLSOFT_TIMEOUT": "2.5"})
+    (tmp_path / ".env").write_text(code_in("docs/how-to/environment.md", language="sh")[0])
+    apply(paste(BASE_DIR=tmp_path), settings)
+    assert (len(conf.SCHOOLS.named), conf.TIMEOUT, conf.GROUPS) == (
+        2,
+        2.5,
+        {"guardian": ["Guardians"]},
+    )
+    assert checks.run_checks(tags=["schoolsoft_auth"]) == []
+
+
+@runs("docs/how-to/going-live.md", 0)
+def test_the_settings_for_a_real_school(paste, settings, client, db):
+    apply(paste(), settings)
+    assert "Engelska skolan" in client.get("/accounts/login/").text
+
+
+@runs("docs/how-to/deploying.md", 0, 1)
+def test_a_proxy_and_a_sub_path(paste, client, schoolsoft, settings):
+    urlpatterns.append(path("week/", urls.who, name="week"))
+    apply(paste(), settings)
+    client.defaults.update(SCRIPT_NAME="/portal", HTTP_X_FORWARDED_PROTO="https", HTTP_HOST="site")
+    with override_script_prefix("/portal/"):
+        for url in ("/plain/", "/token/"):
+            assert client.get(url)["Location"] == f"/portal/accounts/login/?next=/portal{url}"
+        assert "/portal/static/schoolsoft_auth/pages.js" in client.get("/accounts/login/").text
+        callback = schoolsoft.approve(start(client))
+        assert callback.startswith("https://site/portal/accounts/callback/")
+        assert (
+            client.get(callback.removeprefix("https://site/portal"))["Location"] == "/portal/week/"
+        )
+
+
+@pytest.mark.parametrize("number", [2, 3], ids=["Django", "django-csp"])
+def test_a_content_security_policy(client, db, settings, number):
+    if number == 2 and django.VERSION < (6,):
+        pytest.skip("needs Django 6")
+    exec(code_in("docs/how-to/deploying.md")[number], names := {"MIDDLEWARE": settings.MIDDLEWARE})
+    apply(SimpleNamespace(**names), settings)
+    page = client.get("/accounts/login/")
+    [nonce] = set(re.findall(r'nonce="(.*?)"', page.text))
+    assert f"'nonce-{nonce}'" in page["Content-Security-Policy"]
+    assert "form-action 'self' https://sms.schoolsoft.se" in page["Content-Security-Policy"]
+
+
+covered.update(("docs/how-to/deploying.md", number) for number in (2, 3))
+
+
+@runs("docs/how-to/deploying.md", 4)
+def test_the_cache_passes_the_deployment_checks(paste, settings):
+    apply(paste(), settings)
+    found = checks.run_checks(tags=["schoolsoft_auth"], include_deployment_checks=True)
+    assert not {"schoolsoft_auth.W005", "schoolsoft_auth.W015"} & {each.id for each in found}
+
+
+@runs("docs/troubleshooting.md", 0)
+def test_the_logging_settings_show_an_expected_refusal(paste):
+    script = f"""if True:
+        import logging.config
+        from schoolsoft_auth import exceptions, logs
+        logging.config.dictConfig({paste().LOGGING})
+        logs.log_failure(exceptions.Inactive(), "GET / failed")"""
+    assert python("-c", script).stderr.startswith("GET / failed: Inactive.")
+
+
+@runs("docs/how-to/calling.md", 3)
 def test_rest_framework(paste, client, student, serve, count):
     views = paste()
     for view in (views.lunch, views.Lunch.as_view()):
@@ -188,7 +318,7 @@ def test_a_files_name_is_encoded_once(paste, schoolsoft, student, sent, requeste
     assert schoolsoft.calls[-1].target == f"/files/sandbox/{requested}"
 
 
-@runs("docs/customising.md", 0)
+@runs("docs/how-to/users.md", 0)
 def test_a_roster(paste, client, schoolsoft, settings, local_user, monkeypatch):
     def find(**key):
         return SimpleNamespace(
@@ -204,13 +334,13 @@ def test_a_roster(paste, client, schoolsoft, settings, local_user, monkeypatch):
     assert who(client) == "local"
 
 
-@runs("docs/customising.md", 1)
+@runs("docs/how-to/users.md", 1)
 def test_groups(paste, schoolsoft, settings):
     settings.SCHOOLSOFT_GROUPS = paste().SCHOOLSOFT_GROUPS
     assert groups_of(schoolsoft.sign_in(username="guardian")) == {"Guardians"}
 
 
-@runs("docs/operations.md", 0)
+@runs("docs/how-to/jobs.md", 1)
 def test_a_celery_task(paste, schoolsoft, student, local_user):
     task = paste().fetch_lunch
     assert (len(task(student.pk)), task(local_user.pk)) == (5, None)
@@ -224,7 +354,7 @@ def test_the_json_routes(paste):
     assert included.resolve("api/v2/initiate").url_name == "initiate"
 
 
-@runs("docs/oauth2.md", 0, 1)
+@runs("docs/how-to/oauth2.md", 0, 1)
 def test_a_providers_settings(paste, settings, monkeypatch):
     monkeypatch.setenv("LOOPWISE_ID", "sample")
     monkeypatch.setenv("LOOPWISE_SECRET", "sample")
@@ -234,14 +364,14 @@ def test_a_providers_settings(paste, settings, monkeypatch):
     assert site.urlpatterns[0].resolve("connections/loopwise/callback/").url_name == "callback"
 
 
-@runs("docs/oauth2.md", 2)
+@runs("docs/how-to/oauth2.md", 2)
 def test_a_providers_client(paste, client, student, provider, settings):
     settings.SCHOOLSOFT_OAUTH2_PROVIDERS = {"loopwise": provider.settings}
     client.get(provider.approve(client.post("/connections/loopwise/connect/")["Location"]))
     assert paste(request=request_of(student)).profile["name"] == "Sample User"
 
 
-@runs("docs/testing.md", 0, 1)
+@runs("docs/how-to/testing.md", 0, 1)
 def test_a_sites_own_tests(paste, client, schoolsoft):
     urlpatterns.append(path("week/", schoolsoft_required(urls.lessons)))
     tests = paste()
@@ -251,7 +381,7 @@ def test_a_sites_own_tests(paste, client, schoolsoft):
     case.debug()
 
 
-@runs("docs/testing.md", 2)
+@runs("docs/how-to/testing.md", 2)
 def test_a_sites_own_async_test(paste, db):
     urlpatterns.append(path("week/", schoolsoft_required(urls.lessons)))
     case = paste().AsyncWeekTests()
