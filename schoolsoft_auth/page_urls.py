@@ -54,5 +54,7 @@ def is_own_page(request: HttpRequest, path: str) -> bool:
             return True
     with suppress(Resolver404):
         path_info = f"/{path.removeprefix(get_script_prefix())}"
-        return resolve(path_info, getattr(request, "urlconf", None)).app_name in APP_NAMES
+        match = resolve(path_info, getattr(request, "urlconf", None))
+        # The second test finds a view of the app's that the site has given a URL of its own.
+        return match.app_name in APP_NAMES or bool(getattr(match.func, "schoolsoft_form_route", ""))
     return False

@@ -27,9 +27,27 @@ def error_response(request: HttpRequest, error: SchoolSoftError) -> HttpResponse
         return _for_htmx(json_error(error), _htmx_destination(request, error, here))
     if requester is Requester.SCRIPT:
         return json_error(error)
-    if error.redirects_to_login and _can_redirect_to_login(request):
-        return _with_headers(redirect_to_login(here, page_urls.login_url()), None)
-    return error_page(request, error, here if request.method == "GET" else "")
+    # A Turbo frame's own URL gives only a fragment, so return to the page that has the frame.
+    frame_page = requesters.turbo_frame_page(request)
+    if (error.redirects_to_login or frame_page) and (url := _sign_in_url(request, error)):
+        return _with_headers(redirect_to_login(frame_page or here, url), None)
+    return error_page(request, error, frame_page or (here if request.method == "GET" else ""))
+
+
+def htmx_login_response(request: HttpRequest, next_url: str) -> HttpResponse | None:
+    """Return a response that sends htmx to the full login page, or None if that is not needed.
+
+    Django's login_required redirects a fragment to the login page, with the fragment's URL as
+    `next_url`. Without this, htmx would swap the whole login page into the current page.
+    """
+    is_htmx = requesters.classify(request) is Requester.HTMX
+    if not (is_htmx and next_url) or requesters.is_htmx_navigation(request):
+        return None
+    page = requesters.htmx_current_page(request)
+    if not page or urlsplit(page).path == urlsplit(next_url).path:
+        return None  # The site may be showing the form in a dialog on purpose.
+    url = "" if _is_own_page(request, page) else redirect_to_login(page, request.path).url
+    return _for_htmx(json_error(ReauthenticationRequired()), url)
 
 
 def log_request_failure(request: HttpRequest, error: SchoolSoftError) -> None:
@@ -63,6 +81,7 @@ def error_page(
         "account_url": page_urls.own_url("account") if _has_a_user(request) else "",
         "home_url": page_urls.home_url(),
         "retry_url": "",
+        "turbo_frame": request.headers.get("Turbo-Frame", ""),
         "next": next_url,
     }
     # Use 403 instead of 401, because a 401 requires a WWW-Authenticate header.
@@ -97,21 +116,29 @@ def csrf_failure_page(request: HttpRequest, route: str) -> HttpResponse:
 
 def _htmx_destination(request: HttpRequest, error: SchoolSoftError, here: str) -> str:
     """Return the URL that htmx should load as a full page, or "" to stay on the current page."""
-    must_sign_in = error.redirects_to_login and _can_redirect_to_login(request)
+    url = _sign_in_url(request, error)
     if requesters.is_htmx_navigation(request):
         # Loading the same URL without htmx shows its error page.
-        return redirect_to_login(here, page_urls.login_url()).url if must_sign_in else here
+        return redirect_to_login(here, url).url if url and error.redirects_to_login else here
     page = requesters.htmx_current_page(request)
     # The site's base template may load a fragment on the login page too. That must not loop.
-    if page and page_urls.is_own_page(request, unquote(urlsplit(page).path)):
+    if not url or _is_own_page(request, page):
         return ""
-    if must_sign_in:
-        url = page_urls.login_url()
-    elif error.provider and (error.signing_in_may_help or error.status == 401):
-        url = page_urls.provider_url(error.provider)
-    else:
-        return ""
-    return redirect_to_login(page, url).url if url and page else url
+    return redirect_to_login(page, url).url if page else url
+
+
+def _sign_in_url(request: HttpRequest, error: SchoolSoftError) -> str:
+    """Return the page where signing in or connecting would cure the error, or "" if none would."""
+    needs_connection = error.provider and (error.signing_in_may_help or error.status == 401)
+    if needs_connection and request.user.is_authenticated:
+        return page_urls.provider_url(error.provider)
+    if (needs_connection or error.redirects_to_login) and _can_redirect_to_login(request):
+        return page_urls.login_url()
+    return ""
+
+
+def _is_own_page(request: HttpRequest, url: str) -> bool:
+    return bool(url) and page_urls.is_own_page(request, unquote(urlsplit(url).path))
 
 
 def _for_htmx(response: HttpResponse, destination: str) -> HttpResponse:

@@ -152,3 +152,8 @@ def test_an_open_circuit_breaker_does_not_flood_the_log(
 def test_a_call_that_does_not_fail_is_logged_at_debug(student, logged):
     client_for(student).web.get("no/such/path", {"private": 1})
     assert logged(logging.DEBUG)[-1] == "GET /sandbox/no/such/path answered 404."
+
+
+def test_a_fault_that_a_refresh_cures_is_no_warning(client, schoolsoft, student, logged):
+    schoolsoft.expire_tokens(), schoolsoft.expire_cookies()
+    assert (client.get("/lessons/").status_code, logged()) == (200, [])

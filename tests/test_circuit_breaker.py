@@ -13,6 +13,7 @@ from schoolsoft_auth import circuit_breaker
 from schoolsoft_auth.client import client_for
 from schoolsoft_auth.exceptions import Unavailable
 from schoolsoft_auth.oauth2.client import connection_for
+from schoolsoft_auth.oauth2.models import Connection
 
 from .tools import LUNCH, background, connect, errors, log_in, run
 
@@ -188,3 +189,15 @@ def test_a_trial_with_a_long_timeout_does_not_delay_the_next_trial(
         with pytest.raises(Unavailable) as caught:
             pupils[1].api.get(LUNCH, timeout=1)
     assert caught.value.retry_after <= 30
+
+
+@pytest.mark.django_db(transaction=True)
+def test_tokens_that_a_trial_refresh_cannot_store_are_still_revoked(client, student, provider):
+    connect(client, provider)
+    oauth = connection_for(student, "sample")
+    cache.set(circuit_breaker.CircuitBreaker(f"{provider.url}/").open_key, 1)
+    with background() as begin, provider.hold("refresh") as wait_for_call:
+        begin(oauth.refresh)
+        wait_for_call()
+        Connection.objects.update(state="disconnected", revision="other")
+    assert provider.steps()[-3:] == ["refresh", "revoke", "revoke"]

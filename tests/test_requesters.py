@@ -82,3 +82,36 @@ def test_a_navigation_that_is_made_with_fetch_gets_the_page(client, db, mode, ac
 def test_the_login_page_leaves_only_a_turbo_frame_on_the_sites_pages(client, db, headers, leaves):
     assert ("turbo-visit-control" in client.get(LOGIN, headers=headers).text) == leaves
     assert "turbo-visit-control" not in client.post(LOGIN, headers=headers).text
+
+
+@pytest.mark.parametrize(
+    ("page", "status", "destination"),
+    [("/page/", 401, f"{LOGIN}?next=/page/"), (LOGIN, 401, None), ("/plain/", 200, None)],
+)
+def test_a_fragment_behind_login_required_leads_to_the_full_login_page(
+    client, db, page, status, destination
+):
+    headers = HTMX | {"HX-Current-URL": f"http://testserver{page}"}
+    reply = client.get("/plain/", headers=headers, follow=True)
+    assert (reply.status_code, reply.get("HX-Redirect")) == (status, destination)
+    assert client.get("/plain/", headers=headers | BOOSTED, follow=True).status_code == 200
+
+
+def test_an_anonymous_visitor_signs_in_before_connecting(client, db, provider):
+    reply = client.get("/unmarked/token/?provider=sample", headers=HTMX)
+    assert reply["HX-Redirect"] == f"{LOGIN}?next=/page/%3Fday%3D2"
+
+
+def test_a_turbo_frame_gets_its_error_or_leaves_for_the_page_that_helps(
+    client, schoolsoft, student, provider
+):
+    frame = {"Turbo-Frame": 'a"b', "Referer": "http://testserver/page/"}
+    page = client.get("/unmarked/token/?provider=sample", headers=frame, follow=True)
+    assert page.redirect_chain == [("/connections/sample/connect/?next=/page/", 302)]
+    assert (page.status_code, "turbo-visit-control" in page.text) == (200, True)
+    schoolsoft.outage()
+    text = client.get("/lunch/", headers=frame).text
+    assert ('<turbo-frame id="a&quot;b">' in text, 'href="/page/">Try again' in text) == (
+        True,
+        True,
+    )

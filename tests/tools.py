@@ -93,7 +93,12 @@ def clean_environment():
 def python(*arguments, cwd=ROOT, **environment):
     command = [sys.executable, "-W", "error::DeprecationWarning", *map(str, arguments)]
     options = {"capture_output": True, "text": True, "timeout": 120}
-    return subprocess.run(command, cwd=cwd, env=clean_environment() | environment, **options)
+    return subprocess.run(
+        command,
+        cwd=cwd,
+        env=clean_environment() | {"PYTHONPATH": str(ROOT)} | environment,
+        **options,
+    )
 
 
 @contextmanager

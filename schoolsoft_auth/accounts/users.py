@@ -153,16 +153,18 @@ def _visible_users() -> models.QuerySet[Any]:
     return get_user_model()._default_manager.using(all_users().db)
 
 
-def _is_unique(field: Any, *, for_every_row: bool) -> bool:
+def _is_unique(field: Any, *, for_empty: bool) -> bool:
     """Return whether the field is unique, or is part of a unique constraint on the user model.
 
-    With `for_every_row`, ignore a constraint that has a condition.
+    With `for_empty`, ignore a constraint whose condition mentions the field. Such a condition
+    normally exempts the rows where the field is empty.
     """
     meta = field.model._meta
     names = {name for group in meta.unique_together for name in group}
     for constraint in meta.constraints:
         if isinstance(constraint, models.UniqueConstraint):
-            if not (for_every_row and constraint.condition):
+            mentioned = getattr(constraint.condition, "referenced_base_fields", ())
+            if not (for_empty and field.name in mentioned):
                 names.update(constraint.fields, *map(_field_names, constraint.expressions))
     return bool(field.unique) or field.name in names
 
@@ -171,7 +173,7 @@ def _field_names(expression: Any) -> list[str]:
     """Return the names of the fields in an expression such as Lower("email")."""
     if isinstance(expression, models.F):
         return [expression.name]  # type: ignore[attr-defined]
-    parts = expression.get_source_expressions() if expression is not None else []
+    parts: list[Any] = getattr(expression, "get_source_expressions", list)()
     return [name for part in parts for name in _field_names(part)]
 
 
@@ -187,12 +189,13 @@ def _unique_name_fields() -> list[Any]:
         field
         for name, field in _text_fields().items()
         if name == model.USERNAME_FIELD
-        or (_is_email_field(field) and _is_unique(field, for_every_row=True) and not field.null)
+        or (_is_email_field(field) and _is_unique(field, for_empty=True) and not field.null)
     ]
 
 
 def _is_email_field(field: Any) -> bool:
-    return isinstance(field, models.EmailField)
+    is_named = field.name == get_user_model().get_email_field_name()
+    return is_named or isinstance(field, models.EmailField)
 
 
 def _set_if_valid(user: Any, field: Any, value: str) -> bool:
@@ -203,7 +206,7 @@ def _set_if_valid(user: Any, field: Any, value: str) -> bool:
         field.run_validators(value)
     except ValidationError:
         return False
-    is_unique_email = _is_email_field(field) and _is_unique(field, for_every_row=False)
+    is_unique_email = _is_email_field(field) and _is_unique(field, for_empty=False)
     if field.unique or is_unique_email or field.name == user.USERNAME_FIELD:
         # Ignore case, because a constraint such as UniqueConstraint(Lower("email")) does.
         if all_users().filter(**{f"{field.name}__iexact": value}).exclude(pk=user.pk).exists():

@@ -148,7 +148,9 @@ class SchoolSoftServer:
         # The token is known to be valid, so a 401 or 403 means that its owner is not a guardian.
         # Ignore a reply with an HTML body, because it probably comes from a proxy.
         if response.status_code in (401, 403) and b"<" not in response.content.lstrip()[:1]:
-            raise WrongRole
+            error = WrongRole()
+            error.args = (f"{transport.describe_reply(response)} The token was not accepted.",)
+            raise error
         replies.raise_for_status(response, "identity")
         return replies.parse_guardian(response, self.school.slug)
 

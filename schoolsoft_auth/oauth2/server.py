@@ -116,7 +116,9 @@ class Provider:
         }
         # RFC 6749 lets the provider omit the scope if it is the same as the requested one.
         scope = parsing.clean_text(parsing.lookup(body, "scope")) or " ".join(requested_scopes)
-        tokens = parsing.parse_tokens(response, ("expires_in", "expires"))
+        # `expires` is not in RFC 6749, so its meaning is unknown. Use it only as a last resort.
+        is_standard = parsing.lookup(body, "expires_in") is not None
+        tokens = parsing.parse_tokens(response, ["expires_in" if is_standard else "expires"])
         return dataclasses.replace(tokens, scope=scope, extras=extras)
 
     def _post(

@@ -54,15 +54,19 @@ class ProviderView(NonAtomicMixin, LoginRequiredMixin, RedirectURLMixin, View):
     def http_method_not_allowed(self, request: HttpRequest, *args: Any, **kwargs: Any) -> Any:
         """Return a 405 page with a Connect or Disconnect button, for a user who opens the URL."""
         response = super().http_method_not_allowed(request, *args, **kwargs)
-        connection = connection_for(request.user, self.provider.name).connection
-        is_connected = connection is not None and not connection.needs_sign_in
-        context: dict[str, object] = {"provider": self.provider, "is_connected": is_connected}
-        context |= {
-            "next": self.get_success_url(),
-            "has_tokens": connection and connection.is_active,
-        }
-        response.content = render_to_string("schoolsoft_oauth2/choose.html", context, request)
+        response.content = self.render_choice()
         return response
+
+    def render_choice(self) -> str:
+        """Return the HTML of a page with buttons to connect or disconnect this provider."""
+        connection = connection_for(self.request.user, self.provider.name).connection
+        context = {
+            "provider": self.provider,
+            "is_connected": connection is not None and not connection.needs_sign_in,
+            "has_tokens": connection is not None and connection.is_active,
+            "next": self.get_success_url(),
+        }
+        return render_to_string("schoolsoft_oauth2/choose.html", context, self.request)
 
     def get_default_redirect_url(self) -> str:
         """Return LOGIN_REDIRECT_URL, which is used if the request has no safe `next`."""
@@ -96,6 +100,16 @@ class ProviderView(NonAtomicMixin, LoginRequiredMixin, RedirectURLMixin, View):
 
 class ConnectView(ProviderView):
     """Starts connecting a provider."""
+
+    def get(self, request: HttpRequest, name: str) -> HttpResponse:
+        """Return the page with the Connect button. Its status is 405 unless there is a `next`.
+
+        htmx and Turbo are sent here with `next` when a fragment needs the connection.
+        """
+        if self.get_redirect_url():
+            return HttpResponse(self.render_choice())
+        response: HttpResponse = self.http_method_not_allowed(request)
+        return response
 
     def post(self, request: HttpRequest, name: str) -> HttpResponse:
         """Save the pending authorization, and return a redirect to the provider's consent page."""

@@ -33,9 +33,8 @@ class SiteSandbox(Sandbox):
 
         By default they attend the first school in the test's SCHOOLSOFT_SCHOOLS, like `student`.
         """
-        slug, org_id = self._home
-        if details.setdefault("school", slug) == slug:
-            details.setdefault("org_id", org_id)
+        if "school" not in details:
+            details = {"school": self._home[0], "org_id": self._home[1], **details}
         return super().add(username, **details)
 
     @async_unsafe("In an async test, use `await schoolsoft.asign_in(...)`.")
@@ -123,7 +122,7 @@ class SiteSandbox(Sandbox):
         except ImproperlyConfigured:
             return  # The app raises this again when the test uses the setting.
         slugs = [school.slug for school in allowed.named]
-        if allowed.is_open or not slugs or any(person.school in slugs for person in self.people):
+        if allowed.is_open or not slugs or self.student.school in slugs:
             return
         slug = slugs[0]
         org_ids = [s.org_id for s in allowed.named if s.slug == slug and s.org_id is not None]

@@ -20,9 +20,9 @@ from django.utils.crypto import salted_hmac
 from .. import exceptions
 from ..circuit_breaker import CircuitBreaker
 from ..conf import conf
-from ..exceptions import SchoolSoftError, Unavailable
+from ..exceptions import SchoolSoftError, TokenRejected, Unavailable
 from ..grants import Changes, G, Lifecycle
-from ..logs import log_failure
+from ..logs import cause_of, log_failure
 from ..storage import transactions
 from ..storage.connections import in_transaction
 
@@ -85,7 +85,10 @@ class RefreshLock(Generic[G]):
         """Log `error`, save it with `changes` and unlock. Return whether the row was saved."""
         name = type(error).__name__
         what_failed = f"Could not renew {self.grant._meta.label} {self.grant.pk}"
-        if isinstance(error, SchoolSoftError):
+        if isinstance(error, TokenRejected):
+            # A token refresh usually cures this. If it does not, the caller reports the error.
+            logger.info("%s: %s", what_failed, cause_of(error))
+        elif isinstance(error, SchoolSoftError):
             log_failure(error, what_failed, logging.WARNING)
         else:  # Log only the class, because another exception's text could contain a token.
             logger.warning("%s: %s.", what_failed, name)

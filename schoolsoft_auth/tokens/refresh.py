@@ -1,6 +1,7 @@
 """Refresh a grant's tokens, and decide what a failed refresh means for the grant."""
 
 from collections.abc import Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass
 from datetime import timedelta
 from typing import Generic
@@ -11,6 +12,7 @@ from .. import signals
 from ..accounts import ending
 from ..exceptions import Doubt, ReauthenticationRequired
 from ..grants import G, Grant, Lifecycle
+from ..http.parsing import Tokens
 from ..models import SchoolSoftAccount
 from ..redaction import hide_locals
 from .lock import RefreshLock
@@ -45,8 +47,17 @@ def refresh(stale: G, scopes: Sequence[str] = ()) -> RefreshResult[G]:
         # If specific scopes are wanted, tokens from another worker's refresh will not do.
         return "" if scopes or grant.needs_refresh else grant.revision
 
-    with stale.labelling_errors(), RefreshLock.acquire(stale, TOKENS, get_version) as lock:
-        by_this_worker = lock.is_held and _refresh_under_lock(lock, scopes)
+    with (
+        stale.labelling_errors(),
+        ExitStack() as afterwards,
+        RefreshLock.acquire(stale, TOKENS, get_version) as lock,
+    ):
+        by_this_worker = False
+        if lock.is_held:
+            by_this_worker, tokens = _refresh_under_lock(lock, scopes)
+            if tokens and not by_this_worker:
+                # Revoke them after the block, whose circuit breaker may allow only one call.
+                afterwards.callback(ending.revoke_unstored_tokens, lock.grant, tokens)
         grant = lock.reload()
     if by_this_worker and grant.state == Lifecycle.DEAD:
         ending.end_grant(grant, "dead")
@@ -56,25 +67,26 @@ def refresh(stale: G, scopes: Sequence[str] = ()) -> RefreshResult[G]:
     return RefreshResult(grant, by_this_worker)
 
 
-def _refresh_under_lock(lock: RefreshLock[G], scopes: Sequence[str]) -> bool:
-    """Fetch and store new tokens, or mark the grant dead. Return whether the row was saved."""
+def _refresh_under_lock(lock: RefreshLock[G], scopes: Sequence[str]) -> tuple[bool, Tokens | None]:
+    """Fetch and store new tokens, or mark the grant dead.
+
+    Return whether the row was saved, and the new tokens if the server gave any.
+    """
     grant, server = lock.grant, lock.grant.server
     dead = grant.erased_fields(Lifecycle.DEAD)
     if not grant.refresh_token:
         if grant.expires_in > 0:  # The access token may still work, so do not erase it.
             raise grant.reauthentication_error("There is no refresh token.")
-        return lock.store_error(grant.reauthentication_error("The token has expired."), dead)
+        return lock.store_error(grant.reauthentication_error("The token has expired."), dead), None
     lock.server_was_called = True
     try:
         tokens = server.refresh(grant.refresh_token, scopes)
     except Doubt as error:
         since = grant.in_doubt_since or timezone.now()
         if timezone.now() - since >= MAX_DOUBT:
-            return lock.store_error(error, dead)
+            return lock.store_error(error, dead), None
         lock.store_error(error, {"doubted_at": since})
         raise
     except ReauthenticationRequired as error:
-        return lock.store_error(error, dead)
-    if not (stored := lock.store(grant.refreshed_fields(tokens))):
-        ending.revoke_unstored_tokens(grant, tokens)
-    return stored
+        return lock.store_error(error, dead), None
+    return lock.store(grant.refreshed_fields(tokens)), tokens

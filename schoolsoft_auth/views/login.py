@@ -7,7 +7,7 @@ from django.http import HttpRequest, HttpResponse, HttpResponseRedirect
 from django.urls import reverse
 from django.utils.translation import gettext as _
 
-from .. import page_urls
+from .. import page_urls, responses
 from ..accounts import sessions, users
 from ..backends import get_backend, login
 from ..conf import conf
@@ -51,6 +51,13 @@ class LoginView(NonAtomicMixin, auth_views.LoginView):
         super().setup(request, *args, **kwargs)
         if self.redirect_authenticated_user and request.user.is_authenticated:
             self.redirect_authenticated_user = _works(SchoolSoftAccount.for_user(request.user))
+
+    def get(self, request: HttpRequest, *args: Any, **kwargs: Any) -> HttpResponse:
+        """Return the login page. An htmx fragment is told to load it as a full page instead."""
+        if not request.user.is_authenticated:
+            if response := responses.htmx_login_response(request, self.get_redirect_url()):
+                return response
+        return super().get(request, *args, **kwargs)
 
     def get_initial(self) -> dict[str, Any]:
         """Return the school and the role to preselect, from the query string or a cookie."""

@@ -94,6 +94,7 @@ class DisconnectView(LogoutView):
         """
         if account := sessions.get_account(request):
             account.disconnect()
+            # A user with an empty password counts as local too. Their other sessions go on.
             is_local = account.user.has_usable_password()
             if sessions.is_schoolsoft_session(request.session) or not is_local:
                 auth.logout(request)

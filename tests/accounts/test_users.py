@@ -100,18 +100,27 @@ SHORT_NAME = ["handle = CharField(max_length=8, unique=True)", "USERNAME_FIELD =
         *(
             [
                 *SHORT_NAME,
-                "email = EmailField(blank=True)",
+                "email = CharField(max_length=100, blank=True)",
                 "class Meta:",
                 f"    constraints = [UniqueConstraint({arguments}, name='one_address')]",
             ]
             for arguments in (
                 "functions.Lower('email')",
                 "functions.Lower('email').desc(), condition=~Q(email='')",
-                "fields=['email']",
+                "functions.Lower('email'), condition=Q(last_login=None) | ~Q(handle='')",
+                "Case(When(~Q(handle=''), then='handle'))",
             )
         ),
     ],
-    ids=["short name", "uuid and address", "unique address", "lower", "conditional", "fields"],
+    ids=[
+        "short name",
+        "uuid and address",
+        "unique address",
+        "lower",
+        "not if empty",
+        "conditional",
+        "case",
+    ],
 )
 def test_a_custom_user_model_works_and_optional_apps_are_not_loaded(site, fields):
     result = site(fields, "-c", SIGN_IN)

@@ -174,7 +174,7 @@ def test_the_login_page_breaks_out_of_a_turbo_frame(browser, library, templates,
     templates |= base | {"frame.html": frame}
     browser.go("/home/")
     browser.one("#part a").click()
-    assert next_of_login_page(browser) == "/marked/"
+    assert next_of_login_page(browser) == "/home/"
     assert urlsplit(browser.current_url).path == "/accounts/login/"
 
 

@@ -62,7 +62,12 @@ def test_basic_only_leaves_the_client_id_out_of_the_body(
 
 
 @pytest.mark.parametrize(
-    ("fields", "lifetime"), [({"expires": 86400, "expires_in": 600}, 600), ({"expires": 900}, 900)]
+    ("fields", "lifetime"),
+    [
+        ({"expires": 86400, "expires_in": 600}, 600),
+        ({"expires": 900}, 900),
+        ({"expires": 900, "expires_in": 0}, 300),
+    ],
 )
 def test_expires_in_wins_over_an_unknown_expires(provider, connected, fields, lifetime):
     provider.fail("refresh", 200, body={"access_token": "a", **fields})
