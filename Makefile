@@ -21,11 +21,14 @@ frontends:
 	npm install --no-package-lock --no-audit --no-fund --ignore-scripts --prefix .frontends \
 		htmx2@npm:htmx.org@2 htmx4@npm:htmx.org@4 @hotwired/turbo@8
 
-# Needs PostgreSQL and Redis. Each folder is a site with settings, and so a process, of its own.
+# Needs PostgreSQL, Redis and the memcached program. Each folder is a site with settings, and so a
+# process, of its own. A site imports packages from $(VENV)/only-<site> first, if that exists.
 test-neighbours: VENV = .venv-neighbours
 test-neighbours:
-	$(MAKE) VENV=$(VENV) $(VENV)/.has-test $(VENV)/.has-neighbours $(VENV)/sentry-2
-	@for site in $(SITES); do echo "== $$site"; $(BIN)/python -m pytest -q tests/neighbours/$$site \
+	$(MAKE) VENV=$(VENV) $(VENV)/.has-test $(VENV)/.has-neighbours \
+		$(VENV)/only-sentry2 $(VENV)/only-urllib3_future
+	@for site in $(SITES); do echo "== $$site"; PYTHONPATH=$(abspath $(VENV))/only-$$site \
+		$(BIN)/python -m pytest -q tests/neighbours/$$site \
 		--ds=tests.neighbours.$$site.settings $(ARGS) || failed=1; done; exit $$failed
 
 lint: $(VENV)/.has-lint
@@ -50,8 +53,14 @@ $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("Python 3.11 or later is needed. Try: make PYTHON=python3.11")'
 	$(PYTHON) -m venv $(VENV)
 
-$(VENV)/sentry-2: | $(BIN)/pip
+$(VENV)/only-sentry2: | $(BIN)/pip
 	$(BIN)/pip install -q --no-deps --target $@ "sentry-sdk<3"
+
+# Never install this into a virtual environment: it overwrites urllib3 there, and its .pth file
+# does so again whenever Python starts.
+$(VENV)/only-urllib3_future: | $(BIN)/pip
+	$(BIN)/pip install -q --target $@ urllib3-future
+	rm -f $@/*.pth
 
 $(VENV)/.has-demo: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install -q -e .

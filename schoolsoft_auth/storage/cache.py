@@ -89,12 +89,9 @@ class SharedCache:
             # Keep other threads away while this one finds out whether the cache still hangs.
             self._skip_until = started + SKIP_SECONDS
         try:
-            backend = self._borrow()
-            result = getattr(backend, method)(*arguments)
-            self._idle.append(backend)
+            result = self._call_a_backend(method, *arguments)
         except Exception as exception:  # Cache backends share no exception class.
             self.last_error = error = type(exception).__name__
-            self._idle = []  # If the server has restarted, the other connections are broken too.
         if not result and time.monotonic() - started > (SLOW_ERROR if error else SLOW_MISS):
             self._skip_until = time.monotonic() + SKIP_SECONDS
             why = error or "no error"
@@ -104,6 +101,26 @@ class SharedCache:
             self._skip_until = 0
         if error:
             logger.warning("The cache failed (%s); carrying on without it.", error)
+        return result
+
+    def _call_a_backend(self, method: str, *arguments: object) -> Any:
+        """Call the method on a borrowed backend, and return its result or raise its exception."""
+        backend = self._borrow()
+        try:
+            result = getattr(backend, method)(*arguments)
+        except Exception as exception:
+            # If the server has restarted, the other connections are broken too.
+            others, self._idle = self._idle, []
+            while others:
+                (other := others.pop()).close()
+                self._idle.append(other)
+            # A Memcached client counts each server's socket errors, and then moves its keys to the
+            # other servers, so keep it. When no server is left, it raises another kind of error
+            # for a whole minute, whereas a new client tries again at once.
+            if isinstance(exception, OSError):
+                self._idle.append(backend)
+            raise
+        self._idle.append(backend)
         return result
 
     def _borrow(self) -> BaseCache:

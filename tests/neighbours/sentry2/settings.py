@@ -1,7 +1,4 @@
-import sys
-
 from ...site.settings import *
 
-# The Makefile installs sentry-sdk 2 in this folder.
-OLD_SENTRY = f"{sys.prefix}/sentry-2"
-sys.path.insert(0, OLD_SENTRY)
+# The Makefile puts sentry-sdk 2 on this site's PYTHONPATH.
+OLD_SENTRY = True

@@ -1,0 +1,1 @@
+from ...site.settings import *

@@ -1,0 +1,1 @@
+from ..otel.test_otel import *  # noqa: F403
