@@ -53,8 +53,9 @@ class SchoolSoftBackend(SessionBackend):
             or "password" not in conf.LOGIN_METHODS
         ):
             return None
-        # A call without `school` comes from some other login form. The password may then be a local
-        # user's, mistyped, and that must not be sent to SchoolSoft.
+        # A call without `school` comes from another login form. Skip it if SCHOOLSOFT_OTHER_FORMS
+        # is False. Also skip it for a local user, whose mistyped password must not go to
+        # SchoolSoft.
         if not school and (not conf.OTHER_FORMS or users.is_local_user(username)):
             return None
         if policies.is_admin_login(request):
@@ -163,7 +164,7 @@ class SchoolSoftBackend(SessionBackend):
             users.copy_profile(user, dataclasses.replace(identity, email=""))
 
     def user_can_connect(self, user: Any) -> bool:
-        """Return whether this local user may connect a SchoolSoft account. Staff may not."""
+        """Return whether this local user can connect a SchoolSoft account. Staff cannot."""
         return not (getattr(user, "is_staff", False) or getattr(user, "is_superuser", False))
 
     def user_has_second_factor(self, user: Any) -> bool:
@@ -185,8 +186,8 @@ def get_backend() -> tuple[SchoolSoftBackend, str]:
 def login(request: HttpRequest, user: Any) -> None:
     """Log the user in to the session, with the site's SchoolSoftBackend as the backend.
 
-    Do nothing if they are already signed in and the backend's is_way_in() returns False, as it does
-    for a user with a second factor. Their existing session then continues unchanged.
+    If the user is already logged in and has a second factor, leave their session unchanged. The
+    backend's is_way_in() decides whether the second factor applies.
     """
     backend, path = get_backend()
     account = SchoolSoftAccount.for_user(user) if request.user == user else None

@@ -59,7 +59,8 @@ SETTINGS = {
     "THROTTLE": ("E011", 'The keys are "account", "address", "window" and "proxies".'),
     "OTHER_FORMS": ("W009", "Use True or False."),
 }
-# The options that give each cache backend a time-out. Older versions of redis-py have none.
+# The options that set a time-out for each cache backend. Older versions of redis-py have no
+# time-out by default.
 CACHE_TIMEOUTS = {
     "django.core.cache.backends.memcached.PyMemcacheCache": ("connect_timeout", "timeout"),
     "django.core.cache.backends.redis.RedisCache": ("socket_timeout",),

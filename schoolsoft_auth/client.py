@@ -54,8 +54,9 @@ class SchoolSoftClient:
         """Return a client for one of a guardian's children. Raise NotAllowed for any other id."""
         client, account = SchoolSoftClient(self._loader, str(student_id)), self.account
         if not (account and account.children_json):
-            # If there is no account, or it has no tokens, let require() raise
-            # ReauthenticationRequired. get_child() would raise a misleading NotAllowed.
+            # If there is no account, or its tokens are erased, require() raises
+            # ReauthenticationRequired. Without this, get_child() would raise a misleading
+            # NotAllowed.
             account = self._loader.require()
         client.web.get_child(account)
         return client

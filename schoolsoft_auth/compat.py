@@ -54,14 +54,15 @@ def call(
 ) -> Any:
     """Call a backend's sign_in() or finish(), and return the user that it returns.
 
-    `link_to` is passed last, by position. It is wrapped in a Visitor if the site's override expects
-    one, and left out if it is None and the override has no parameter for it.
+    `link_to` is passed last, by position. If the site's override of the method expects a Visitor,
+    it gets one instead. If the override has no parameter for `link_to`, a None is left out.
     """
     method, last = getattr(backend, name), link_to
     if _expects_visitor(backend, name):
         user = link_to or attempt.signed_in_user
         last = STRANGER if user is None else Visitor(user, connects=link_to is not None)
-        # Let only the Visitor carry the user, so that an override can withhold it.
+        # Remove the user from the attempt. An override that does not pass the Visitor on to super()
+        # must be treated as having nobody signed in.
         attempt = dataclasses.replace(attempt, signed_in_user=None)
     if last is None and not _accepts(method, request, attempt, *arguments, last):
         return method(request, attempt, *arguments)
@@ -71,7 +72,7 @@ def call(
 def _expects_visitor(backend: object, method_name: str) -> bool:
     """Return whether the backend's method expects a Visitor rather than `link_to`.
 
-    An override that takes only `*args` does not show which, so its base classes are checked next.
+    If an override's signature shows neither, as with `*args`, its base classes decide.
     """
     for cls in type(backend).__mro__:
         if function := vars(cls).get(method_name):

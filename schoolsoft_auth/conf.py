@@ -35,7 +35,7 @@ class Settings:
     """
 
     # SCHOOLSOFT_SCHOOLS is needed on every request, so its parsed form is cached. The tuple holds
-    # the setting, a copy that reveals in-place changes, and the parsed value.
+    # the setting, a copy for detecting in-place changes to it, and the parsed value.
     _schools: tuple[object, object, AllowList] | None = None
 
     @property

@@ -30,13 +30,15 @@ class SchoolSoftError(Exception):
     redirects_to_login = False
     # The name and label of the OAuth 2.0 provider that failed. Both are empty for SchoolSoft.
     provider = provider_label = ""
-    # This replaces `message` for another provider's error. %(name)s stands for that provider.
+    # This replaces `message` if the error comes from an OAuth 2.0 provider instead of SchoolSoft.
+    # %(name)s stands for the provider's label.
     provider_message = ""
     # The value of the Retry-After header on a 503 or 429 response, in seconds.
     retry_after = 60
     # If True, the error page leads with a link to sign in again.
     signing_in_may_help = False
-    # A level that overrides the usual one in logs.log_failure(), and whether that has run.
+    # `log_level`, if set, overrides the level that logs.log_failure() uses. That function sets
+    # `is_logged`, so that the error is logged only once.
     log_level: int | None = None
     is_logged = False
 
@@ -95,7 +97,7 @@ class NoAllowedChild(SchoolNotAllowed):
 
 
 class WrongRole(NotAllowed):
-    """The person does not have the role that they chose, or it is not in SCHOOLSOFT_ROLES."""
+    """The person lacks the role that they chose, or SCHOOLSOFT_ROLES does not list that role."""
 
     code = "wrong_role"
     message = gettext_noop(
@@ -164,7 +166,7 @@ class TimedOut(Unavailable):
 
 
 class RevocationFailed(Unavailable):
-    """The site has erased its tokens for another provider, which may still accept them."""
+    """The site has erased its tokens, but the OAuth 2.0 provider did not confirm revoking them."""
 
     summary = gettext_noop("Not revoked")
     message = gettext_noop("This site has erased its access, but the other system did not confirm.")
@@ -201,7 +203,7 @@ class RouteMissing(ProtocolError):
 
 
 class RouteNotImplemented(RouteMissing, Unavailable):
-    """The server answered 501. This is an outage unless another request format (dialect) works."""
+    """The server answered 501. Try the other request format, or else treat it as an outage."""
 
 
 class TokenRejected(ProtocolError):

@@ -134,7 +134,7 @@ class SchoolForm(forms.Form):
         return forms.Select(choices=[("", _("Choose your school")), *choices])
 
     def clean_school(self) -> School:
-        """Return the chosen school, or raise ValidationError.
+        """Return the chosen school. Raise ValidationError if it is unknown or not allowed.
 
         If SCHOOLSOFT_SCHOOLS contains "*", an error also fills `self.matches` with suggestions.
         """

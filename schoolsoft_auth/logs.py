@@ -10,8 +10,8 @@ logger = logging.getLogger("schoolsoft_auth")
 def log_failure(error: SchoolSoftError, what_failed: str, level: int | None = None) -> None:
     """Log `what_failed` followed by the error's cause, unless this error has already been logged.
 
-    The error's own `log_level` is used if it has one. Otherwise the level is `level`, and by
-    default WARNING for a server fault and INFO for the rest, such as a visitor who must sign in.
+    The level is `error.log_level` if that is set, or else `level`. If neither is set, it is WARNING
+    for a 5xx error, and INFO for the rest, such as a visitor who must sign in.
     """
     if not error.is_logged:
         error.is_logged = True

@@ -93,9 +93,9 @@ class SchoolSoftMiddleware:
     def _before_render(self, request: HttpRequest, response: HttpResponse) -> HttpResponse:
         """Keep cache_page from storing a REST framework response that used a user's credentials.
 
-        cache_page marks the request whose response it will store, which here is REST framework's
-        own Request object. For a view that does not use `schoolsoft_required`, this hook is the
-        first place where that object can be reached to clear the mark.
+        cache_page sets a flag on the request to say that its response should be stored. With REST
+        framework, the flag is on the framework's own Request object. This hook clears the flag,
+        because it is the first to see that object if the view lacks `schoolsoft_required`.
         """
         if (policy := page_cache.current_policy.get()) and policy.is_private:
             policy.mark_private(getattr(response, "renderer_context", {}).get("request"))
@@ -131,9 +131,10 @@ def _prepare_request(request: Any) -> Iterator[page_cache.CachePolicy]:
 
 
 def _must_reject_session(request: HttpRequest) -> bool:
-    """Return whether earlier middleware may have let this request in because of an ended session.
+    """Return whether earlier middleware has loaded the user from a session that has ended.
 
-    The sign-in pages are exempt, because they are open to everyone.
+    That middleware may have granted access to the user, so the request must be rejected. Return
+    False for the app's own pages and LOGIN_URL, because they are open to everyone.
     """
     return sessions.stale_user_already_loaded(request) and not page_urls.is_own_page(
         request, request.path
@@ -146,10 +147,11 @@ def _reject_ended_session(request: HttpRequest) -> HttpResponse:
 
 
 def _respond_before_view(request: Any, error: SchoolSoftError) -> HttpResponse | None:
-    """Return the error response. If the user has no account, return None to let the view run.
+    """Return the response for `error`, or None to let the view run.
 
-    One of the view's other decorators may still authenticate the user. If none does,
-    `schoolsoft_required` raises the same error again.
+    Return None if there is no SchoolSoft account and the error is not NotAllowed, because another
+    decorator on the view may still authenticate the user. If none does, `schoolsoft_required`
+    raises the same error again.
     """
     if request.schoolsoft or isinstance(error, NotAllowed):
         return responses.error_response(request, error)

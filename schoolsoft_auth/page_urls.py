@@ -1,4 +1,4 @@
-"""Find the URLs that the app's pages link to, on a site that may not include the app's own URLs."""
+"""Find the URLs that the app's pages link to, even if the site's URLconf omits the app's URLs."""
 
 from contextlib import suppress
 from urllib.parse import urlsplit
@@ -42,7 +42,10 @@ def login_url() -> str:
 
 
 def local_login_url(error_code: str | None) -> str:
-    """Return the site's own login URL if the error asks for a second factor, or else ""."""
+    """Return LOGIN_URL if the error is SecondFactorRequired, or else "".
+
+    Also return "" if LOGIN_URL is this app's login page, which cannot check a second factor.
+    """
     url = resolve_url(settings.LOGIN_URL) if error_code == SecondFactorRequired.code else ""
     return "" if url == own_url("login") else url
 
@@ -55,6 +58,6 @@ def is_own_page(request: HttpRequest, path: str) -> bool:
     with suppress(Resolver404):
         path_info = f"/{path.removeprefix(get_script_prefix())}"
         match = resolve(path_info, getattr(request, "urlconf", None))
-        # The second test finds a view of the app's that the site has given a URL of its own.
+        # The attribute identifies this app's form views if the site routes to them directly.
         return match.app_name in APP_NAMES or bool(getattr(match.func, "schoolsoft_form_route", ""))
     return False

@@ -25,7 +25,8 @@ class Secret(str):
 class _Arguments:
     """A function's arguments, in an object whose repr() does not show them.
 
-    The wrapper in hide_locals() keeps them here, because it cannot clear its own running frame.
+    The wrapper in hide_locals() is still running when it clears a traceback, so its own local
+    variables cannot be cleared. It keeps the arguments in this object instead.
     """
 
     args: tuple[object, ...]

@@ -8,7 +8,7 @@ from django.utils.http import escape_leading_slashes, url_has_allowed_host_and_s
 
 
 class Requester(enum.Enum):
-    """Who sent a request, which decides the form that an error takes."""
+    """The kind of client that sent a request. It decides how an error is returned."""
 
     PAGE = "a browser that will show the response"
     HTMX = "htmx, which acts on the response's headers"
@@ -19,8 +19,8 @@ def classify(request: HttpRequest) -> Requester:
     """Return who sent the request."""
     headers, accept = request.headers, request.headers.get("Accept", "")
     if "HX-History-Restore-Request" in headers:
-        # The user pressed Back. htmx 2, which alone sends HX-Current-URL here, ignores an error's
-        # headers, but it does follow an ordinary redirect.
+        # The user pressed Back. Only htmx 2 sends HX-Current-URL with this request. Treat that
+        # version as a page, because it ignores an error's headers but follows a redirect.
         return Requester.PAGE if "HX-Current-URL" in headers else Requester.HTMX
     if "HX-Request" in headers:
         return Requester.HTMX

@@ -27,7 +27,8 @@ def error_response(request: HttpRequest, error: SchoolSoftError) -> HttpResponse
         return _for_htmx(json_error(error), _htmx_destination(request, error, here))
     if requester is Requester.SCRIPT:
         return json_error(error)
-    # A Turbo frame's own URL gives only a fragment, so return to the page that has the frame.
+    # If a Turbo frame sent the request, use the page that contains the frame as `next`. The frame's
+    # own URL gives only a fragment.
     frame_page = requesters.turbo_frame_page(request)
     if (error.redirects_to_login or frame_page) and (url := _sign_in_url(request, error)):
         return _with_headers(redirect_to_login(frame_page or here, url), None)
@@ -121,14 +122,15 @@ def _htmx_destination(request: HttpRequest, error: SchoolSoftError, here: str) -
         # Loading the same URL without htmx shows its error page.
         return redirect_to_login(here, url).url if url and error.redirects_to_login else here
     page = requesters.htmx_current_page(request)
-    # The site's base template may load a fragment on the login page too. That must not loop.
+    # Stay if the current page is the login page or another of this app's. The site's base template
+    # may load the same fragment there, so a redirect would loop.
     if not url or _is_own_page(request, page):
         return ""
     return redirect_to_login(page, url).url if page else url
 
 
 def _sign_in_url(request: HttpRequest, error: SchoolSoftError) -> str:
-    """Return the page where signing in or connecting would cure the error, or "" if none would."""
+    """Return the URL where the user can sign in or connect to fix the error, or "" if none."""
     needs_connection = error.provider and (error.signing_in_may_help or error.status == 401)
     if needs_connection and request.user.is_authenticated:
         return page_urls.provider_url(error.provider)

@@ -109,13 +109,14 @@ class AllowList:
     def resolve(self, chosen: School) -> School | None:
         """Return the school to use for the user's choice, or None if the setting does not allow it.
 
-        Several schools can share a slug. If `chosen` has no org id and the setting lists just one
-        school with that slug, return that school.
+        `chosen` may have only a slug, which several schools can share. If the setting lists exactly
+        one school with that slug, return that school, with its org id.
         """
         if chosen in self:
             return chosen
         within = [entry for entry in self.named if chosen.covers(entry)]
         if len(within) > 1:
-            # SchoolSoft's reply will name the person's school, and that is checked later.
+            # The setting lists several schools with this slug. Accept it for now: the person's own
+            # school is checked after they sign in.
             return chosen
         return within[0] if within else None

@@ -45,7 +45,7 @@ class Endpoint(NonAtomicMixin, View):
     method = "POST"
 
     def answer(self, request: Any, body: Body) -> Body:
-        """Return the response data for the parsed request body, or raise SchoolSoftError."""
+        """Return the response data for the parsed request body. Raise SchoolSoftError to refuse."""
         raise NotImplementedError
 
     @hide_locals
@@ -86,8 +86,8 @@ def text(body: Body, name: str, *, required: bool = True) -> str:
 def _require_own_origin(request: HttpRequest) -> None:
     """Raise BadRequest if the Origin header is neither this site nor in CSRF_TRUSTED_ORIGINS.
 
-    Two checks replace the CSRF token: this one, and the one in _read() for a JSON content type,
-    which a form on another site cannot send.
+    These endpoints take no CSRF token. They rely on this check, and on _read() requiring a JSON
+    content type, which a form on another site cannot send.
     """
     origin = request.headers.get("Origin")
     if origin in (None, f"{request.scheme}://{request.get_host()}", *settings.CSRF_TRUSTED_ORIGINS):

@@ -90,9 +90,9 @@ class JSONDialect:
     def cookie_request(self, root_url: str, role: str, token: str, ids: Fields) -> StepRequest:
         """Return the request that exchanges an access token for session cookies.
 
-        For a guardian, `ids` names the child. It is sent as headers, as in the query dialect,
-        because the AuthV2 guide does not cover guardians, and without it every child would get the
-        same session.
+        For a guardian, `ids` names the child; without it, every child would get the same session.
+        The AuthV2 guide does not cover guardians, so `ids` is sent as headers, as QueryDialect
+        does.
         """
         extra = _without_none(ids) if role == "guardian" else {}
         headers = {**bearer_header(token), "Content-Type": "application/json", **extra}

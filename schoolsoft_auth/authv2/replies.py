@@ -1,4 +1,4 @@
-"""Interpret SchoolSoft's replies. Any input gives either a value or one of the app's exceptions."""
+"""Interpret SchoolSoft's replies. A malformed reply raises one of the app's own exceptions."""
 
 import re
 from contextlib import suppress
@@ -107,11 +107,12 @@ def raise_for_status(
 
 
 def parse_refresh(response: requests.Response) -> Tokens:
-    """Return the tokens from the response to a refresh, or raise the matching exception.
+    """Return the tokens from the response to a refresh.
 
-    ReauthenticationRequired makes the caller erase the tokens, so it is raised only when
-    SchoolSoft's own error message is present. Without that message, raise Unavailable for an
-    outage, and otherwise UnclearRefusal or UnclearReply: the refresh token may still be valid.
+    Raise ReauthenticationRequired if SchoolSoft's own error message refuses the refresh token; the
+    caller then erases the tokens. Raise ClientRefused if it refuses the client id, and Unavailable
+    for an outage. For any other failure raise UnclearRefusal or UnclearReply, which mean that the
+    refresh token may still be valid.
     """
     status, body = response.status_code, decode_json(response.content)
     message = clean_text(lookup(body, "userMessage")).casefold()
@@ -167,9 +168,10 @@ def parse_student(response: requests.Response, slug: str) -> Identity:
 
 
 def parse_guardian(response: requests.Response, slug: str) -> Identity:
-    """Return the guardian in an identity response, or raise ProtocolError.
+    """Return the guardian in an identity response.
 
-    A child who attends two schools appears in `children` once for each.
+    A child who attends two schools appears in `children` once for each. Raise ProtocolError if an
+    id or the list of children is missing.
     """
     body = success_body(response)
     children = lookup(body, "children")

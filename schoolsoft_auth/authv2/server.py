@@ -135,18 +135,18 @@ class SchoolSoftServer:
         return cookies
 
     def identify_student(self, cookies: dict[str, str]) -> Identity:
-        """Return the student whose session cookies these are. Raise WrongRole for anyone else."""
+        """Return the cookies' owner. Raise WrongRole if that person is not a student."""
         request = StepRequest("GET", "rest-api/session", headers=cookie_header(cookies))
         response = self._send("identity", request)
         replies.raise_for_status(response, "identity")
         return replies.parse_student(response, self.school.slug)
 
     def identify_guardian(self, token: str) -> Identity:
-        """Return the guardian whose access token this is. Raise WrongRole for anyone else."""
+        """Return the access token's owner. Raise WrongRole if that person is not a guardian."""
         request = StepRequest("GET", "eva/api/v1/parent", headers=bearer_header(token))
         response = self._send("identity", request)
         # The token is known to be valid, so a 401 or 403 means that its owner is not a guardian.
-        # Ignore a reply with an HTML body, because it probably comes from a proxy.
+        # That does not apply if the body is HTML, which probably comes from a proxy.
         if response.status_code in (401, 403) and b"<" not in response.content.lstrip()[:1]:
             error = WrongRole()
             error.args = (f"{transport.describe_reply(response)} The token was not accepted.",)

@@ -17,7 +17,7 @@ HINT = (
 
 @checks.register(TAG)
 def check_providers(**kwargs: Any) -> list[checks.CheckMessage]:
-    """Return messages for invalid providers, and for a cookie that their callbacks would lack."""
+    """Return errors for invalid providers, and a warning if the session cookie is too strict."""
     try:
         names = list(providers.configured())
     except ImproperlyConfigured as error:

@@ -45,7 +45,10 @@ class ConnectionClient(TokenClient[Connection]):
 
     @hide_locals
     def introspect(self) -> dict[str, Any]:
-        """Return the provider's RFC 7662 description of the token, or raise NotSupported."""
+        """Return the provider's RFC 7662 description of the access token.
+
+        Raise NotSupported if the provider has no introspection endpoint.
+        """
         connection = self.get_grant()
         if not (provider := connection.server).introspect_url:
             raise NotSupported(f"{provider.name} has no introspection endpoint.")
@@ -54,7 +57,10 @@ class ConnectionClient(TokenClient[Connection]):
             return provider.introspect(connection.access_token)
 
     def revoke(self) -> None:
-        """Erase the tokens, then revoke them. Raise RevocationFailed if the provider fails."""
+        """Erase the stored tokens, then ask the provider to revoke them.
+
+        Raise RevocationFailed if the provider does not confirm the revocation.
+        """
         if connection := self._loader.load():
             connection.disconnect()
 

@@ -79,7 +79,8 @@ class Provider:
             return self._request_tokens(fields | _scope_field(scopes), scopes)
         except Misconfigured as error:
             if error.oauth_code == "invalid_request":
-                # Some providers say this about a dead refresh token, so the page offers to connect.
+                # Some providers answer invalid_request when the refresh token is no longer valid.
+                # Make the error page offer to connect again.
                 error.signing_in_may_help = True
                 error.template_name = UnclearConnection.template_name
                 error.provider_message = UnclearConnection.provider_message
@@ -116,7 +117,8 @@ class Provider:
         }
         # RFC 6749 lets the provider omit the scope if it is the same as the requested one.
         scope = parsing.clean_text(parsing.lookup(body, "scope")) or " ".join(requested_scopes)
-        # `expires` is not in RFC 6749, so its meaning is unknown. Use it only as a last resort.
+        # Read `expires` only if `expires_in` is missing. RFC 6749 does not define `expires`, so its
+        # meaning is uncertain.
         is_standard = parsing.lookup(body, "expires_in") is not None
         tokens = parsing.parse_tokens(response, ["expires_in" if is_standard else "expires"])
         return dataclasses.replace(tokens, scope=scope, extras=extras)

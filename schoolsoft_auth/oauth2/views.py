@@ -32,7 +32,8 @@ from .exceptions import AccessDenied, ConnectionRequired, RevocationFailed, erro
 from .models import Connection
 
 
-# LoginRequiredMixin does the check, since LoginRequiredMiddleware would put the code in `next`.
+# Require login with LoginRequiredMixin instead of LoginRequiredMiddleware. The middleware would
+# copy the callback URL, with its secret authorization code, into `next`.
 @method_decorator([login_not_required, csrf_protect, never_cache], name="dispatch")
 class ProviderView(NonAtomicMixin, LoginRequiredMixin, RedirectURLMixin, View):
     """The base view for one provider, which the URL names. It requires a signed-in user."""
@@ -92,8 +93,8 @@ class ProviderView(NonAtomicMixin, LoginRequiredMixin, RedirectURLMixin, View):
             "cause": cause_of(error) if settings.DEBUG else "",
         }
         context["provider"] = "" if isinstance(error, RevocationFailed) else self.provider.name
-        # Use 200 if the user declined, or disconnected and only the revocation failed. Either way,
-        # they got what they asked for.
+        # Use 200 if the user got what they asked for: they declined to connect, or they
+        # disconnected and only the revocation failed.
         status = 200 if isinstance(error, AccessDenied | RevocationFailed) else error.status
         return render(self.request, ConnectionRequired.template_name, context, status=status)
 
@@ -102,9 +103,9 @@ class ConnectView(ProviderView):
     """Starts connecting a provider."""
 
     def get(self, request: HttpRequest, name: str) -> HttpResponse:
-        """Return the page with the Connect button. Its status is 405 unless there is a `next`.
+        """Return the page with the Connect button. The status is 200 with a `next`, or else 405.
 
-        htmx and Turbo are sent here with `next` when a fragment needs the connection.
+        An htmx or Turbo request that needs this provider's tokens is redirected here with `next`.
         """
         if self.get_redirect_url():
             return HttpResponse(self.render_choice())
@@ -152,7 +153,7 @@ class DisconnectView(ProviderView):
     """Disconnects a provider."""
 
     def post(self, request: HttpRequest, name: str) -> HttpResponse:
-        """Erase and revoke the tokens. Return a redirect, or a page that says revocation failed."""
+        """Erase and revoke the tokens, and redirect. Return an error page if revocation fails."""
         try:
             connection_for(request.user, name).revoke()
         except RevocationFailed as error:

@@ -21,9 +21,10 @@ RETRY_SECONDS = 60
 
 
 def choose_school(text: str | None) -> School:
-    """Return the school that `text` names. Empty text is enough if the site has only one school.
+    """Return the school that `text` names.
 
-    Raise SchoolNotAllowed if the school is not found, or if SCHOOLSOFT_SCHOOLS does not cover it.
+    If `text` is empty and SCHOOLSOFT_SCHOOLS has only one school, return that school. Raise
+    SchoolNotAllowed if the school is not found, or if the setting does not cover it.
     """
     allowed = conf.SCHOOLS
     chosen = schools.parse_typed(text, conf.BASE_URL) if text and text.strip() else allowed.only
@@ -37,10 +38,10 @@ def choose_school(text: str | None) -> School:
 
 
 def recognise_school(text: str | None) -> School | None:
-    """Return the school that `text` names if SCHOOLSOFT_SCHOOLS covers it, or else None.
+    """Return the school that `text` names, without calling SchoolSoft.
 
-    If the setting names only one school, that school is returned instead of None. This function
-    never calls SchoolSoft.
+    If `text` names no school in SCHOOLSOFT_SCHOOLS, return the setting's only school. If the
+    setting has several entries or "*", return None instead.
     """
     chosen = schools.parse_typed(text or "", conf.BASE_URL)
     return (chosen and conf.SCHOOLS.resolve(chosen)) or conf.SCHOOLS.only

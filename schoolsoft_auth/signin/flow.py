@@ -42,7 +42,7 @@ MAX_PASSWORD = 1024
 
 @dataclass(frozen=True)
 class Attempt:
-    """A sign-in in progress. `dialect` and `username` are filled in by the password step."""
+    """A sign-in in progress. authorize() fills in `username` and `dialect` (the request format)."""
 
     school: School
     role: str = "student"
@@ -158,7 +158,7 @@ def credentials_look_valid(username: str, password: str) -> bool:
 
 
 def dialects_for(school: School) -> list[str]:
-    """Return the dialects to try at this school, starting with the one that last worked."""
+    """Return the request formats to try at this school, starting with the one that last worked."""
     if conf.DIALECT != "auto":
         return [conf.DIALECT]
     if cache.shared_or_local().get(_dialect_key(school)) == "json":
@@ -168,7 +168,7 @@ def dialects_for(school: School) -> list[str]:
 
 @contextmanager
 def _sign_in_step(attempt: Attempt) -> Iterator[None]:
-    """Run one call of a sign-in through the circuit breaker, and log it if SchoolSoft fails."""
+    """Run the block through the circuit breaker, and log the error if SchoolSoft fails."""
     try:
         with CircuitBreaker(attempt.server.root_url).guard(attempt.username.casefold()):
             yield
@@ -208,9 +208,10 @@ def _belongs_to_guardian(attempt: Attempt, tokens: Tokens) -> bool:
 
 
 def _identify_student(attempt: Attempt, cookies: dict[str, str]) -> Identity:
-    """Return the student's identity, from SchoolSoft's identity endpoint if there is one.
+    """Return the student's identity, from SchoolSoft's identity endpoint.
 
-    In the json dialect, a missing endpoint makes the username the student's identifier.
+    If that endpoint is missing and the dialect is "json", identify the student by their username.
+    Raise ProtocolError if a username is not enough to identify them.
     """
     slug = attempt.school.slug
     try:
@@ -218,9 +219,9 @@ def _identify_student(attempt: Attempt, cookies: dict[str, str]) -> Identity:
     except RouteMissing:
         if attempt.dialect != "json":
             raise
-    # The json dialect may have no identity endpoint, so SchoolSoft has confirmed only the username.
-    # That is not enough if SCHOOLSOFT_SCHOOLS requires an org id for this slug, or if existing
-    # accounts under this slug are identified by user id.
+    # Without the identity endpoint, SchoolSoft has confirmed only the username. Refuse the sign-in
+    # if SCHOOLSOFT_SCHOOLS requires an org id, which is now unknown. Also refuse it if existing
+    # accounts are identified by user id, because a username cannot be matched to them.
     if School(slug) not in conf.SCHOOLS:
         raise ProtocolError("SchoolSoft has no identity route, so the org id cannot be proved.")
     accounts = SchoolSoftAccount.rows().filter(school=slug)

@@ -24,8 +24,8 @@ from ..storage import encryption
 LIFETIME = 600
 FINISHED_KEY = "_schoolsoft_finished"
 MAX_ENTRIES = 8
-# With signed-cookie sessions, these are the size limits for the whole cookie and for a `next` URL.
-# Browsers drop a cookie over 4,096 bytes, and login() needs room for its own keys.
+# The size limits, in bytes, for a signed session cookie and for a `next` URL stored in it. Browsers
+# drop a cookie over 4,096 bytes, and login() needs room for its own keys.
 MAX_COOKIE, MAX_COOKIE_TARGET = 3500, 1500
 
 
@@ -69,9 +69,10 @@ def pop_pending(request: HttpRequest, purpose: str, state: object) -> tuple[PKCE
                 raise error
             was_modified = request.session.modified
             request.session[PENDING] = [other for other in entries if other != encrypted]
-            # Save the session now, because SessionMiddleware does not after a 5xx response. Avoid a
-            # second save, which would fail if another tab had replaced the session, unless the
-            # session had already changed. It may have a new key, which the browser must be sent.
+            # Save the session now, because SessionMiddleware does not save after a 5xx response.
+            # Restore `modified` so that this change does not cause a second save, which would fail
+            # if another tab had replaced the session. If `modified` was already True it stays so,
+            # because the session may have a new key that the browser must be sent.
             request.session.modified = was_modified
             try:
                 request.session.save()
@@ -82,9 +83,9 @@ def pop_pending(request: HttpRequest, purpose: str, state: object) -> tuple[PKCE
 
 
 def login(request: HttpRequest, user: Any, backend: str) -> None:
-    """Log the user in with Django's login().
+    """Log the user in with Django's login(), and keep the sign-ins that other tabs have started.
 
-    That may flush the session, so copy over any sign-ins that other tabs have started.
+    They would otherwise be lost if login() flushes the session.
     """
     entries = request.session.get(PENDING)
     auth.login(request, user, backend)

@@ -37,10 +37,10 @@ def has_second_factor(user: AbstractBaseUser) -> bool:
 
 @contextmanager
 def respect_lockouts(request: HttpRequest | None, username: str) -> Iterator[None]:
-    """Let lock-out packages block and count a password sign-in, as Django's authenticate() does.
+    """Apply the site's lock-out rules to a password sign-in, as Django's authenticate() does.
 
-    Before the block, raise Blocked if another backend has locked the user out. If the sign-in is
-    refused, send `user_login_failed`, so that packages such as django-axes can count it.
+    Raise Blocked on entry if another backend has locked the user out. Send `user_login_failed`
+    after a lock-out or a wrong password, so that packages such as django-axes can count it.
     """
     username = flow.normalize_username(username)
     try:

@@ -65,9 +65,10 @@ def save_sign_in(
 
 
 def _check_allowed(identity: Identity) -> Identity:
-    """Return the identity. Raise SchoolNotAllowed if no school of theirs is in the settings.
+    """Return the identity, or raise SchoolNotAllowed if SCHOOLSOFT_SCHOOLS lacks their school.
 
-    A guardian's identity keeps only the children at schools that the setting covers.
+    A guardian needs at least one child at a school in that setting. Their other children are left
+    out of the returned identity.
     """
     if identity.role == Role.GUARDIAN:
         if children := allowed_children(identity.school, identity.children):
@@ -99,9 +100,9 @@ def _save(
     user_id = row.values_list("user", flat=True).first()
     with transaction.atomic(using=row.db):
         users.lock_user(user_id)
-        # This UPDATE locks the account's row. It filters on the user who was locked above, so it
-        # misses a row that a concurrent sign-in has created since. account.save() then raises
-        # IntegrityError, and the caller tries again.
+        # Lock the account's row by updating it. If a concurrent sign-in has created the row since
+        # `user_id` was read, the filter matches nothing. account.save() then raises IntegrityError,
+        # and the caller tries again.
         created = not row.filter(user=user_id).update(revision=nonce())
         if created:
             account = _new_account(identity, backend, link_to)
@@ -129,7 +130,7 @@ def _save(
         _set_fields(account, result)
         account.save(using=row.db)
         backend.update_user(account.user, identity)
-        if users.is_hidden(account.user):  # Django could not load them at the next request.
+        if users.is_hidden(account.user):  # The default manager excludes this user.
             raise Inactive
         groups.sync_groups(account)
         users.update_last_login(account.user)
@@ -156,7 +157,7 @@ def _new_account(identity: Identity, backend: Backend, link_to: Any) -> SchoolSo
 
 
 def _has_lost_access(account: SchoolSoftAccount) -> bool:
-    """Return whether the account's tokens are erased, or the settings bar its school or role."""
+    """Return whether the account has no tokens, or the settings now forbid its school or role."""
     return not account.is_active or (account.is_readable and not account.allowed_schools)
 
 

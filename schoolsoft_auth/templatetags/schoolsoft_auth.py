@@ -27,10 +27,10 @@ def schoolsoft_nonce(context: template.Context) -> str:
 
 @register.simple_tag(takes_context=True)
 def schoolsoft_leave_turbo_frame(context: template.Context) -> str:
-    """Return the tag that makes Turbo load this page in full, if a frame asked for it, or else "".
+    """Return a <meta> tag that makes Turbo load this page in full instead of in a frame.
 
-    The frame must be on one of the site's pages. The site's base template may put the same frame on
-    the login page too, which would then reload for ever.
+    Return "" if no Turbo frame sent the request. Also return "" if the frame is on the login page
+    or another of this app's pages, because that page would reload forever.
     """
     request = getattr(context, "request", None)
     if not request or not (page := requesters.turbo_frame_page(request)):

@@ -71,7 +71,8 @@ class BaseSandbox:
     def stop(self) -> None:
         """Stop serving, and close all open connections."""
         self._listener.close()
-        # The next sandbox may get the same port, and must not inherit an open circuit breaker.
+        # Close the circuit breakers too. The next sandbox may get the same port, and an open
+        # breaker would block the calls to it.
         self._close_circuit_breakers()
 
     def __enter__(self) -> Self:
@@ -87,7 +88,7 @@ class BaseSandbox:
     def answer(
         self, path: str, data: Any, *, status: int = 200, headers: dict[str, str] | None = None
     ) -> None:
-        """Respond to `path` with `data`, if the caller has the credentials that the route takes.
+        """Make the sandbox respond to `path` with `data`. Requests still need valid credentials.
 
         Pass b"" for a reply with no body. Raise ValueError if `path` contains a query string.
         """

@@ -34,7 +34,7 @@ class Controls:
     mode = "normal"
 
     def respond(self, call: Call) -> Reply:
-        """Return the page. For a POST, set the mode and redirect, or return 400 for a wrong one."""
+        """Return the page. A POST sets the mode and redirects, or gets a 400 if it is unknown."""
         if call.method == "POST":
             if call.form.get("mode") not in MODES:
                 return Reply(f"The mode must be one of {', '.join(MODES)}.\n", 400)

@@ -31,7 +31,7 @@ class SiteSandbox(Sandbox):
     def add(self, username: str, **details: Any) -> Person:
         """Add a person and return them. `details` are the other fields of `samples.Person`.
 
-        By default they attend the first school in the test's SCHOOLSOFT_SCHOOLS, like `student`.
+        By default they attend the same school as the sample `student`.
         """
         if "school" not in details:
             details = {"school": self._home[0], "org_id": self._home[1], **details}
@@ -75,7 +75,8 @@ class SiteSandbox(Sandbox):
     def expire_token(self, user: Any) -> None:
         """Make the user's access token expire, both in the site's database and in the sandbox.
 
-        Raise TypeError for a username or a sample person, since it takes what sign_in() returns.
+        `user` is the Django user that sign_in() returned. Raise TypeError if it is a username or a
+        Person.
         """
         from ..models import SchoolSoftAccount
 
@@ -104,14 +105,15 @@ class SiteSandbox(Sandbox):
         raise ValueError(f"The sandbox has no {who!r}. Add them with .add({who!r}).")
 
     def _follow_dialect(self) -> None:
-        """Accept the json dialect if the site sends nothing else."""
+        """Switch the sandbox to the "json" dialect if SCHOOLSOFT_DIALECT is "json"."""
         if getattr(settings, "SCHOOLSOFT_DIALECT", "") == "json":
             self.dialect = "json"
 
     def _follow_schools(self, setting: str = "SCHOOLSOFT_SCHOOLS", **signal: Any) -> None:
-        """Move the sample people to the site's own school, if the setting has none of theirs.
+        """Move the sample people to the first school in SCHOOLSOFT_SCHOOLS, if theirs is not in it.
 
-        After the first sign-in nobody is moved, so that a test can remove a user's school.
+        This receives `setting_changed`. It does nothing after the first sign-in, so that a test can
+        remove a signed-in user's school from the setting.
         """
         from ..conf import conf
 
@@ -142,7 +144,7 @@ class SiteSandbox(Sandbox):
 def serving() -> Iterator[tuple[SiteSandbox, dict[str, Any]]]:
     """Yield a running sandbox, and the settings that the caller must apply to point the site at it.
 
-    During the block, the sample people follow a test's own SCHOOLSOFT_SCHOOLS.
+    If a test overrides SCHOOLSOFT_SCHOOLS, the sample people move to a school that it lists.
     """
     with SiteSandbox() as sandbox:
         pointed = {

@@ -80,7 +80,7 @@ def redirect(location: str, status: int = 303, headers: Headers | None = None) -
 
 
 def _decode(path: str) -> str:
-    """Return the percent-decoded path. It may be Latin-1, since that is how headers are written."""
+    """Return the percent-decoded path. Try UTF-8, then Latin-1, which HTTP headers use."""
     raw = unquote_to_bytes(path)
     try:
         return raw.decode()

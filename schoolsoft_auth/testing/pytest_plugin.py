@@ -12,8 +12,8 @@ from .helpers import SiteSandbox, serving
 def schoolsoft(db: None, settings: Any) -> Iterator[SiteSandbox]:
     """Yield a new SchoolSoft sandbox, with the settings pointed at it. This needs pytest-django."""
     with serving() as (sandbox, pointed):
-        # Go through the `settings` fixture, so that a test's own changes and these are undone in
-        # the right order. With a separate override, these could outlive the test.
+        # Use the `settings` fixture, so that these changes and the test's own are undone in the
+        # right order. With override_settings(), the sandbox's settings could outlive the test.
         for name, value in pointed.items():
             setattr(settings, name, value)
         sandbox._follow_dialect()

@@ -13,11 +13,11 @@ SCHOOLS = [
 SUBJECTS = ["Matematik", "Svenska", "Engelska", "Biologi", "Historia", "Idrott och hälsa", "Musik"]
 DISHES = ["Köttbullar med potatis", "Fiskgratäng", "Linsgryta med ris", "Ärtsoppa", "Pasta"]
 DOWNLOAD = b"A sample attachment.\n"
-# The file with this `fileid` has a name that is not ASCII. The next one is refused to everyone.
+# The `fileid` of a file whose name is not ASCII, and the `fileid` of one that nobody can download.
 HOMEWORK_ID, HOMEWORK_NAME, HOMEWORK = "901", "läxa.pdf", b"Sample homework.\n"
 REFUSED_FILE_ID = "902"
-# The lessons that differ from the rest, by (dayId, hour). They take the place of ordinary lessons,
-# so that a week always has ten items: sites' tests count and index them.
+# The lessons that differ from the rest, by (dayId, hour). They replace ordinary lessons, so a week
+# always has ten items. Sites' tests rely on that number and order.
 SPECIAL_LESSONS: dict[tuple[int, int], dict[str, Any]] = {
     (2, 13): {"status": 3},  # Cancelled.
     (3, 13): {"name": "Rast", "room": "", "teacher": ""},  # A break, in the category "lesson".

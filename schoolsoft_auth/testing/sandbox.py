@@ -80,7 +80,7 @@ class Sandbox(BaseSandbox):
     def revoke_tokens(self) -> None:
         """Reject all access tokens, refresh tokens and session cookies issued so far.
 
-        This ends every grant. The site finds out at its next call, whether by `.api` or by `.web`.
+        Every user must then sign in again. The site finds out at its next call to the sandbox.
         """
         super().revoke_tokens()
         self.expire_cookies()
@@ -275,7 +275,7 @@ class Sandbox(BaseSandbox):
 
     def _find(self, slug: str, username: str) -> Person | None:
         wanted = (slug, username.casefold())
-        # Take the last, so that someone whom a test has added replaces a sample person.
+        # Return the last match, so that a person added by a test overrides a sample person.
         found = [p for p in self.people if (p.school, p.username.casefold()) == wanted]
         return found[-1] if found else None
 

@@ -31,8 +31,8 @@ class NonAtomicMixin:
 def prefetch_or_repeat_response(request: HttpRequest) -> HttpResponse | None:
     """Return a response if the browser is prefetching or repeating this callback, or else None.
 
-    A pending sign-in can be used only once, so neither kind of request may use it. A prefetch gets
-    a 400, and a repeat gets the same redirect as the first time.
+    A prefetch gets a 400, and a repeat gets the same redirect as the first time. Neither must reach
+    the view, because a sign-in can be finished only once.
     """
     if any("prefetch" in request.headers.get(name, "") for name in ("Sec-Purpose", "Purpose")):
         return HttpResponse(status=400)  # The browser asks again when it really navigates.

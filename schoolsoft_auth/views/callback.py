@@ -58,16 +58,17 @@ class CallbackView(NonAtomicMixin, View):
         role = Attempt.from_json(saved["attempt"], PKCE()).role if saved else ""
         query = urlencode({"next": saved.get("next", ""), "role": role})
         context = {"retry_url": f"{form_url}?{query}"}
-        # After Back, SchoolSoft's page can be submitted again although the sign-in has finished.
+        # Tell the user that they are already signed in. They may have pressed the Back button and
+        # submitted SchoolSoft's page again.
         if not saved and self.request.user.is_authenticated:
             context["signed_in_as"] = users.display_name(self.request.user)
         return responses.error_page(self.request, error, "", **context)
 
     def _user_who_began(self, pk: str) -> Any:
-        """Return the signed-in user. `pk` identifies the user who started connecting an account.
+        """Return the signed-in user, who must be the one who started connecting an account.
 
-        Raise SignInExpired if that user is not the one signed in now, and NotAllowed if they may no
-        longer connect an account.
+        `pk` is the primary key of the user who started. Raise SignInExpired if that user is no
+        longer signed in, and NotAllowed if they are no longer permitted to connect an account.
         """
         user = self.request.user
         if not user.is_authenticated or str(user.pk) != pk:

@@ -25,7 +25,7 @@ class ConnectView(LoginView):
     form_route = "connect"
 
     def dispatch(self, request: HttpRequest, *args: Any, **kwargs: Any) -> HttpResponseBase:
-        """Return the response, which is a redirect or an error page if the user cannot connect."""
+        """Handle the request. Return a redirect or an error page if the user cannot connect."""
         self.posted = hide_local_password(request)
         if not request.user.is_authenticated:
             return auth_views.redirect_to_login(request.get_full_path())
@@ -34,14 +34,17 @@ class ConnectView(LoginView):
                 return HttpResponseRedirect(reverse("schoolsoft_auth:account"))
             if target := pending.get_finished_url(request):
                 return HttpResponseRedirect(target)
-            # If another tab has just connected an account, let this form go on. It succeeds if it
-            # is for the same account, and is refused otherwise.
+            # Let the form through if the only obstacle is an account that is already connected,
+            # perhaps from another tab. The form succeeds only if it is for that same account.
             if error := user_refusal(request.user):
                 return responses.error_page(request, error, "")
         return super().dispatch(request, *args, **kwargs)
 
     def get_form_kwargs(self) -> dict[str, Any]:
-        """Return the form's arguments, with the POST data in which `local_password` is unmasked."""
+        """Return the form's arguments, with the original POST data.
+
+        dispatch() has masked `local_password` in `request.POST`, so the form cannot use that.
+        """
         return super().get_form_kwargs() | ({"data": self.posted} if self.posted else {})
 
     def get_form_class(self) -> Any:
@@ -51,7 +54,7 @@ class ConnectView(LoginView):
         return ConnectStartForm if by_browser else ConnectForm
 
     def form_valid(self, form: Any) -> HttpResponse:
-        """Return a redirect to SchoolSoft's page, or to `next` if the account is now connected."""
+        """Redirect to SchoolSoft's page for a browser sign-in, or to `next` after a password."""
         if form.method == "browser":
             return self.send_to_schoolsoft(form.attempt, link_to=str(self.request.user.pk))
         pending.mark_finished(self.request, target := self.get_success_url())
@@ -70,6 +73,6 @@ class ConnectView(LoginView):
 def redirect_after_connect(request: HttpRequest, target: str) -> HttpResponse:
     """Add a success message, and return a redirect to `target`."""
     if sessions.is_schoolsoft_session(request.session):
-        login(request, request.user)  # The session belonged to the link that was just replaced.
+        login(request, request.user)  # The session was tied to the user's previous account.
     messages.success(request, _("Your SchoolSoft account is connected."), fail_silently=True)
     return HttpResponseRedirect(target)

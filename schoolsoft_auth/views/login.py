@@ -44,16 +44,16 @@ class LoginView(NonAtomicMixin, auth_views.LoginView):
     form_route = "login"
 
     def setup(self, request: HttpRequest, *args: Any, **kwargs: Any) -> None:
-        """Turn `redirect_authenticated_user` off for a user whose tokens do not work.
+        """Turn `redirect_authenticated_user` off for a user without working SchoolSoft tokens.
 
-        The page that needs their tokens would send them straight back here.
+        Otherwise they would be redirected to `next`, which may need the tokens and redirect back.
         """
         super().setup(request, *args, **kwargs)
         if self.redirect_authenticated_user and request.user.is_authenticated:
             self.redirect_authenticated_user = _works(SchoolSoftAccount.for_user(request.user))
 
     def get(self, request: HttpRequest, *args: Any, **kwargs: Any) -> HttpResponse:
-        """Return the login page. An htmx fragment is told to load it as a full page instead."""
+        """Return the login page. If htmx asked for a fragment, tell it to load the full page."""
         if not request.user.is_authenticated:
             if response := responses.htmx_login_response(request, self.get_redirect_url()):
                 return response
@@ -69,7 +69,7 @@ class LoginView(NonAtomicMixin, auth_views.LoginView):
         return {"school": str(school or ""), **role}
 
     def get_context_data(self, **kwargs: Any) -> dict[str, Any]:
-        """Return the context, which says which methods to offer and who is already signed in."""
+        """Return the context, with the login methods to offer and who is already signed in."""
         context = super().get_context_data(**kwargs)
         form = context["form"]
         codes = [error.code for error in form.non_field_errors().as_data()]
@@ -90,8 +90,8 @@ class LoginView(NonAtomicMixin, auth_views.LoginView):
     def _describe_visitor(self) -> dict[str, Any]:
         """Return the template context that says who is signed in, and what they should do next."""
         user = self.request.user
-        # Check the user before reading the session. Loading the lazy user sets the ENDED key if
-        # their session is no longer valid.
+        # Read `request.user` before the session. If the session is no longer valid, loading the
+        # user sets the ENDED key in it.
         if not user.is_authenticated:
             return {"has_ended": sessions.ENDED in self.request.session}
         account = SchoolSoftAccount.for_user(user)
@@ -163,7 +163,7 @@ def connect_refusal(user: Any) -> NotAllowed | None:
 
 
 def user_refusal(user: Any) -> NotAllowed | None:
-    """Return the error that says why this user may never connect SchoolSoft, or None if they may.
+    """Return an error if this user is not permitted to connect SchoolSoft, or else None.
 
     Unlike connect_refusal(), this ignores whether they have already connected an account.
     """

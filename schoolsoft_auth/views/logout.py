@@ -38,11 +38,11 @@ class LogoutView(NonAtomicMixin, auth_views.LogoutView):
         return self.leave()
 
     def leave(self) -> HttpResponse:
-        """Return the redirect that follows a logout, and stop Back from showing a private page.
+        """Return the redirect that follows a logout.
 
-        Chromium keeps even a no-store page in its back/forward cache until the site's cookies
-        change. It can miss the change to the session cookie, so this sets a second, short-lived
-        cookie.
+        The response sets a short-lived cookie, so that the Back button cannot show a private page.
+        Chromium keeps even a no-store page in its back/forward cache until a cookie changes, and it
+        can miss the change to the session cookie.
         """
         response: HttpResponse = HttpResponseRedirect(target := self.get_success_url())
         # If a subclass signs out on GET, redirecting to this same URL would loop forever.
@@ -94,7 +94,8 @@ class DisconnectView(LogoutView):
         """
         if account := sessions.get_account(request):
             account.disconnect()
-            # A user with an empty password counts as local too. Their other sessions go on.
+            # has_usable_password() is also True for an empty password, so such a user stays logged
+            # in too, unless they logged in with SchoolSoft.
             is_local = account.user.has_usable_password()
             if sessions.is_schoolsoft_session(request.session) or not is_local:
                 auth.logout(request)
