@@ -57,9 +57,10 @@ class CircuitBreaker:
         self.keys = [*self.timeout_keys, self.open_key, self.next_trial_key]
 
     def check(self) -> bool:
-        """Return False if the breaker is closed, and True if it is open but will let one call try.
+        """Return whether the breaker is open, or raise Unavailable if no call may be made yet.
 
-        Raise Unavailable if it is open and it is too early for another try.
+        An open breaker lets one call through now and then, to test the server. True means that it
+        is time for that call.
         """
         state = self._cache.get_many(self.keys)
         if self.open_key in state and self.next_trial_key in state:
@@ -76,7 +77,8 @@ class CircuitBreaker:
         """
         timeout = timeout or conf.TIMEOUT
         is_trial = self.check()
-        # Limit how long a trial call with a very long timeout can block other trials.
+        # While one call tests the server, all others are refused. Limit how long that lasts, in
+        # case this call has a very long timeout.
         trial_seconds = min(timeout, max(conf.TIMEOUT, TRIAL_INTERVAL))
         if is_trial and not self._claim_trial(trial_seconds):
             raise self._not_tried(trial_seconds)
@@ -94,7 +96,8 @@ class CircuitBreaker:
             elif call.was_made and timed_out and timeout >= conf.TIMEOUT:
                 self._record_timeout(make_key("person", person or secrets.token_hex()), is_trial)
             elif is_trial:
-                # No call, or one with a short timeout, proves nothing. Allow another trial at once.
+                # The server was not really tested: for example, no call was made, or its timeout
+                # was short. Let another call test it at once.
                 self._cache.delete(self.next_trial_key)
 
     def close(self) -> None:
@@ -121,7 +124,8 @@ class CircuitBreaker:
     def _record_timeout(self, person: str, is_trial: bool) -> None:
         """Count a time-out, and open the breaker if it is the third in a row.
 
-        Time-outs that were all for the same person do not open it.
+        Time-outs that were all for the same person do not open it. `is_trial` means that the
+        breaker is already open and let this call through to test the server. It then stays open.
         """
         if not is_trial:
             if any(self._cache.add(key, person, STATE_LIFETIME) for key in self.timeout_keys):

@@ -39,7 +39,8 @@ class Lifecycle(models.TextChoices):
     """The values of the `state` column. Only an active grant has tokens."""
 
     ACTIVE = "active"
-    # The server has refused the refresh token, or the tokens have expired for good.
+    # The server has refused the refresh token, or the access token has expired and there is no
+    # refresh token.
     DEAD = "dead"
     # The tokens were erased by a call to disconnect().
     DISCONNECTED = "disconnected"
@@ -94,7 +95,7 @@ class GrantQuerySet(models.QuerySet[G]):
 
 
 class GrantManager(models.Manager[G]):
-    """The default manager. It is written out so that type checkers can see usable()."""
+    """The default manager. It does not use as_manager(), so that type checkers can see usable()."""
 
     def get_queryset(self) -> GrantQuerySet[G]:
         """Return all rows."""
@@ -181,7 +182,10 @@ class Grant(SecretsModel):
 
     @contextmanager
     def labelling_errors(self) -> Iterator[None]:
-        """Run the block unchanged. Connection overrides this to name its provider in errors."""
+        """Return a context manager that does nothing.
+
+        The Connection subclass overrides this, to add its provider's name to errors from the block.
+        """
         yield
 
     @classmethod
@@ -200,7 +204,7 @@ class Grant(SecretsModel):
 
     @property
     def is_active(self) -> bool:
-        """Whether the grant still has its tokens: it is neither dead nor disconnected."""
+        """Whether the grant still has its tokens, rather than having had them erased."""
         return self.state == Lifecycle.ACTIVE
 
     @property
@@ -217,7 +221,8 @@ class Grant(SecretsModel):
     def needs_refresh(self) -> bool:
         """Whether the access token has expired, or will within SCHOOLSOFT_REFRESH_MARGIN.
 
-        The margin is at most half the token's lifetime, and is zero without a refresh token.
+        The margin is capped at half the token's lifetime. Without a refresh token, no margin
+        applies.
         """
         left = self.expires_in
         if self.lifetime and left > self.lifetime / 2:

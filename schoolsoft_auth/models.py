@@ -48,7 +48,10 @@ def allowed_children(slug: str, children: Iterable[Child]) -> list[Child]:
 
 
 def cookie_key(child: Child | None) -> str:
-    """Return the key in `cookies_json` for a guardian's child. Pass None for a student's key."""
+    """Return the key under which `cookies_json` stores a set of cookies.
+
+    For a guardian's cookies, pass the child that they are for. For a student's cookies, pass None.
+    """
     return str(child.student_id) if child else ""
 
 
@@ -113,7 +116,10 @@ class SchoolSoftAccount(Grant):
 
     @property
     def school_label(self) -> str:
-        """The school's name to display. A label in SCHOOLSOFT_SCHOOLS overrides SchoolSoft's."""
+        """The school's name to display.
+
+        A label in SCHOOLSOFT_SCHOOLS takes precedence over the name that SchoolSoft gives.
+        """
         school = School(self.school, self.org_id)
         label = conf.SCHOOLS.label(school)
         is_named = school in conf.SCHOOLS.labels and label != str(school)
@@ -146,16 +152,21 @@ class SchoolSoftAccount(Grant):
 
     @property
     def is_replaceable(self) -> bool:
-        """Whether the local user who connected this account may connect another in its place.
+        """Whether the user is allowed to connect a different SchoolSoft account instead.
 
-        They may once its tokens are gone for good, but not while the tokens might still work.
+        This account must have been attached to an existing Django user (`is_link`). Its tokens must
+        also be erased, or be expired with no way to refresh them.
         """
         has_ended = self.status in (Status.NEEDS_SIGN_IN, Status.DISCONNECTED)
         return self.is_link and has_ended and self.in_doubt_since is None
 
     @property
     def can_disconnect(self) -> bool:
-        """Whether disconnect() has anything left to remove: tokens, or a local user's link."""
+        """Whether disconnect() would change anything.
+
+        It would if the account is not yet disconnected. It also would if the account is attached to
+        an existing Django user (`is_link`), because disconnect() deletes such a row.
+        """
         return self.is_link or self.state != Lifecycle.DISCONNECTED
 
     def require_allowed(self) -> None:

@@ -88,7 +88,7 @@ class SecretsModel(models.Model):
     ) -> None:
         """Reload fields from the database, and record their values for detecting changes.
 
-        The primary database is used by default, because a replica could hold a spent token.
+        The primary database is used by default, because a replica could hold an outdated token.
         """
         if using is None and not args and kwargs.get("from_queryset") is None:
             using = router.db_for_write(type(self), instance=self)

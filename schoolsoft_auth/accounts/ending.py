@@ -1,4 +1,7 @@
-"""End a grant: after a disconnect, a refused refresh or the deletion of its row."""
+"""Erase and revoke a user's tokens, and end the sessions and group memberships that they gave.
+
+This happens after a disconnect, a refused refresh or the deletion of the account's row.
+"""
 
 import logging
 from collections.abc import Iterator
@@ -41,14 +44,18 @@ def end_grant(grant: Grant, reason: Literal["disconnected", "dead", "deleted"]) 
         with _logging_errors(grant):
             transactions.durable_write(alias, lambda: _withdraw_access(grant))
         signals.send_signal(signals.account_disconnected, grant, reason=reason)
-    # A refused token raises an exception, which rolls back the view's transaction. So wait until
-    # after the view, or what is written here and by the signal's receivers would be undone.
+    # The reason is "dead": the tokens can never work again. In a view, the resulting exception
+    # rolls back the transaction. So wait until after the view, or the changes made here and by the
+    # signal's receivers would be undone.
     elif not after_view.defer(alias, lambda: _end_if_still_dead(grant)):
         _end_dead_account(grant)
 
 
 def end_if_expired(grant: Grant) -> bool:
-    """End a grant whose access token has expired and cannot be refreshed. Return whether it did."""
+    """Call end_grant() if the access token has expired and there is no refresh token.
+
+    The tokens are erased first. Return whether the grant was ended.
+    """
     if grant.refresh_token or grant.expires_in > 0:
         return False
     unchanged = grant.row.filter(revision=grant.revision, state=Lifecycle.ACTIVE)
@@ -67,16 +74,17 @@ def _withdraw_access(account: SchoolSoftAccount) -> None:
 
 
 def _end_if_still_dead(account: SchoolSoftAccount) -> None:
-    """End a dead account, unless its user has since signed in again or been deleted."""
+    """Call _end_dead_account(), unless the user has since signed in again or been deleted."""
     row = account.row.exclude(state=Lifecycle.ACTIVE)
     if transactions.retry(row.db, row.exists):
         _end_dead_account(account)
 
 
 def _end_dead_account(account: SchoolSoftAccount) -> None:
-    """End the user's groups and sessions, and send the signal, without waiting for locks.
+    """Withdraw the user's group memberships and sessions, and send `account_disconnected`.
 
-    A view or a job may have locked the user's row and be waiting for this code to return.
+    This gives up quickly on a locked row. A view or a job may have locked the user's row and be
+    waiting for this code to return.
     """
     alias, user_is_locked = account.row.db, False
     with _logging_errors(account):
@@ -117,9 +125,10 @@ def _end_sessions(account: SchoolSoftAccount) -> None:
 
 @receiver(class_prepared)
 def watch_deletions(sender: type[Model], **kwargs: object) -> None:
-    """Call end_grant() when a row of the model `sender` is deleted, if it is an account model.
+    """If `sender` is an account model, make deleting one of its rows call end_grant().
 
-    Django sends post_delete with a proxy model as the sender, so each proxy needs a connection.
+    This runs for every model class, because Django sends post_delete with a proxy model as the
+    sender. Each proxy therefore needs its own receiver.
     """
     if issubclass(sender, SchoolSoftAccount):
         post_delete.connect(_end_deleted_account, sender)
@@ -176,9 +185,9 @@ def _erase_connection(connection: G) -> G | None:
 
 
 def revoke_unstored_tokens(grant: Grant, tokens: Tokens) -> None:
-    """Revoke the tokens from a refresh that finished after the grant had ended.
+    """Revoke new tokens that were not stored, because the grant was erased during the refresh.
 
-    Skip this if the user has connected again, because the provider might then revoke their new
+    Skip this if the user has connected again, because the provider might then revoke their newest
     tokens too. A failure is logged, not raised.
     """
     if grant.server.can_revoke and not grant.row.filter(state=Lifecycle.ACTIVE).exists():

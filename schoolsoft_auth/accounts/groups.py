@@ -38,9 +38,10 @@ def expected_groups(account: SchoolSoftAccount) -> set[str]:
 
 
 def group_ids() -> dict[str, int | None]:
-    """Return the id of each group in SCHOOLSOFT_GROUPS by name, or None if it does not exist yet.
+    """Return a dict that maps each name in SCHOOLSOFT_GROUPS to its group's id, or to None.
 
-    The database compares the names, because MariaDB treats "Pupils" and "pupils" as the same one.
+    None means that the group does not exist yet. Each name is looked up by the database, not in
+    Python, because MariaDB treats "Pupils" and "pupils" as the same name.
     """
     ids = all_groups().values_list("pk", flat=True)
     return {name: ids.filter(name=name).first() for name in managed_groups()}

@@ -18,17 +18,17 @@ from ..schools import School
 from ..storage import after_view, transactions
 from . import groups
 
-# A profile is fetched again at this age. It is well under a day, so that a nightly run which takes
-# hours still finds last night's profiles outdated.
+# A student's school or a guardian's children are fetched again at this age. It is well under a day,
+# so that a nightly schoolsoft_refresh fetches them every night even if it takes hours.
 MAX_AGE = timedelta(hours=12)
 
 
 def outdated_profiles() -> Q:
     """Return a filter for the accounts whose school or children should be fetched again.
 
-    Several schools can share one slug, and the org id tells them apart. Students are included only
-    if SCHOOLSOFT_SCHOOLS or SCHOOLSOFT_GROUPS names an org id under their slug. Otherwise a change
-    of school affects neither their access nor their groups.
+    It matches accounts that were not fetched within MAX_AGE. A student is included only if a change
+    of school could affect their access or groups. That is the case if SCHOOLSOFT_SCHOOLS or
+    SCHOOLSOFT_GROUPS picks out, by org id, one of the schools that share the student's slug.
     """
     entries = [*conf.SCHOOLS.named, *(key for key in conf.GROUPS if isinstance(key, School))]
     tenants = {entry.slug for entry in entries if entry.org_id is not None}
@@ -41,8 +41,8 @@ def outdated_profiles() -> Q:
 def update_profile(account: SchoolSoftAccount) -> SchoolSoftAccount:
     """Fetch and save a student's school or a guardian's children. Return the reloaded account.
 
-    The call uses a guardian's access token or a student's cookies, which must be valid. Raise
-    SchoolSoftError if it fails.
+    For a guardian, the account must hold a valid access token. For a student, it must hold valid
+    cookies. Raise SchoolSoftError if the call to SchoolSoft fails.
     """
     # Fail at once if the circuit breaker is open, but do not let this call's time-outs open it.
     # If only this endpoint hangs, the school's other endpoints must remain usable.

@@ -51,10 +51,11 @@ def load_user(pk: object) -> AbstractBaseUser | None:
 
 
 def _session_has_ended(user: AbstractBaseUser) -> bool:
-    """Return whether `user` is being loaded for a session that began before their current grant.
+    """Return whether the session that is being loaded has an outdated `session_stamp` for `user`.
 
-    Refusing the user here, instead of replacing them afterwards, means that middleware such as
-    django-otp's adds its attributes to the AnonymousUser that the view gets.
+    The account gets a new `session_stamp` to end its older sessions. The backend refuses such a
+    user itself, so that middleware such as django-otp's adds its attributes to the same
+    AnonymousUser that the view gets.
     """
     session = loading_session.get()
     if session is None or session.get(STAMP) in (None, getattr(user, STAMP)):

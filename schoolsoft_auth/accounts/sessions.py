@@ -77,8 +77,8 @@ def get_suspended_account(request: HttpRequest) -> SchoolSoftAccount | None:
     An account is suspended while SCHOOLSOFT_SCHOOLS or SCHOOLSOFT_ROLES does not list its school
     or role. Its session is kept, but `request.user` is anonymous.
     """
-    # Load request.user first. That empties the session if its account has ended, which is what
-    # tells an ended session from a suspended one here.
+    # Load request.user first, because that flushes the session if its account has lost its tokens.
+    # A SchoolSoft session that remains, but has no user, belongs to a suspended account.
     if request.user.is_authenticated or not is_schoolsoft_session(request.session):
         return None
     return _session_account(request.session) if _session_user(request.session) else None
@@ -121,8 +121,8 @@ def _stamp_at_login(request: HttpRequest | None, user: AbstractBaseUser, **kwarg
     old_stamp = session.pop(STAMP, None)
     if is_schoolsoft_session(session):
         _stamp_session(session, _session_account(session))
-    # login() keeps the session key if the session already belonged to this user. Change the key,
-    # or a stolen copy of the ended session's cookie would start working again.
+    # The session held an outdated `session_stamp`, so change its key. login() keeps the key when
+    # the same user signs in again, and a stolen copy of the old cookie would start working again.
     if old_stamp not in (None, session.get(STAMP)):
         session.cycle_key()
 
@@ -187,7 +187,10 @@ async def _aget_user(request: Any, auser: Any) -> Any:
 
 
 def _needs_verification(session: SessionBase, user: AnyUser) -> bool:
-    """Return whether this is a SchoolSoft session whose `session_stamp` differs from the user's."""
+    """Return whether this is a SchoolSoft session that may be out of date.
+
+    It may be if its copy of the account's `session_stamp` differs from the one loaded with `user`.
+    """
     # If the session has not been read, the user did not come from it. Reading it would add a query.
     if not getattr(session, "accessed", True) or session.get(STAMP) == getattr(user, STAMP, ...):
         return False

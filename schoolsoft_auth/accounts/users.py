@@ -102,8 +102,8 @@ def update_last_login(user: AbstractBaseUser) -> None:
 def has_local_password(user: AbstractBaseUser) -> bool:
     """Return whether the user has a password on this site.
 
-    Django's has_usable_password() is also True for an empty one, which create() and bulk_create()
-    leave, although nobody can sign in with it.
+    An empty password does not count, because nobody can sign in with it. create() and bulk_create()
+    leave the field empty, and Django's has_usable_password() returns True for that.
     """
     return bool(user.password) and user.has_usable_password()
 
@@ -156,8 +156,8 @@ def _visible_users() -> models.QuerySet[Any]:
 def _is_unique(field: Any, *, for_empty: bool) -> bool:
     """Return whether the field is unique, or is part of a unique constraint on the user model.
 
-    With `for_empty`, ignore a constraint whose condition mentions the field. Such a condition
-    normally exempts the rows where the field is empty.
+    Pass `for_empty` to ask whether empty values must be unique too. A constraint is then ignored if
+    its condition mentions the field, because such a condition normally exempts empty values.
     """
     meta = field.model._meta
     names = {name for group in meta.unique_together for name in group}

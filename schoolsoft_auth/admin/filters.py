@@ -75,9 +75,10 @@ class SchoolFilter(admin.SimpleListFilter):
     parameter_name = "school"
 
     def lookups(self, request: HttpRequest, model_admin: Any) -> list[tuple[str, Any]]:
-        """Return a choice for each school that has accounts, and for each slug that they share.
+        """Return a choice for each school that has accounts.
 
-        Schools with the same name are followed by their slug and org id, to distinguish them.
+        If several schools share a slug, add a choice that selects them all. If several have the
+        same name, add the slug and the org id to their labels.
         """
         labels = school_labels(model_admin.get_queryset(request))
         for slug, count in Counter(school.slug for school in labels).items():

@@ -44,9 +44,10 @@ class GrantAdmin(Columns, ModelAdmin):
         css = {"all": ("schoolsoft_auth/admin.css",)}  # noqa: RUF012
 
     def roots(self, places: list[tuple[Any, ...]]) -> dict[str, str]:
-        """Return a mapping from root URLs to labels, for showing which circuit breakers are open.
+        """Return a dict that maps each server's root URL to its name. Subclasses override this.
 
-        `places` holds the distinct values of `place_fields` in the table.
+        The list page warns about each of these servers whose circuit breaker is open. `places`
+        holds the distinct values of `place_fields` in the table.
         """
         return {}
 
@@ -168,8 +169,8 @@ class GrantAdmin(Columns, ModelAdmin):
                 self.message_user(
                     request, f"{users.display_name(grant.user)}: {outcome}", messages.ERROR
                 )
-                # A failed revocation does not count as an outage, because the tokens were erased
-                # anyway. Such a grant is no longer active.
+                # Do not count an outage if the grant is no longer active. Its tokens were then
+                # erased as intended, and only revoking them at the provider failed.
                 is_outage = isinstance(error, exceptions.Unavailable) and grant.is_active
                 outages = outages + 1 if is_outage else 0
             else:

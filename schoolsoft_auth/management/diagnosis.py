@@ -1,4 +1,4 @@
-"""The local checks of schoolsoft_doctor, and the redaction of the replies that it reports."""
+"""Helpers for schoolsoft_doctor, which check the site and describe replies without secrets."""
 
 import re
 from contextlib import suppress

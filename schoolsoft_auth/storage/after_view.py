@@ -38,7 +38,8 @@ class Queue:
     def run(self) -> None:
         """Stop accepting callbacks, and run the queued ones in the order that they were added.
 
-        If one raises, the rest still run before the exception propagates. They may store a token.
+        If one raises an exception, the rest still run before it propagates, because a later
+        callback may have a new token to store.
         """
         self.close()
         with ExitStack() as stack:

@@ -78,7 +78,8 @@ class ConnectionState:
     @contextmanager
     def worker_thread(self) -> Iterator[None]:
         """Give a worker thread a matching connection, and close all its connections afterwards."""
-        # Without Django's private hook, use the thread's own connection, even if it is pooled.
+        # create_connection() is a private Django API. If it is missing, use the thread's own
+        # connection, even if that comes from a pool.
         can_create = hasattr(connections, "create_connection")
         try:
             with self.second_connection() if can_create else self.same_tenant():

@@ -23,7 +23,10 @@ Annotations = tuple[tuple[str, str], ...]
 
 
 def _cached_or_none(compile_query: Callable[..., T]) -> Callable[..., T | None]:
-    """Return a cached version of `compile_query` that gives None if Django has changed."""
+    """Return a cached version of `compile_query`.
+
+    It returns None if `compile_query` fails because Django's undocumented APIs have changed.
+    """
 
     @functools.cache
     def wrapper(*arguments: Any) -> T | None:
@@ -85,8 +88,8 @@ def get_by_user(model: type[M], user: models.Model) -> M | None:
 @_cached_or_none
 def _compile_by_user(model: Any, alias: str, use_tz: bool) -> tuple[str, list[str], list[Any]]:
     """Return the SQL that selects a row by user id, the field names and the column converters."""
-    # The converters keep a reference to a connection and are shared between threads. Give them a
-    # connection of their own, which is never opened.
+    # Create a separate connection object, which is never opened. The converters keep a reference to
+    # it, and they are shared between threads.
     connection: Any = connections.create_connection(alias)
     quote, table, fields = connection.ops.quote_name, model._meta.db_table, model._meta.fields
     selected = ", ".join(quote(field.column) for field in fields)

@@ -61,8 +61,8 @@ def outside_transaction(row: QuerySet[Any]) -> Iterator[None]:
             if _can_lock(row, ROW_LOCK_TIMEOUT):
                 yield
                 return
-        # The row is locked. If the caller's connection cannot lock it either, the lock belongs to
-        # another transaction, so the second connection can wait without a deadlock.
+        # The row is locked. If the caller's connection cannot lock it either, some other
+        # transaction holds the lock. The second connection can then wait for it without a deadlock.
         if not _can_lock(row, 0):
             with state.second_connection():
                 yield
@@ -111,8 +111,9 @@ def atomic_with_lock_timeout(alias: str) -> Iterator[None]:
                 previous = cursor.fetchone()
                 cursor.execute("SET LOCAL lock_timeout = '1s'")
                 yield
-                # The setting ends with the transaction, so restore it only in the caller's. Our own
-                # COMMIT still needs it, because that checks foreign keys and can wait for a lock.
+                # Restore the timeout only if the caller's transaction goes on after this block.
+                # Otherwise the timeout must still apply to the COMMIT, which checks foreign keys
+                # and can wait for a lock. SET LOCAL ends with that COMMIT.
                 if is_nested:
                     cursor.execute("SELECT set_config('lock_timeout', %s, true)", previous)
         elif connection.vendor == "mysql":

@@ -30,9 +30,10 @@ class TokenClient(Generic[G]):
     def request(self, method: str, path: str, **arguments: Any) -> requests.Response:
         """Send a request with the arguments of `requests.request()`, and return the response.
 
-        If the server rejects the credentials, renew them and send the request once more. Raise
-        Unavailable for an outage, ValueError if `path` could lead outside the school's URL, and
-        anything that get_grant() raises.
+        If the server rejects the credentials, renew them and send the request once more.
+
+        Raise Unavailable if the server is down, and ValueError if `path` could lead outside the
+        school's URL. Exceptions from get_grant() propagate.
         """
         request = self._build_request(method, path, arguments)
         started, grant = time.time(), self.get_grant()
@@ -105,11 +106,12 @@ class TokenClient(Generic[G]):
     def get_grant(self, rejected: G | None = None) -> G:
         """Return the user's grant, first renewing credentials that are missing or about to expire.
 
-        To force a renewal, pass as `rejected` the grant whose credentials the server just refused.
+        If the server has just refused a grant's credentials, pass that grant as `rejected`. This
+        forces a renewal.
 
-        Raise ReauthenticationRequired if the user must sign in, and NotAllowed if the site does
-        not let them in. Raise Unavailable or ProtocolError if the renewal fails and the old
-        credentials cannot be used.
+        Raise ReauthenticationRequired if the user must sign in again. Raise NotAllowed if the user
+        is inactive, or if the settings no longer list their school, role or provider. Raise
+        Unavailable or ProtocolError if the renewal fails and the old credentials cannot be used.
         """
         grant = self._loader.require()
         if rejected or self._should_renew(grant):
@@ -142,8 +144,9 @@ class TokenClient(Generic[G]):
     def _renew_or_fall_back(self, stale: G, may_fall_back: bool) -> G:
         """Renew the credentials, and return the updated grant.
 
-        `stale` is the grant with the old credentials. With `may_fall_back`, a temporary error is
-        not raised while those credentials may still work: `stale` is returned instead.
+        `stale` is the grant with the old credentials. If the renewal fails, raise its error. With
+        `may_fall_back`, return `stale` instead if the error is temporary and the old credentials
+        may still work.
         """
         try:
             with self._loader.in_request():
@@ -170,7 +173,10 @@ class TokenClient(Generic[G]):
         return response.status_code == 401
 
     def _changes_doubt(self, response: requests.Response, grant: G) -> bool:
-        """Return whether the response starts or ends a doubt about the token. See doubt.py."""
+        """Return whether to record that the server rejected the token, or accepts it again.
+
+        This is recorded only for a grant that has no refresh token. See doubt.py.
+        """
         is_success = 200 <= response.status_code < 300
         is_conclusive = is_success or self._is_rejected(response, grant)
         return is_conclusive and doubt.needs_update(grant, was_accepted=is_success)

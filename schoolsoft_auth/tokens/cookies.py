@@ -24,7 +24,8 @@ from .lock import RefreshLock
 from .refresh import refresh
 from .request import DataRequest, DownloadRequest
 
-# cookies() replaces cookies older than this many seconds. SchoolSoft can expire them at 30 minutes.
+# The cookies() method for views and jobs replaces cookies that are older than this many seconds.
+# SchoolSoft can expire them after 30 minutes.
 MAX_COOKIE_AGE = 25 * 60
 # Cookies older than this many seconds have almost certainly expired, so a call does not try them.
 STALE_COOKIE_AGE = 2 * 3600
@@ -37,9 +38,10 @@ LOGIN_PAGE = re.compile(r"Login\.jsp|(?:#/?|/)login(?:/student|/parent)?/?$|#/lo
 class CookieClient(TokenClient[SchoolSoftAccount]):
     """Makes HTTP calls with session cookies. `request.schoolsoft.web` is one of these.
 
-    A guardian has separate cookies for each child, and `student_id` chooses the child. Cookies
-    that are more than two hours old are replaced before they are used. If `max_age` is given,
-    they are replaced unless they are known to be at most that many seconds old.
+    A guardian has separate cookies for each child, and `student_id` chooses the child.
+
+    Cookies are replaced before use if they are more than two hours old. `max_age` sets another
+    limit, in seconds. With `max_age`, cookies of unknown age are replaced too.
     """
 
     def __init__(
@@ -103,7 +105,8 @@ class CookieClient(TokenClient[SchoolSoftAccount]):
     def _renew(self, stale: SchoolSoftAccount) -> SchoolSoftAccount:
         """Fetch new cookies, and return the account with them.
 
-        A sign-in during the exchange discards its result, so it may have to be repeated.
+        If the user signs in during the fetch, the fetched cookies are discarded, so fetch again.
+        Raise Unavailable if that happens MAX_EXCHANGES times.
         """
         account = stale
         for _attempt in range(MAX_EXCHANGES):
@@ -122,8 +125,9 @@ class CookieClient(TokenClient[SchoolSoftAccount]):
         try:
             return renew_cookies(stale, child)
         except TokenRejected as error:
-            # SchoolSoft does not say why it refused. Check whether the child has changed school,
-            # and if not, assume that the access token is no longer valid and refresh it.
+            # SchoolSoft does not say why it refused. The child may have changed school, so fetch
+            # the children again. If the child is unchanged, assume that the access token is no
+            # longer valid, and refresh it.
             account = _update_children(account)
             if self.get_child(account) == child:
                 if not account.refresh_token:

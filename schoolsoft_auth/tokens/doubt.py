@@ -1,8 +1,8 @@
 """Track whether the server accepts an access token that came without a refresh token.
 
-When such a token is rejected, there is no refresh to confirm it, and the rejection could have come
-from a faulty gateway. So nothing is erased. The grant is marked as in doubt, which makes the pages
-ask for a new sign-in, until a call with the token succeeds.
+If such a token is rejected, it is not erased. The rejection could have come from a faulty gateway,
+and no refresh is possible to confirm it. The grant is marked as "in doubt" instead, so that the
+app's pages ask the user to sign in again. The next successful call clears the mark.
 """
 
 from django.utils import timezone
@@ -13,14 +13,18 @@ from ..storage import transactions
 
 
 def needs_update(grant: Grant, was_accepted: bool) -> bool:
-    """Return whether a reply that accepted or rejected the token starts or ends a doubt."""
+    """Return whether update() would set or clear the grant's `doubted_at`.
+
+    `was_accepted` says whether the server has just accepted the access token.
+    """
     return not grant.refresh_token and was_accepted == (grant.in_doubt_since is not None)
 
 
 def update(grant: Grant, was_accepted: bool) -> None:
-    """Mark the grant as in doubt if its token was rejected, or clear the mark if it was accepted.
+    """Set `doubted_at` if the server rejected the access token, or clear it if it was accepted.
 
-    Both the row and `grant` are changed. Nothing happens if the grant has a refresh token.
+    Both the database row and the `grant` instance are changed. Nothing happens if the grant has a
+    refresh token.
     """
     if not needs_update(grant, was_accepted):
         return

@@ -35,7 +35,7 @@ class GrantLoader(Generic[G]):
         self._loaded_for: object = ...
         self._validated: G | None = None
         self._failures: dict[str, tuple[float, SchoolSoftError]] = {}
-        # A thread that the view starts does not inherit context variables, so remember these.
+        # Copy these context variables now, because a thread that the view starts cannot see them.
         self._cache_policy = page_cache.current_policy.get()
         self._after_view = after_view.current.get()
 
@@ -94,7 +94,10 @@ class GrantLoader(Generic[G]):
             policy.mark_private()
 
     def in_request(self) -> AbstractContextManager[None]:
-        """Return a context manager that lets a view's thread defer work until after the view."""
+        """Return a context manager in which after_view.defer() uses the request's queue.
+
+        This is needed in a thread that the view has started, which cannot otherwise see the queue.
+        """
         return after_view.using(after_view.current.get() or self._after_view)
 
     def record_failure(self, key: str, error: SchoolSoftError) -> None:
@@ -106,9 +109,9 @@ class GrantLoader(Generic[G]):
         return key in self._failures and time.time() < self._failures[key][0] + RETRY_DELAY
 
     def raise_failure_since(self, key: str, timestamp: float) -> None:
-        """Raise the error that was recorded for `key`, if that happened after `timestamp`.
+        """Raise the error that record_failure() has stored for `key` since `timestamp`, if any.
 
-        A call uses this to avoid trying the same renewal twice, and so waiting twice.
+        This keeps one call from waiting twice for the same failing renewal.
         """
         if key in self._failures and self._failures[key][0] >= timestamp:
             raise self._failures[key][1]
@@ -147,8 +150,8 @@ class RequestLoader(GrantLoader[SchoolSoftAccount]):
     def missing_error(self) -> SchoolSoftError:
         """Return the ReauthenticationRequired exception for a request that has no account.
 
-        Raise NotAllowed instead if the settings no longer list the school or role of the session's
-        account, because signing in again would not help.
+        If the session has an account whose school or role is no longer in the settings, raise
+        NotAllowed instead. Signing in again would not help that user.
         """
         if account := sessions.get_suspended_account(self.request):
             account.require_allowed()
@@ -201,7 +204,7 @@ class JobLoader(GrantLoader[G]):
 def _is_same_user(found: Any, given: AbstractBaseUser) -> bool:
     """Return whether two user objects with the same primary key are the same person.
 
-    With django-tenants they may not be, if the job has switched to another schema.
+    With django-tenants, a job can switch to a schema where that key belongs to someone else.
     """
     if not isinstance(given, Model) or given._state.adding:
         return True  # `given` was not loaded from the database, so only its key can be compared.

@@ -49,17 +49,21 @@ class RefreshLock(Generic[G]):
     @classmethod
     @contextmanager
     def acquire(cls, stale: G, key: str, get_version: Callable[[G], str]) -> Iterator[Self]:
-        """Yield the lock once this worker holds it, or once there is nothing left to renew.
+        """Wait until this worker holds the lock or no renewal is needed, and yield a RefreshLock.
 
-        Check `is_held` to tell which. `stale` is the caller's copy of the grant. `key` names the
-        credentials to renew: the tokens, or one set of cookies. `get_version(grant)` returns a
-        value that changes at each renewal, or "" if the credentials still need renewing.
+        Its `is_held` is False if another worker has renewed the credentials, or if the tokens are
+        erased or cannot be decrypted.
+
+        `stale` is the caller's copy of the grant. `key` names the credentials to renew: the tokens,
+        or one set of cookies. `get_version(grant)` returns a value that changes at each renewal, or
+        "" if the credentials still need renewing.
 
         Raise Unavailable if the circuit breaker is open or the lock cannot be taken. If another
         worker's renewal fails while this one waits, raise the same class of exception.
         """
-        # The breaker uses the cache, so it must wrap the lock. If the cache hung while the lock was
-        # held, the lock could expire and another worker would send the same refresh token.
+        # Enter the circuit breaker before taking the lock, because the breaker uses the cache. If
+        # the cache hung while the lock was held, the lock could expire. Another worker would then
+        # send the same refresh token.
         guard = CircuitBreaker(stale.server.root_url).guard(stale.user_id)
         with guard as call, transactions.outside_transaction(stale.row):
             call.was_made = False
@@ -105,7 +109,11 @@ class RefreshLock(Generic[G]):
         return self.grant
 
     def _wait(self) -> None:
-        """Poll the row until the lock is ours, or another worker renews or ends the grant."""
+        """Poll the row until this worker holds the lock, or there is nothing left to renew.
+
+        Raise Unavailable if the wait is too long or would deadlock. If another worker's renewal
+        fails meanwhile, raise the same class of exception.
+        """
         deadline = time.monotonic() + 3 * (conf.TIMEOUT + GRACE)
         first = self.grant
         while self.grant.is_active and self.grant.is_readable:
@@ -159,9 +167,10 @@ class RefreshLock(Generic[G]):
         """Save `changes` and release the lock in one UPDATE. Return whether a row matched."""
         self.is_held, count = False, self.grant.lease_count
         row = self.grant.row.filter(revision=self.grant.revision, state=Lifecycle.ACTIVE)
-        # New tokens are saved even if the lock has expired. Other changes need the lock to be
-        # still ours, which `lease_until` shows. `lease_count` matches instead if a rollback has
-        # undone the locking and the middleware is repeating this write.
+        # New tokens are saved even if the lock has expired. Other changes are saved only if no
+        # other worker has taken the lock since. Normally `lease_until` is then still the value that
+        # this worker wrote. If a rollback undid that write and the middleware is repeating this
+        # one, `lease_count` is back at its old value instead.
         if not changes.get("access_token"):
             row = row.filter(Q(lease_until=self.expires) | Q(lease_count=count))
         changes = changes | {"lease_count": count + 1, "lease_until": 0}

@@ -64,7 +64,8 @@ def allow_caching_if_public(response: object) -> None:
     """Let Django cache the current request's response, if the view has marked it `public`."""
     if policy := current_policy.get():
         policy.allow_caching_if_public(response)
-        # Should Django ever rename the private flag, this still keeps users' pages apart.
+        # Add a Vary header as a fallback. It keeps one user's cached page from another user even if
+        # Django renames the private attribute in CACHE_FLAG.
         if isinstance(response, HttpResponseBase) and not _is_public(response):
             patch_vary_headers(response, ["Cookie", "Authorization"])
 

@@ -56,7 +56,8 @@ def refresh(stale: G, scopes: Sequence[str] = ()) -> RefreshResult[G]:
         if lock.is_held:
             by_this_worker, tokens = _refresh_under_lock(lock, scopes)
             if tokens and not by_this_worker:
-                # Revoke them after the block, whose circuit breaker may allow only one call.
+                # The new tokens could not be stored, so revoke them. Do that after the `with`
+                # block, because the circuit breaker may allow only one call inside it.
                 afterwards.callback(ending.revoke_unstored_tokens, lock.grant, tokens)
         grant = lock.reload()
     if by_this_worker and grant.state == Lifecycle.DEAD:
@@ -68,9 +69,10 @@ def refresh(stale: G, scopes: Sequence[str] = ()) -> RefreshResult[G]:
 
 
 def _refresh_under_lock(lock: RefreshLock[G], scopes: Sequence[str]) -> tuple[bool, Tokens | None]:
-    """Fetch and store new tokens, or mark the grant dead.
+    """Fetch and store new tokens, or erase the old ones if they can never work again.
 
-    Return whether the row was saved, and the new tokens if the server gave any.
+    Return whether the row was saved, and the new tokens if the server gave any. After any other
+    failure, keep the old tokens and raise SchoolSoftError.
     """
     grant, server = lock.grant, lock.grant.server
     dead = grant.erased_fields(Lifecycle.DEAD)

@@ -87,9 +87,8 @@ class Table:
         if work and not dry_run:
             self.write(work)
             for pk, stored in self.read(work).items():
-                # write() skipped this row because it was locked, or its values have changed since
-                # they were read. Retry it alone, so that no other row stays locked while this one
-                # is waited for.
+                # If the new values were not stored, the row was locked or has changed since it was
+                # read. Retry it alone, so that waiting for its lock keeps no other row locked.
                 if stored != [new for _, new in work[pk]]:
                     self.rotate([pk], dry_run)
         return outcomes

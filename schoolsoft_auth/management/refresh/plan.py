@@ -32,7 +32,7 @@ class Task:
 
 
 class Plan:
-    """The work for one run, covering SchoolSoft accounts and connections to other providers."""
+    """Selects the SchoolSoft accounts and other providers' connections for schoolsoft_refresh."""
 
     def __init__(self, older_than: timedelta, forget_after: timedelta | None) -> None:
         now = timezone.now()
@@ -62,13 +62,15 @@ class Plan:
     def tasks(self) -> Iterator[Task]:
         """Yield a task for each grant with old tokens or an old profile.
 
-        The run gives up on a school after too many failures in a row, so the likeliest to succeed,
-        the recently refreshed grants, come first. Grants in doubt (a refresh had an unclear reply,
-        and none has succeeded since) come last, starting with those tried longest ago.
+        Recently refreshed grants come first. They are the likeliest to succeed, and the command
+        gives up on a school after too many failures in a row.
+
+        Grants whose refresh had an unclear reply, with no success since, come last. Among those,
+        the one that was tried longest ago comes first.
         """
         tables = [self._with_reasons(rows) for rows in self._active]
-        # Match only grants that were in doubt before now. Otherwise a grant that gets an unclear
-        # reply during this run would be tried again among the `doubtful`.
+        # Match only unclear replies from before now. Otherwise a grant in `healthy` that gets one
+        # while the command is running would also match `doubtful`, and be tried twice.
         in_doubt = IN_DOUBT & Q(doubted_at__lt=timezone.now())
         healthy = [rows.exclude(in_doubt).order_by("-refreshed_at", "-pk") for rows in tables]
         doubtful = [rows.filter(in_doubt).order_by("last_error_at", "pk") for rows in tables]

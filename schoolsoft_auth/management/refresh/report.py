@@ -10,7 +10,7 @@ from ..progress import Progress
 
 
 class Outcome(enum.Enum):
-    """What happened to a grant. Each value holds its wording in a real run and in a dry run."""
+    """What the command did with a grant. Each value is (label, label for --dry-run)."""
 
     REFRESHED = "refreshed", "to refresh"
     DISCONNECTED = "disconnected", "to disconnect"
@@ -19,7 +19,7 @@ class Outcome(enum.Enum):
 
 
 class Report:
-    """Counts the outcomes of a run, and prints each failure as it happens."""
+    """Counts what schoolsoft_refresh did with each grant, and prints each failure as it happens."""
 
     def __init__(self, command: BaseCommand, expected: int, dry_run: bool) -> None:
         self.stdout, self.stderr, self.dry_run = command.stdout, command.stderr, dry_run
@@ -45,14 +45,18 @@ class Report:
             self.profiles_updated += 1
 
     def add_stop(self, tenant: str, errors: list[SchoolSoftError]) -> None:
-        """Record that the run gave up on `tenant`, a school's slug or a provider's name.
+        """Record that the command stopped calling a server, after the consecutive `errors`.
 
-        `errors` are the consecutive failures that made it give up.
+        `tenant` identifies the server: it is a school's slug or an OAuth 2.0 provider's name.
         """
         self.stops[tenant] = errors
 
     def finish(self, interrupted: bool) -> None:
-        """Print the summary. Raise CommandError if the run was cut short or any grant failed."""
+        """Print the summary.
+
+        Raise CommandError if the command was interrupted, gave up on a server, or failed for any
+        grant.
+        """
         self.progress.summarise(*map(self._label, Outcome))
         if self.profiles_updated:
             verb = "To read" if self.dry_run else "Read"
@@ -77,7 +81,7 @@ class Report:
 
 
 def _explain_stop(tenant: str, errors: list[SchoolSoftError]) -> str:
-    """Return the message that says why the run gave up on a school or provider."""
+    """Return the message that says why the command stopped calling the server named `tenant`."""
     count = len(errors)
     refusals = sum(
         isinstance(error, ReauthenticationRequired) and not isinstance(error, Doubt)

@@ -48,7 +48,7 @@ class FailureStreaks:
 
 
 class Runner:
-    """Makes the calls and changes for one run, and passes each outcome to the report."""
+    """Does the work of schoolsoft_refresh, and passes each outcome to the report."""
 
     def __init__(self, report: Report, rate: float, workers: int, stop: threading.Event) -> None:
         self.report, self.workers, self.stop = report, workers, stop
@@ -56,7 +56,11 @@ class Runner:
         self.refresh_failures, self.profile_timeouts = FailureStreaks(), FailureStreaks()
 
     def run(self, plan: Plan) -> None:
-        """End absent users' and expired grants, refresh the rest, and correct everyone's groups."""
+        """Carry out the plan, stopping early if the `stop` event is set.
+
+        First disconnect the users selected by --forget-after, and erase expired tokens that cannot
+        be refreshed. Then refresh old tokens and profiles. Finally, correct group memberships.
+        """
         for grant in self._until_stopped(plan.grants_to_forget()):
             self._forget(grant)
         for grant in self._until_stopped(plan.expired_grants()):
@@ -78,7 +82,8 @@ class Runner:
     def _forget(self, grant: Grant) -> None:
         try:
             if not self.dry_run:
-                # Keep a local user's link, or their next sign-in would create a second user.
+                # Keep the row even if it is attached to an existing Django user. Without the row,
+                # their next sign-in would create a second user.
                 ending.disconnect(grant, keep_link=True)
         except SchoolSoftError as error:
             self.report.add(grant, error)
@@ -88,8 +93,9 @@ class Runner:
     def _needs_call(self, task: Task) -> bool:
         """Return whether to make the task's HTTP calls.
 
-        Return False if the run has given up on the grant's school or provider. Also return False
-        for an unusable grant, an inactive user or a dry run, and report the outcome here instead.
+        Return False if the grant's server has failed too many times in a row. Also return False if
+        the grant is unusable, its user is inactive or this is a dry run. In those three cases, this
+        method adds the outcome to the report itself.
         """
         if self.refresh_failures.limit_reached(task.grant):
             return False
