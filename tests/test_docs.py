@@ -75,7 +75,9 @@ def test_the_log_lines_in_troubleshooting_are_in_the_source():
 def test_every_private_hook_is_listed_with_its_test():
     listed = re.findall(r"`(test_\w+)`", (ROOT / "docs/architecture.md").read_text())
     source = (ROOT / "tests/test_private_hooks.py").read_text()
-    assert set(listed) == set(re.findall(r"(?m)^def (test_\w+)", source))
+    assert set(re.findall(r"(?m)^def (test_\w+)", source)) <= set(listed)
+    everything = "".join(path.read_text() for path in (ROOT / "tests").rglob("*.py"))
+    assert [name for name in listed if f"def {name}(" not in everything] == []
 
 
 def test_the_sample_test_for_contributors_passes(schoolsoft, student, client):

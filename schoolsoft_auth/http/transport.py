@@ -168,7 +168,9 @@ def _start(
         logger.warning("This version of urllib3 is not supported: tracing tools can see queries.")
         sender.can_hide_query = False
         reply.close()
-        if request.body is not None:  # The body may have had an effect, so do not send it twice.
+        # Send it again only if that is safe: it just reads, or the server has refused it.
+        is_safe = request.method in ("GET", "HEAD") or not reply.ok
+        if not (is_safe and isinstance(request.body, str | bytes | None)):
             raise ProtocolError("The request was sent without its query.")
         reply = sender.send(request, stream=True, **options)
     vars(response).update(vars(reply), elapsed=timedelta(seconds=time.monotonic() - started))

@@ -75,14 +75,17 @@ def _hold_slot(slots: list[str], window: int) -> Iterator[None]:
 
 
 def _keep_slot(store: cache.Cache, slot: str, window: int) -> None:
-    """Record a failure in the cache key `slot`, or in local memory if the cache stops working."""
+    """Record a wrong password in the cache key `slot`.
+
+    A copy is kept in this process's memory, so that the count is not lost if the cache goes down.
+    """
+    cache.local.set(slot, FAILED, window)
     # Retry, because the database cache silently drops a write if its table is locked.
     for _ in range(5):
         store.set(slot, FAILED, window)
         if store.get(slot) == FAILED:
             return
         time.sleep(0.01)
-    cache.local.set(slot, FAILED, window)
 
 
 def _take_slot(store: cache.Cache, slots: list[str], window: int) -> str | None:
@@ -95,6 +98,9 @@ def _take_slot(store: cache.Cache, slots: list[str], window: int) -> str | None:
     deadline, misses = time.monotonic() + max_wait, 0
     while time.monotonic() < deadline:
         taken = store.get_many(slots)
+        if cache.shared().failed_within(window):
+            # Include the wrong passwords that were counted only in memory during that failure.
+            taken |= {key: v for key, v in cache.local.get_many(slots).items() if v == FAILED}
         if slot := next((slot for slot in slots if slot not in taken), None):
             if store.add(slot, IN_PROGRESS, max_wait * 2):
                 return slot
@@ -103,6 +109,7 @@ def _take_slot(store: cache.Cache, slots: list[str], window: int) -> str | None:
             misses = misses + 1 if store.get(slot) is None else 0
             if misses == 3:
                 return None
+            time.sleep(0.002)
             continue
         if list(taken.values()).count(FAILED) == len(slots):
             error = Throttled("Too many failed sign-ins.")

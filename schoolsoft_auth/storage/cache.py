@@ -2,6 +2,7 @@
 
 import functools
 import logging
+import math
 import os
 import time
 from collections.abc import Iterable
@@ -23,6 +24,8 @@ logger = logging.getLogger("schoolsoft_auth")
 
 # After the cache has hung, this process does not use it for this many seconds.
 SKIP_SECONDS = 30
+# After a quick failure, shared_or_local() returns the process's own cache for this many seconds.
+FALLBACK_SECONDS = 5
 # An operation counts as a hang if it raises after the first number of seconds, or returns nothing
 # after the second. Some cache backends can be set to hide their time-outs in that way.
 SLOW_ERROR, SLOW_MISS = 0.05, 0.9
@@ -48,7 +51,7 @@ class SharedCache:
         # Each operation borrows a backend instance from this list. `django.core.cache.cache` is not
         # safe here: an async view's threads would share its instance, and so one Memcached socket.
         self._idle: list[BaseCache] = []
-        self._skip_until = 0.0
+        self._skip_until, self._failed_at = 0.0, -math.inf
         # The class name of the exception that the last failed operation raised.
         self.last_error = ""
 
@@ -56,6 +59,10 @@ class SharedCache:
     def is_skipped(self) -> bool:
         """Whether the cache has hung recently, so that operations now fail without trying it."""
         return time.monotonic() < self._skip_until
+
+    def failed_within(self, seconds: float) -> bool:
+        """Return whether the cache is being skipped, or has failed in the last `seconds`."""
+        return self.is_skipped or time.monotonic() - self._failed_at < seconds
 
     def get(self, key: str) -> Any:
         """Return the key's value, or None."""
@@ -92,15 +99,20 @@ class SharedCache:
             result = self._call_a_backend(method, *arguments)
         except Exception as exception:  # Cache backends share no exception class.
             self.last_error = error = type(exception).__name__
-        if not result and time.monotonic() - started > (SLOW_ERROR if error else SLOW_MISS):
+        seconds = time.monotonic() - started
+        # set() and delete_many() never return anything, so they cannot show a hidden time-out.
+        is_miss = not result and method not in ("set", "delete_many")
+        has_hung = seconds > SLOW_ERROR if error else is_miss and seconds > SLOW_MISS
+        if has_hung:
             self._skip_until = time.monotonic() + SKIP_SECONDS
             why = error or "no error"
             logger.warning("The cache hangs (%s); skipping it for %d seconds.", why, SKIP_SECONDS)
-            return None
-        if was_skipped:
+        elif was_skipped:
             self._skip_until = 0
-        if error:
+        if error and not has_hung and not self.failed_within(SKIP_SECONDS):
             logger.warning("The cache failed (%s); carrying on without it.", error)
+        if error or has_hung:
+            self._failed_at = time.monotonic()
         return result
 
     def _call_a_backend(self, method: str, *arguments: object) -> Any:
@@ -140,8 +152,8 @@ def shared() -> SharedCache:
 
 
 def shared_or_local() -> Cache:
-    """Return the site's default cache, or this process's own cache while that one hangs."""
-    return local if shared().is_skipped else shared()
+    """Return the site's default cache, or this process's own if the default has just failed."""
+    return local if shared().failed_within(FALLBACK_SECONDS) else shared()
 
 
 def without_database() -> Cache:

@@ -98,6 +98,30 @@ def test_the_throttle_goes_on_counting(request, schoolsoft, settings, fault):
     assert codes == ["invalid_credentials"] * 5 + ["throttled"] * 3
 
 
+@pytest.mark.parametrize("fails", ["after the first three", "during the first three"])
+def test_wrong_passwords_from_before_and_during_a_failure_add_up(
+    schoolsoft, settings, monkeypatch, caplog, fails
+):
+    def fail():
+        raise OSError
+
+    use(settings, WatchedCache, KEY_PREFIX=fails[:3])
+    codes = []
+    for number in range(8):
+        is_down = (number < 3) == fails.startswith("during")
+        monkeypatch.setattr(WatchedCache, "on_operation", staticmethod(fail if is_down else bool))
+        codes += errors(log_in(Client(), password="wrong"))
+    assert codes == ["invalid_credentials"] * 5 + ["throttled"] * 3
+    assert caplog.text.count("The cache failed") <= 1
+
+
+def test_the_circuit_breaker_works_while_the_cache_refuses(schoolsoft, student, settings):
+    use(settings, REDIS, LOCATION="redis://127.0.0.1:9")
+    open_circuit_breaker(schoolsoft, settings)
+    with pytest.raises(Unavailable, match="Not tried"):
+        client_for(student).web.get(LESSONS)
+
+
 def test_the_circuit_breaker_works_while_the_cache_hangs(
     schoolsoft, student, count_waits, settings
 ):
