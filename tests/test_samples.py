@@ -173,9 +173,12 @@ def test_the_child_switcher(paste, client, schoolsoft, serve, settings, template
 
 
 def test_a_sites_own_base_template(client, schoolsoft, templates):
-    templates["schoolsoft_auth/base.html"], templates["base.html"] = html_in("templates")
+    templates["schoolsoft_auth/base.html"], templates["base.html"], button = html_in("templates")
+    templates["base.html"] += button
     page = client.get("/accounts/login/").text
     assert ('class="card"' in page, "<form" in page, "pages.js" in page) == (False, True, True)
+    schoolsoft.sign_in(client)
+    assert 'action="/accounts/logout/"' in client.get("/accounts/schools/").text
 
 
 def test_the_colour_variables_are_all_listed():
