@@ -231,9 +231,10 @@ class Grant(SecretsModel):
 
     @property
     def in_doubt_since(self) -> datetime | None:
-        """When a refresh first got neither new tokens nor a clear refusal, or None.
+        """The time at which it became unclear whether the tokens still work.
 
-        A successful refresh resets this to None.
+        That happens when a refresh gets a reply that is neither new tokens nor a clear refusal.
+        This is None if there has been no such reply since the last successful refresh.
         """
         since = self.doubted_at if self.is_active else None
         return since if since and since > self.refreshed_at else None

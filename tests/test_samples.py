@@ -173,12 +173,19 @@ def test_the_child_switcher(paste, client, schoolsoft, serve, settings, template
 
 
 def test_a_sites_own_base_template(client, schoolsoft, templates):
-    templates["schoolsoft_auth/base.html"], templates["base.html"], button = html_in("templates")
+    own, site, button, _ = html_in("templates")
+    templates["schoolsoft_auth/base.html"], templates["base.html"] = own, site
     templates["base.html"] += button
     page = client.get("/accounts/login/").text
     assert ('class="card"' in page, "<form" in page, "pages.js" in page) == (False, True, True)
     schoolsoft.sign_in(client)
     assert 'action="/accounts/logout/"' in client.get("/accounts/schools/").text
+
+
+def test_a_sites_colours_follow_the_apps_stylesheet(client, schoolsoft, templates):
+    templates["schoolsoft_auth/base.html"] = html_in("templates")[-1]
+    page = client.get("/accounts/login/").text
+    assert page.index("pages.css") < page.index("colours.css") < page.index('class="card"')
 
 
 def test_the_colour_variables_are_all_listed():

@@ -44,9 +44,8 @@ def end_grant(grant: Grant, reason: Literal["disconnected", "dead", "deleted"]) 
         with _logging_errors(grant):
             transactions.durable_write(alias, lambda: _withdraw_access(grant))
         signals.send_signal(signals.account_disconnected, grant, reason=reason)
-    # The reason is "dead": the tokens can never work again. In a view, the resulting exception
-    # rolls back the transaction. So wait until after the view, or the changes made here and by the
-    # signal's receivers would be undone.
+    # The reason is "dead", so the caller is about to raise ReauthenticationRequired. In a view,
+    # that rolls back the transaction, which would undo our changes. So make them after the view.
     elif not after_view.defer(alias, lambda: _end_if_still_dead(grant)):
         _end_dead_account(grant)
 

@@ -26,9 +26,9 @@ MAX_AGE = timedelta(hours=12)
 def outdated_profiles() -> Q:
     """Return a filter for the accounts whose school or children should be fetched again.
 
-    It matches accounts that were not fetched within MAX_AGE. A student is included only if a change
-    of school could affect their access or groups. That is the case if SCHOOLSOFT_SCHOOLS or
-    SCHOOLSOFT_GROUPS picks out, by org id, one of the schools that share the student's slug.
+    It matches accounts that were not fetched within MAX_AGE. A student is included only if moving
+    to another school could change their access or groups. That is so if the settings name single
+    schools, as in "engelska:18", and not just the whole municipality, as in "engelska".
     """
     entries = [*conf.SCHOOLS.named, *(key for key in conf.GROUPS if isinstance(key, School))]
     tenants = {entry.slug for entry in entries if entry.org_id is not None}

@@ -105,8 +105,9 @@ class _TLSConnection(_Connection, HTTPSConnection):
     def _shared_context(self, bundle: str | None) -> ssl.SSLContext | None:
         """Return a cached SSL context for the CA bundle, or None if this connection needs its own.
 
-        With verify=False there is no bundle. A client certificate would be loaded into the shared
-        context. An https proxy is verified against `ca_certs`, which must therefore stay set.
+        It needs its own in three cases. With verify=False, there is no bundle. With a client
+        certificate, other connections would get that certificate too. With an https proxy, urllib3
+        must load the bundle itself, to verify the proxy.
         """
         proxy_scheme = getattr(getattr(self, "proxy", None), "scheme", "")
         if not bundle or getattr(self, "cert_file", True) or proxy_scheme == "https":

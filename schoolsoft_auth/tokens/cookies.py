@@ -87,7 +87,8 @@ class CookieClient(TokenClient[SchoolSoftAccount]):
         return response.status_code == 401
 
     def _changes_doubt(self, response: requests.Response, grant: SchoolSoftAccount) -> bool:
-        return False  # A call with cookies shows nothing about the access token.
+        # These calls do not send the access token, so they cannot tell us whether it is valid.
+        return False
 
     def _is_due(self, grant: SchoolSoftAccount) -> bool:
         child = self.get_child(grant)
