@@ -53,9 +53,9 @@ class SchoolSoftBackend(SessionBackend):
             or "password" not in conf.LOGIN_METHODS
         ):
             return None
-        # A call without `school` comes from another login form. Skip it if SCHOOLSOFT_OTHER_FORMS
-        # is False. Also skip it for a local user, whose mistyped password must not go to
-        # SchoolSoft.
+        # This app's own forms always pass `school`, so this call comes from another login form. Do
+        # not send its password to SchoolSoft if the settings forbid that, or if the username
+        # belongs to a user who has a password on this site.
         if not school and (not conf.OTHER_FORMS or users.is_local_user(username)):
             return None
         if policies.is_admin_login(request):

@@ -160,8 +160,8 @@ def check_urls(**kwargs: Any) -> list[CheckMessage]:
         # A path does not clash if it resolves to this app's view, or to a subclass of that view.
         if not issubclass(_class_at(path), _class_of(route.callback))
     }
-    # Also find the site's views that have the same path as one of this app's. Skip Django's own
-    # views, and this app's, which all inherit from NonAtomicMixin.
+    # Also look for a view of the site's that one of this app's paths hides. Skip Django's own
+    # views. Skip this app's too, which are recognised by inheriting from NonAtomicMixin.
     for view in getattr(get_resolver(), "reverse_dict", ()):
         if callable(view) and not view.__module__.startswith("django."):
             if not issubclass(_class_of(view), NonAtomicMixin):

@@ -57,10 +57,10 @@ class CircuitBreaker:
         self.keys = [*self.timeout_keys, self.open_key, self.next_trial_key]
 
     def check(self) -> bool:
-        """Return whether the breaker is open, or raise Unavailable if no call may be made yet.
+        """Raise Unavailable if the circuit breaker is blocking calls to the server.
 
-        An open breaker lets one call through now and then, to test the server. True means that it
-        is time for that call.
+        Otherwise return False if calls are flowing normally. Return True if the server has been
+        timing out, but it is time to test it with one trial call.
         """
         state = self._cache.get_many(self.keys)
         if self.open_key in state and self.next_trial_key in state:
@@ -69,11 +69,12 @@ class CircuitBreaker:
 
     @contextmanager
     def guard(self, person: object = None, timeout: float | None = None) -> Iterator[GuardedCall]:
-        """Run the block, which makes one HTTP call for `person`, and record whether it timed out.
+        """Run the block, which makes one HTTP call, and record whether the call timed out.
 
-        `person` identifies the user, so that one user's time-outs alone cannot open the breaker.
-        If the breaker is open, raise Unavailable without running the block, except for the one
-        "trial" call that is let through now and then to test the server.
+        After repeated time-outs the circuit breaker opens. This method then raises Unavailable
+        without running the block, except for an occasional trial call that tests the server.
+
+        `person` identifies the user, so that one user's time-outs cannot block everyone's calls.
         """
         timeout = timeout or conf.TIMEOUT
         is_trial = self.check()
@@ -96,8 +97,8 @@ class CircuitBreaker:
             elif call.was_made and timed_out and timeout >= conf.TIMEOUT:
                 self._record_timeout(make_key("person", person or secrets.token_hex()), is_trial)
             elif is_trial:
-                # The server was not really tested: for example, no call was made, or its timeout
-                # was short. Let another call test it at once.
+                # This trial says nothing about the server, because no call was made or its timeout
+                # was too short. Allow another trial call at once.
                 self._cache.delete(self.next_trial_key)
 
     def close(self) -> None:
@@ -122,10 +123,10 @@ class CircuitBreaker:
         return is_claimed or self._cache.get(key) is None
 
     def _record_timeout(self, person: str, is_trial: bool) -> None:
-        """Count a time-out, and open the breaker if it is the third in a row.
+        """Count a time-out. At the third in a row, open the circuit breaker to block further calls.
 
-        Time-outs that were all for the same person do not open it. `is_trial` means that the
-        breaker is already open and let this call through to test the server. It then stays open.
+        Do not open it if all three were for the same person. If `is_trial` is True, the breaker is
+        already open and this call was testing the server, so it stays open.
         """
         if not is_trial:
             if any(self._cache.add(key, person, STATE_LIFETIME) for key in self.timeout_keys):

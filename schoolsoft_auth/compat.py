@@ -28,10 +28,11 @@ STRANGER = Visitor()
 
 
 def read_arguments(attempt: Attempt, link_to: Any, visitor: Visitor | None) -> tuple[Attempt, Any]:
-    """Return `attempt` and `link_to`, converting an old-style Visitor argument if there is one.
+    """Return `(attempt, link_to)` from the arguments of a backend's sign_in() or finish().
 
-    The Visitor may be in `visitor` or, if passed by position, in `link_to`. Raise TypeError if the
-    call passed both arguments.
+    Those methods take the user to connect either as `link_to`, or wrapped in a Visitor. The Visitor
+    may be passed as `visitor`, or by position in place of `link_to`. Raise TypeError if the caller
+    passed both arguments.
     """
     if link_to is not None and visitor is not None:
         raise TypeError("Pass either link_to or visitor, not both.")
@@ -54,15 +55,15 @@ def call(
 ) -> Any:
     """Call a backend's sign_in() or finish(), and return the user that it returns.
 
-    `link_to` is passed last, by position. If the site's override of the method expects a Visitor,
-    it gets one instead. If the override has no parameter for `link_to`, a None is left out.
+    A site may have overridden the method with any of three signatures. Its last parameter may be
+    `link_to` or a Visitor, or it may have neither. This passes what the override expects.
     """
     method, last = getattr(backend, name), link_to
     if _expects_visitor(backend, name):
         user = link_to or attempt.signed_in_user
         last = STRANGER if user is None else Visitor(user, connects=link_to is not None)
-        # Remove the user from the attempt. An override that does not pass the Visitor on to super()
-        # must be treated as having nobody signed in.
+        # Pass the signed-in user only in the Visitor. If the override then calls super() without
+        # the Visitor, the sign-in goes on as if nobody were signed in.
         attempt = dataclasses.replace(attempt, signed_in_user=None)
     if last is None and not _accepts(method, request, attempt, *arguments, last):
         return method(request, attempt, *arguments)

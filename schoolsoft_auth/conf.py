@@ -93,7 +93,7 @@ class Settings:
 
     @property
     def DIALECT(self) -> str:
-        """The AuthV2 dialect for new sign-ins: "query", "json", or "auto" to detect it."""
+        """The request format for new sign-ins: "query", "json", or "auto" to detect it."""
         value: str = _get("DIALECT", "auto")
         if value not in ("auto", "query", "json"):
             raise _error("DIALECT", f"cannot be {value!r}")

@@ -59,8 +59,8 @@ def _wrap(view: Any, cookies: bool) -> Any:
         return response
 
     wrapped: Any = functools.wraps(view)(awrapper if iscoroutinefunction(view) else wrapper)
-    # The middleware sees this attribute and renews the credentials before ATOMIC_REQUESTS opens
-    # its transaction. The wrapper still checks them, since another decorator may hide the
-    # attribute or authenticate the user later.
+    # This attribute tells the middleware to renew the credentials before ATOMIC_REQUESTS opens its
+    # transaction. The wrapper checks them too, in case an outer decorator drops the attribute, or
+    # authenticates the user after the middleware has run.
     wrapped.schoolsoft_cookies = cookies
     return wrapped

@@ -37,8 +37,8 @@ class SchoolSoftError(Exception):
     retry_after = 60
     # If True, the error page leads with a link to sign in again.
     signing_in_may_help = False
-    # `log_level`, if set, overrides the level that logs.log_failure() uses. That function sets
-    # `is_logged`, so that the error is logged only once.
+    # logs.log_failure() logs the error at `log_level`, if that is set. It then sets `is_logged`, so
+    # that the same error is not logged twice.
     log_level: int | None = None
     is_logged = False
 
@@ -93,7 +93,8 @@ class NoAllowedChild(SchoolNotAllowed):
     """None of a guardian's children is at a school in SCHOOLSOFT_SCHOOLS."""
 
     message = gettext_noop("None of your children is at a school that uses this site.")
-    signing_in_may_help = True  # A sign-in fetches the children again.
+    # Offer to sign in again, because that fetches an up-to-date list of children.
+    signing_in_may_help = True
 
 
 class WrongRole(NotAllowed):

@@ -57,8 +57,8 @@ class Status(models.TextChoices):
     UNREADABLE = "unreadable", _("Unreadable")
 
 
-# Selects the grants for which a refresh got neither new tokens nor a clear refusal, and no refresh
-# has succeeded since.
+# Selects the rows whose tokens may or may not work: a refresh got a reply that was neither new
+# tokens nor a clear refusal, and no refresh has succeeded since.
 IN_DOUBT = Q(state=Lifecycle.ACTIVE, doubted_at__gt=F("refreshed_at"))
 
 
@@ -123,10 +123,10 @@ class Grant(SecretsModel):
     # The class name of the exception that the last failed renewal raised.
     last_error = models.CharField(max_length=64, blank=True, editable=False)
     last_error_at = models.DateTimeField(null=True, editable=False)
-    # A hash that identifies what the failed renewal was for: the tokens, or one set of cookies.
+    # A hash that says which credentials failed to renew: the tokens, or one set of cookies.
     last_error_part = models.CharField(max_length=32, default="", db_default="", editable=False)
-    # When a refresh first got neither new tokens nor a clear refusal. Read `in_doubt_since`
-    # instead, because older versions of the app do not clear this column after a success.
+    # The time of the first refresh whose reply did not show whether the tokens still work. Use the
+    # property `in_doubt_since`, because this column is not always cleared by a later success.
     doubted_at = models.DateTimeField(null=True, editable=False)
     # A random value for optimistic locking. It changes at each refresh, sign-in and disconnect.
     revision = models.CharField(max_length=32, default=nonce, editable=False)
@@ -219,10 +219,10 @@ class Grant(SecretsModel):
 
     @property
     def needs_refresh(self) -> bool:
-        """Whether the access token has expired, or will within SCHOOLSOFT_REFRESH_MARGIN.
+        """Whether the access token has expired, or is about to.
 
-        The margin is capped at half the token's lifetime. Without a refresh token, no margin
-        applies.
+        "About to" means within SCHOOLSOFT_REFRESH_MARGIN seconds, or within half the token's
+        lifetime if that is less. A token that cannot be refreshed is used until it really expires.
         """
         left = self.expires_in
         if self.lifetime and left > self.lifetime / 2:

@@ -93,9 +93,9 @@ class SchoolSoftMiddleware:
     def _before_render(self, request: HttpRequest, response: HttpResponse) -> HttpResponse:
         """Keep cache_page from storing a REST framework response that used a user's credentials.
 
-        cache_page sets a flag on the request to say that its response should be stored. With REST
-        framework, the flag is on the framework's own Request object. This hook clears the flag,
-        because it is the first to see that object if the view lacks `schoolsoft_required`.
+        cache_page decides that from a flag on the request, so the flag must be cleared. REST
+        framework has its own Request object with its own flag, which middleware can reach only
+        through the response.
         """
         if (policy := page_cache.current_policy.get()) and policy.is_private:
             policy.mark_private(getattr(response, "renderer_context", {}).get("request"))
@@ -147,11 +147,11 @@ def _reject_ended_session(request: HttpRequest) -> HttpResponse:
 
 
 def _respond_before_view(request: Any, error: SchoolSoftError) -> HttpResponse | None:
-    """Return the response for `error`, or None to let the view run.
+    """Return the response for an error from renewing the credentials, or None to run the view.
 
-    Return None if there is no SchoolSoft account and the error is not NotAllowed, because another
-    decorator on the view may still authenticate the user. If none does, `schoolsoft_required`
-    raises the same error again.
+    If the user seems to have no SchoolSoft account, run the view anyway, because one of its
+    decorators may still authenticate them. If none does, `schoolsoft_required` raises the same
+    error again. A NotAllowed error always gets its response.
     """
     if request.schoolsoft or isinstance(error, NotAllowed):
         return responses.error_response(request, error)

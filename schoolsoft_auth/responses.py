@@ -36,10 +36,11 @@ def error_response(request: HttpRequest, error: SchoolSoftError) -> HttpResponse
 
 
 def htmx_login_response(request: HttpRequest, next_url: str) -> HttpResponse | None:
-    """Return a response that sends htmx to the full login page, or None if that is not needed.
+    """Return a response that makes htmx load the login page as a whole page, or else None.
 
-    Django's login_required redirects a fragment to the login page, with the fragment's URL as
-    `next_url`. Without this, htmx would swap the whole login page into the current page.
+    This is for an htmx request that Django's login_required has redirected to the login page. htmx
+    would otherwise insert that page into the current one. `next_url` is the URL that htmx first
+    asked for.
     """
     is_htmx = requesters.classify(request) is Requester.HTMX
     if not (is_htmx and next_url) or requesters.is_htmx_navigation(request):

@@ -52,7 +52,8 @@ class SecretsModel(models.Model):
                 else:
                     names = self._changed_fields(names)
                     changed = {name: secrets[name] for name in names if name in secrets}
-                    # Setting `user` to itself locks the row even if no secret has changed.
+                    # Include `user`, unchanged, so that the UPDATE runs and locks the row even if
+                    # no encrypted field has changed.
                     rows.filter(pk=self.pk).update(**{"user": models.F("user")}, **changed)
                     for name in secrets:
                         # Defer the field, so that a signal receiver reads the stored value.

@@ -109,8 +109,8 @@ class AllowList:
     def resolve(self, chosen: School) -> School | None:
         """Return the school to use for the user's choice, or None if the setting does not allow it.
 
-        `chosen` may have only a slug, which several schools can share. If the setting lists exactly
-        one school with that slug, return that school, with its org id.
+        For example, if the user chose "engelska" and the setting lists only "engelska:18", return
+        "engelska:18".
         """
         if chosen in self:
             return chosen

@@ -51,9 +51,9 @@ def end_grant(grant: Grant, reason: Literal["disconnected", "dead", "deleted"]) 
 
 
 def end_if_expired(grant: Grant) -> bool:
-    """Call end_grant() if the access token has expired and there is no refresh token.
+    """Erase the tokens and sign the user out, if they have expired and cannot be refreshed.
 
-    The tokens are erased first. Return whether the grant was ended.
+    Return whether the tokens were erased.
     """
     if grant.refresh_token or grant.expires_in > 0:
         return False
@@ -73,7 +73,10 @@ def _withdraw_access(account: SchoolSoftAccount) -> None:
 
 
 def _end_if_still_dead(account: SchoolSoftAccount) -> None:
-    """Call _end_dead_account(), unless the user has since signed in again or been deleted."""
+    """Sign out a user whose tokens could not be renewed, unless they have new ones by now.
+
+    Also do nothing if the user has been deleted.
+    """
     row = account.row.exclude(state=Lifecycle.ACTIVE)
     if transactions.retry(row.db, row.exists):
         _end_dead_account(account)
@@ -82,8 +85,8 @@ def _end_if_still_dead(account: SchoolSoftAccount) -> None:
 def _end_dead_account(account: SchoolSoftAccount) -> None:
     """Withdraw the user's group memberships and sessions, and send `account_disconnected`.
 
-    This gives up quickly on a locked row. A view or a job may have locked the user's row and be
-    waiting for this code to return.
+    This waits at most a second for a locked row. A view or a job may have locked the user's row and
+    be waiting for this code to return, so waiting longer could deadlock.
     """
     alias, user_is_locked = account.row.db, False
     with _logging_errors(account):
@@ -103,10 +106,10 @@ def _end_dead_account(account: SchoolSoftAccount) -> None:
 
 @contextmanager
 def _logging_errors(account: SchoolSoftAccount) -> Iterator[None]:
-    """Log and suppress any exception in the block.
+    """Log and suppress any exception in the block, which signs a user out.
 
-    That is safe because the account's row remains and is inactive. Its sessions are refused, and
-    the schoolsoft_refresh command corrects the user's groups.
+    A failure there does no harm, because the user's tokens are already erased. The backend
+    therefore refuses their sessions, and the schoolsoft_refresh command corrects their groups.
     """
     try:
         yield
@@ -184,10 +187,10 @@ def _erase_connection(connection: G) -> G | None:
 
 
 def revoke_unstored_tokens(grant: Grant, tokens: Tokens) -> None:
-    """Revoke new tokens that were not stored, because the grant was erased during the refresh.
+    """Revoke the new tokens from a refresh, if the user disconnected while it was running.
 
-    Skip this if the user has connected again, because the provider might then revoke their newest
-    tokens too. A failure is logged, not raised.
+    Such tokens were never stored. If the user has since connected again, do nothing, because the
+    provider might revoke their newest tokens too. A failure is logged, not raised.
     """
     if grant.server.can_revoke and not grant.row.filter(state=Lifecycle.ACTIVE).exists():
         with suppress(RevocationFailed):

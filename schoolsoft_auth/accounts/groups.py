@@ -68,8 +68,8 @@ def sync_groups(account: SchoolSoftAccount) -> None:
 def sync_groups_without_waiting(account: SchoolSoftAccount) -> None:
     """Call sync_groups() outside the caller's transaction, so that a rollback cannot undo it.
 
-    If the rows are locked, log a warning instead of waiting. Then try in the caller's transaction,
-    which may be the one that holds the locks.
+    If the rows are locked, the caller's own transaction may hold the locks. In that case, log a
+    warning and call sync_groups() inside that transaction instead.
     """
     if not conf.GROUPS:
         return

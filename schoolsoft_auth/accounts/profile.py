@@ -71,8 +71,8 @@ def save_profile(account: SchoolSoftAccount, identity: Identity) -> None:
 def profile_fields(account: SchoolSoftAccount, identity: Identity) -> Changes:
     """Return the account's field values for the school and the children in `identity`."""
     allowed = [c for c in identity.children if School(account.school, c.org_id) in conf.SCHOOLS]
-    # Leave out a child whose school is not in SCHOOLSOFT_SCHOOLS, unless that child is already
-    # stored: the school may have been dropped from the setting by mistake.
+    # Store only the children whose school is in SCHOOLSOFT_SCHOOLS. Keep any child who is already
+    # stored, in case their school was removed from the setting by mistake.
     known = {(child.student_id, child.org_id) for child in account.stored_children}
     kept = [c for c in identity.children if c in allowed or (c.student_id, c.org_id) in known]
     # A guardian has no school of their own, so use their first child's.

@@ -17,8 +17,8 @@ from ..models import Role, SchoolSoftAccount
 from ..schools import School
 from ..storage import queries
 
-# The session key for the account's `session_stamp`. The backend also puts that value on the user,
-# in an attribute of the same name.
+# Each session stores a copy of its account's `session_stamp` under this key. A session whose copy
+# no longer matches is signed out. The backend also sets a user attribute with this name.
 STAMP = "_schoolsoft_stamp"
 # The middleware sets this to the session while Django loads its user. Django does not pass the
 # session to get_user().
@@ -51,11 +51,11 @@ def load_user(pk: object) -> AbstractBaseUser | None:
 
 
 def _session_has_ended(user: AbstractBaseUser) -> bool:
-    """Return whether the session that is being loaded has an outdated `session_stamp` for `user`.
+    """Return whether the session's copy of `session_stamp` no longer matches the user's account.
 
-    The account gets a new `session_stamp` to end its older sessions. The backend refuses such a
-    user itself, so that middleware such as django-otp's adds its attributes to the same
-    AnonymousUser that the view gets.
+    The account's `session_stamp` is changed in order to sign out its older sessions. The backend
+    checks this as it loads the user, so that all middleware gets the same AnonymousUser object.
+    django-otp, for example, adds attributes to it that views rely on.
     """
     session = loading_session.get()
     if session is None or session.get(STAMP) in (None, getattr(user, STAMP)):
@@ -67,8 +67,8 @@ def _account_is_valid(user: AbstractBaseUser) -> bool:
     """Return whether the user's account is active, and the settings allow its role and school."""
     state, role, slug, org_id, _ = (getattr(user, name) for name, _ in ACCOUNT_COLUMNS)
     if state is None:
-        # The user has no account. Accept them only if the site has no other backend that could
-        # load them, so that force_login() works in such a site's tests.
+        # The user has no SchoolSoft account, which happens when a test calls force_login(). Accept
+        # them only if the site has no other backend that force_login() could have used.
         return local_backend_path() is None
     if state != Lifecycle.ACTIVE or role not in conf.ROLES:
         return False

@@ -39,15 +39,16 @@ from .users import AnyUser
 
 # The session key for sign-ins that are waiting for their callback. See signin/pending.py.
 PENDING = "_schoolsoft_pending"
-# These keys are set in the empty session that replaces an ended one, so that the next page can
-# tell the user what happened.
+# When the app signs a user out, it sets one of these keys in their new, empty session. The next
+# page reads it to tell the user why they were signed out.
 ENDED, DISCONNECTED = "_schoolsoft_ended", "_schoolsoft_disconnected"
 
 
 def invalidate_sessions(user: AbstractBaseUser) -> None:
-    """End all the sessions of a user who has an unusable password, by replacing that password.
+    """Sign a user out of all their sessions, if they have an unusable password.
 
-    `user` must be freshly loaded, or a real password that was set meanwhile would be overwritten.
+    This gives them a new unusable password, because Django ends a user's sessions when the password
+    changes. `user` must be freshly loaded, or a newly set real password could be lost.
     """
     if not user.has_usable_password():
         user.set_unusable_password()
@@ -77,18 +78,18 @@ def get_suspended_account(request: HttpRequest) -> SchoolSoftAccount | None:
     An account is suspended while SCHOOLSOFT_SCHOOLS or SCHOOLSOFT_ROLES does not list its school
     or role. Its session is kept, but `request.user` is anonymous.
     """
-    # Load request.user first, because that flushes the session if its account has lost its tokens.
-    # A SchoolSoft session that remains, but has no user, belongs to a suspended account.
+    # Loading request.user flushes the session if its account has lost its tokens. If the session
+    # survives that but the user is still anonymous, the account must be suspended.
     if request.user.is_authenticated or not is_schoolsoft_session(request.session):
         return None
     return _session_account(request.session) if _session_user(request.session) else None
 
 
 def account_matches_user(account: SchoolSoftAccount, user: AbstractBaseUser) -> bool:
-    """Return False if the backend loaded `user` together with a different account.
+    """Return False if `account` is not the account that the backend found when it loaded `user`.
 
-    With django-tenants that happens when a view switches schema, where the same user id belongs to
-    someone else.
+    With django-tenants, that happens if a view switches to another schema. There, the same user id
+    belongs to someone else.
     """
     return getattr(user, STAMP, None) in (None, account.session_stamp)
 
@@ -121,17 +122,18 @@ def _stamp_at_login(request: HttpRequest | None, user: AbstractBaseUser, **kwarg
     old_stamp = session.pop(STAMP, None)
     if is_schoolsoft_session(session):
         _stamp_session(session, _session_account(session))
-    # The session held an outdated `session_stamp`, so change its key. login() keeps the key when
-    # the same user signs in again, and a stolen copy of the old cookie would start working again.
+    # This session had been signed out by a change of `session_stamp`. login() keeps the session key
+    # when the same user signs in again, so change it here. Otherwise a stolen copy of the old
+    # cookie would start working again.
     if old_stamp not in (None, session.get(STAMP)):
         session.cycle_key()
 
 
 def _stamp_session(session: SessionBase, account: SchoolSoftAccount | None) -> None:
-    """Store the account's `session_stamp` in the session.
+    """Store a copy of the account's `session_stamp` in the session.
 
-    With no account, switch the session to the site's own ModelBackend, if it has one. The test
-    client's force_login() creates such sessions: they name this app's backend, but have no account.
+    If the user has no SchoolSoft account, as after force_login() in a test, record the site's own
+    ModelBackend as the session's backend instead, if the site has one.
     """
     if account:
         session[STAMP] = account.session_stamp
@@ -187,9 +189,10 @@ async def _aget_user(request: Any, auser: Any) -> Any:
 
 
 def _needs_verification(session: SessionBase, user: AnyUser) -> bool:
-    """Return whether this is a SchoolSoft session that may be out of date.
+    """Return whether the session must be checked against its SchoolSoft account in the database.
 
-    It may be if its copy of the account's `session_stamp` differs from the one loaded with `user`.
+    It must if the `session_stamp` that was stored at sign-in differs from the account's current
+    one, which the backend has put on `user`.
     """
     # If the session has not been read, the user did not come from it. Reading it would add a query.
     if not getattr(session, "accessed", True) or session.get(STAMP) == getattr(user, STAMP, ...):

@@ -156,8 +156,8 @@ def _visible_users() -> models.QuerySet[Any]:
 def _is_unique(field: Any, *, for_empty: bool) -> bool:
     """Return whether the field is unique, or is part of a unique constraint on the user model.
 
-    Pass `for_empty` to ask whether empty values must be unique too. A constraint is then ignored if
-    its condition mentions the field, because such a condition normally exempts empty values.
+    With `for_empty`, return whether two users are forbidden from both leaving the field empty. A
+    constraint whose condition mentions the field, such as `~Q(email="")`, is assumed to allow it.
     """
     meta = field.model._meta
     names = {name for group in meta.unique_together for name in group}

@@ -33,9 +33,10 @@ class SchoolSoftAccountAdmin(GrantAdmin):
         return str(grant.subject.removeprefix(USERNAME_PREFIX))
 
     def roots(self, places: list[tuple[Any, ...]]) -> dict[str, str]:
-        """Return a dict that maps each school's URL at SchoolSoft to the name to display for it.
+        """Return a dict that maps each school's URL at SchoolSoft to the school's name.
 
-        It covers the schools in the settings, and the (slug, org id) pairs in `places`.
+        It includes the schools in the settings, and those in `places`. Each item in `places` is a
+        pair of a school's slug and its numeric id.
         """
         slugs = {place[0] for place in places} | {school.slug for school in conf.SCHOOLS.named}
         return {f"{conf.BASE_URL}/{slug}/": conf.SCHOOLS.label(School(slug)) for slug in slugs}

@@ -21,8 +21,8 @@ LABELS = {**dict(Status.choices), "in_doubt": _("In doubt")}
 def status_conditions() -> dict[str, Q]:
     """Return a Q object for each status that the admin shows.
 
-    A grant is "in_doubt" if a refresh has had an unclear reply and none has succeeded since. Such a
-    grant matches no other status.
+    The status "in_doubt" means that SchoolSoft's reply to a refresh did not show whether the tokens
+    still work. It takes precedence over the other statuses.
     """
     not_in_doubt = Q(doubted_at=None) | ~IN_DOUBT
     by_status = {str(name): q & not_in_doubt for name, q in Grant.status_conditions().items()}
@@ -32,7 +32,8 @@ def status_conditions() -> dict[str, Q]:
 def at_school(school: School) -> Q:
     """Return a Q object for the accounts at `school`.
 
-    If `school` has no org id, the Q object matches every school that shares its slug.
+    For "engelska:18" it matches that one school. For "engelska", which has no org id, it matches
+    all the schools with that slug.
     """
     return Q(school=school.slug) & (Q() if school.org_id is None else Q(org_id=school.org_id))
 

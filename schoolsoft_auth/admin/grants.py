@@ -169,8 +169,8 @@ class GrantAdmin(Columns, ModelAdmin):
                 self.message_user(
                     request, f"{users.display_name(grant.user)}: {outcome}", messages.ERROR
                 )
-                # Do not count an outage if the grant is no longer active. Its tokens were then
-                # erased as intended, and only revoking them at the provider failed.
+                # If the tokens have been erased, the action did its job, and only revoking them at
+                # the provider failed. Do not count that towards stopping early.
                 is_outage = isinstance(error, exceptions.Unavailable) and grant.is_active
                 outages = outages + 1 if is_outage else 0
             else:

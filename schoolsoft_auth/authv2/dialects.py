@@ -90,9 +90,8 @@ class JSONDialect:
     def cookie_request(self, root_url: str, role: str, token: str, ids: Fields) -> StepRequest:
         """Return the request that exchanges an access token for session cookies.
 
-        For a guardian, `ids` names the child; without it, every child would get the same session.
-        The AuthV2 guide does not cover guardians, so `ids` is sent as headers, as QueryDialect
-        does.
+        For a guardian, `ids` says which child the cookies are for. It is not known how this request
+        format names a child, so `ids` is sent as headers, as in QueryDialect.
         """
         extra = _without_none(ids) if role == "guardian" else {}
         headers = {**bearer_header(token), "Content-Type": "application/json", **extra}

@@ -192,10 +192,10 @@ class SchoolSoftServer:
 
 
 def try_dialects(dialects: Sequence[str], step: Callable[[str], T]) -> tuple[str, T]:
-    """Call `step` with each dialect in turn. Return the dialect that worked, and the result.
+    """Call `step` with each request format in turn. Return the one that worked, and the result.
 
-    The next dialect is tried only after RouteMissing (the server has no such endpoint), so a
-    refused password is never sent twice.
+    The next format is tried only if the server has no such endpoint (RouteMissing). So a refused
+    password is never sent twice.
     """
     for dialect in dialects[:-1]:
         try:

@@ -33,7 +33,8 @@ class CallContext:
     def __init__(self, seconds: float) -> None:
         self.deadline = Deadline(seconds)
         self.hides_query = False
-        # The query that has been removed from the URL. It is emptied when it has been put back.
+        # The query string, which may hold a password. It is kept out of the URL, where tracing
+        # tools would see it, until the request is written to the socket.
         self.query = ""
 
     def take_query(self) -> str:
@@ -79,7 +80,9 @@ class _Connection(HTTPConnection):
         self.deadline, self.used_at = call.deadline, time.monotonic()
         call.deadline.watch(self.sock)
         if isinstance(self, http.client.HTTPConnection):
-            self.headers_are_next = True  # Tracers patch http.client, so wait for send().
+            # Do not put the query string back yet. Tracing tools patch this method in http.client,
+            # and would record it. send() adds it instead.
+            self.headers_are_next = True
         else:
             url += call.take_query()
         super().putrequest(method, url, *args, **kwargs)
@@ -141,7 +144,8 @@ def _with_our_behaviour(original: type) -> type:
 class Adapter(HTTPAdapter):
     """A requests adapter that uses this module's connection classes."""
 
-    # transport.send() sets this to False if a request is ever sent without its hidden query.
+    # Whether to keep query strings hidden from urllib3 until the request is sent. transport.send()
+    # turns this off if it finds that the installed urllib3 never lets us add the query back.
     can_hide_query = True
 
     def get_connection_with_tls_context(self, *args: Any, **kwargs: Any) -> Any:

@@ -164,11 +164,13 @@ def _start(
     sender, started, response = _get_adapter(os.getpid()), time.monotonic(), Response()
     reply = sender.send(request, stream=True, **options)
     if call.take_query():
-        # The adapter's hooks were not called, so the server got the request without its query.
+        # The adapter removes the query string to hide it from tracing tools, and adds it back in a
+        # urllib3 hook. That hook was not called, so the server got the request without its query.
         logger.warning("This version of urllib3 is not supported: tracing tools can see queries.")
         sender.can_hide_query = False
         reply.close()
-        # Send it again only if that is safe: it just reads, or the server has refused it.
+        # Send the request again only if that is safe: its method only reads, or the server refused
+        # it.
         is_safe = request.method in ("GET", "HEAD") or not reply.ok
         if not (is_safe and isinstance(request.body, str | bytes | None)):
             raise ProtocolError("The request was sent without its query.")

@@ -103,9 +103,10 @@ class ConnectView(ProviderView):
     """Starts connecting a provider."""
 
     def get(self, request: HttpRequest, name: str) -> HttpResponse:
-        """Return the page with the Connect button. The status is 200 with a `next`, or else 405.
+        """Return the page with the Connect button.
 
-        An htmx or Turbo request that needs this provider's tokens is redirected here with `next`.
+        htmx and Turbo requests are redirected here, with `next`, when the user must connect. They
+        get status 200. Any other GET gets 405, because connecting needs a POST.
         """
         if self.get_redirect_url():
             return HttpResponse(self.render_choice())

@@ -70,9 +70,8 @@ def pop_pending(request: HttpRequest, purpose: str, state: object) -> tuple[PKCE
             was_modified = request.session.modified
             request.session[PENDING] = [other for other in entries if other != encrypted]
             # Save the session now, because SessionMiddleware does not save after a 5xx response.
-            # Restore `modified` so that this change does not cause a second save, which would fail
-            # if another tab had replaced the session. If `modified` was already True it stays so,
-            # because the session may have a new key that the browser must be sent.
+            # Then put `modified` back as it was, to avoid a needless second save. That save would
+            # fail if another tab had replaced the session meanwhile.
             request.session.modified = was_modified
             try:
                 request.session.save()

@@ -100,9 +100,9 @@ def _save(
     user_id = row.values_list("user", flat=True).first()
     with transaction.atomic(using=row.db):
         users.lock_user(user_id)
-        # Lock the account's row by updating it. If a concurrent sign-in has created the row since
-        # `user_id` was read, the filter matches nothing. account.save() then raises IntegrityError,
-        # and the caller tries again.
+        # Lock the account's row by updating it. If another sign-in has only just created the row,
+        # this matches nothing. account.save() below then raises IntegrityError, and the caller
+        # tries again.
         created = not row.filter(user=user_id).update(revision=nonce())
         if created:
             account = _new_account(identity, backend, link_to)

@@ -53,10 +53,10 @@ def _slot_keys(count: int, kind: str, *parts: str) -> list[str]:
 
 @contextmanager
 def _hold_slot(slots: list[str], window: int) -> Iterator[None]:
-    """Claim one of the cache keys in `slots` while the block runs, and free it afterwards.
+    """Count the block as one password attempt, by claiming one of the cache keys in `slots`.
 
-    There is one key for each wrong password that the limit allows. If the block raises
-    InvalidCredentials, the key is kept for `window` seconds instead, which uses up one attempt.
+    There are as many keys as there are wrong passwords allowed. The key is freed after the block.
+    If the password was wrong (InvalidCredentials), the key stays taken for `window` seconds.
     """
     store: cache.Cache = cache.shared()
     if (slot := _take_slot(store, slots, window)) is None:
@@ -91,21 +91,25 @@ def _keep_slot(store: cache.Cache, slot: str, window: int) -> None:
 def _take_slot(store: cache.Cache, slots: list[str], window: int) -> str | None:
     """Claim and return a free cache key from `slots`, or return None if the cache is down.
 
-    Each key counts one password attempt. If none is free, wait for an attempt in progress to end.
-    Raise Throttled if every key records a failure, and Unavailable if the wait times out.
+    A key is taken either by a password attempt that is in progress, or by one that failed. If all
+    are taken by failures, raise Throttled. Otherwise wait for an attempt to end, and raise
+    Unavailable if that takes too long.
     """
-    max_wait = 2 * conf.TIMEOUT + 1  # An attempt can make one call in each of the two dialects.
+    # Allow for two calls, because a sign-in may try both of SchoolSoft's request formats.
+    max_wait = 2 * conf.TIMEOUT + 1
     deadline, misses = time.monotonic() + max_wait, 0
     while time.monotonic() < deadline:
         taken = store.get_many(slots)
         if cache.shared().failed_within(window):
-            # Include the wrong passwords that were counted only in memory during that failure.
+            # Include the wrong passwords that this process counted in memory while the cache was
+            # down.
             taken |= {key: v for key, v in cache.local.get_many(slots).items() if v == FAILED}
         if slot := next((slot for slot in slots if slot not in taken), None):
             if store.add(slot, IN_PROGRESS, max_wait * 2):
                 return slot
-            # Usually another attempt took the key first. If it still does not exist three times in
-            # a row, the cache is down, even if it has raised no error.
+            # add() failed, usually because another attempt took the key first. If it fails three
+            # times in a row for a key that looks free, the cache must be down without raising
+            # errors.
             misses = misses + 1 if store.get(slot) is None else 0
             if misses == 3:
                 return None

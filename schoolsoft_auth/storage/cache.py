@@ -26,8 +26,8 @@ logger = logging.getLogger("schoolsoft_auth")
 SKIP_SECONDS = 30
 # After a quick failure, shared_or_local() returns the process's own cache for this many seconds.
 FALLBACK_SECONDS = 5
-# An operation counts as a hang if it raises after the first number of seconds, or returns nothing
-# after the second. Some cache backends can be set to hide their time-outs in that way.
+# The cache is assumed to hang if an operation raises an error after the first of these delays, in
+# seconds. Some backends hide their time-outs, so an empty result after the second delay counts too.
 SLOW_ERROR, SLOW_MISS = 0.05, 0.9
 
 # This process's own cache, for use while the shared one does not work. It is large, so that wrong
@@ -126,9 +126,9 @@ class SharedCache:
             while others:
                 (other := others.pop()).close()
                 self._idle.append(other)
-            # A Memcached client counts each server's socket errors, and then moves its keys to the
-            # other servers, so keep it. When no server is left, it raises another kind of error
-            # for a whole minute, whereas a new client tries again at once.
+            # After a socket error, keep using this Memcached client: it counts such errors in order
+            # to switch to another server. After any other error, discard it. A client that has run
+            # out of servers fails for a whole minute, whereas a new one tries again at once.
             if isinstance(exception, OSError):
                 self._idle.append(backend)
             raise

@@ -61,8 +61,9 @@ def outside_transaction(row: QuerySet[Any]) -> Iterator[None]:
             if _can_lock(row, ROW_LOCK_TIMEOUT):
                 yield
                 return
-        # The row is locked. If the caller's connection cannot lock it either, some other
-        # transaction holds the lock. The second connection can then wait for it without a deadlock.
+        # The row is locked, either by the caller's transaction or by another one. If the caller's
+        # connection cannot lock it, it must be another one. It is then safe to use the second
+        # connection, which can wait for the lock without a deadlock.
         if not _can_lock(row, 0):
             with state.second_connection():
                 yield
@@ -111,9 +112,9 @@ def atomic_with_lock_timeout(alias: str) -> Iterator[None]:
                 previous = cursor.fetchone()
                 cursor.execute("SET LOCAL lock_timeout = '1s'")
                 yield
-                # Restore the timeout only if the caller's transaction goes on after this block.
-                # Otherwise the timeout must still apply to the COMMIT, which checks foreign keys
-                # and can wait for a lock. SET LOCAL ends with that COMMIT.
+                # If this is the outermost transaction, leave the timeout in place for its COMMIT,
+                # which can also wait for a lock. PostgreSQL resets it afterwards. If the
+                # transaction goes on, restore it here.
                 if is_nested:
                     cursor.execute("SELECT set_config('lock_timeout', %s, true)", previous)
         elif connection.vendor == "mysql":

@@ -17,9 +17,10 @@ Session = tuple[Person, Person]
 
 
 def accepts(path: str, bearer: Person | None, session: Session | None) -> bool:
-    """Return whether a request has the credentials, and the role, that the route at `path` takes.
+    """Return whether a request has the right credentials and role for the route at `path`.
 
-    `bearer` is the access token's owner. An unknown route takes either a token or cookies.
+    `bearer` is the person whose access token was sent, if any. A route that the sandbox does not
+    know accepts either a token or cookies.
     """
     if path.startswith(TOKEN_ROUTES):
         return bearer is not None

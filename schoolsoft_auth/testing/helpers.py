@@ -64,7 +64,8 @@ class SiteSandbox(Sandbox):
             user = backend.finish(None, attempt, code)
         if client is not None:
             client.force_login(user, path)
-        self.calls.clear()  # Leave only the calls that the test itself goes on to cause.
+        # Forget the sign-in's own calls, so that the test sees only the calls that it causes.
+        self.calls.clear()
         return user
 
     async def asign_in(self, client: Any = None, username: str | Person = "student") -> Any:

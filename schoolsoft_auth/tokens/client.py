@@ -142,11 +142,10 @@ class TokenClient(Generic[G]):
         )
 
     def _renew_or_fall_back(self, stale: G, may_fall_back: bool) -> G:
-        """Renew the credentials, and return the updated grant.
+        """Renew the credentials in the grant `stale`, and return the updated grant.
 
-        `stale` is the grant with the old credentials. If the renewal fails, raise its error. With
-        `may_fall_back`, return `stale` instead if the error is temporary and the old credentials
-        may still work.
+        If the renewal fails, raise its error. But if `may_fall_back` is True, the error is
+        temporary and the old credentials may still work, return `stale` instead.
         """
         try:
             with self._loader.in_request():
@@ -173,9 +172,10 @@ class TokenClient(Generic[G]):
         return response.status_code == 401
 
     def _changes_doubt(self, response: requests.Response, grant: G) -> bool:
-        """Return whether to record that the server rejected the token, or accepts it again.
+        """Return whether the response changes what we know about whether the access token works.
 
-        This is recorded only for a grant that has no refresh token. See doubt.py.
+        A rejection marks the token as possibly invalid, and a later success clears that mark. This
+        applies only if there is no refresh token, because otherwise a refresh would settle it.
         """
         is_success = 200 <= response.status_code < 300
         is_conclusive = is_success or self._is_rejected(response, grant)

@@ -106,7 +106,7 @@ class CookieClient(TokenClient[SchoolSoftAccount]):
     def _renew(self, stale: SchoolSoftAccount) -> SchoolSoftAccount:
         """Fetch new cookies, and return the account with them.
 
-        If the user signs in during the fetch, the fetched cookies are discarded, so fetch again.
+        A new sign-in during the fetch makes the fetched cookies obsolete, so fetch them again.
         Raise Unavailable if that happens MAX_EXCHANGES times.
         """
         account = stale
@@ -126,9 +126,9 @@ class CookieClient(TokenClient[SchoolSoftAccount]):
         try:
             return renew_cookies(stale, child)
         except TokenRejected as error:
-            # SchoolSoft does not say why it refused. The child may have changed school, so fetch
-            # the children again. If the child is unchanged, assume that the access token is no
-            # longer valid, and refresh it.
+            # SchoolSoft does not say why it refused to give cookies. Either the child has changed
+            # school, or the access token is no longer valid. So fetch the children again, and
+            # refresh the token if the child is unchanged.
             account = _update_children(account)
             if self.get_child(account) == child:
                 if not account.refresh_token:
@@ -174,10 +174,10 @@ def _update_children(account: SchoolSoftAccount) -> SchoolSoftAccount:
 
 
 def _exchange_failed_recently(account: SchoolSoftAccount) -> bool:
-    """Return whether SchoolSoft refused a cookie exchange for this account in the last minute.
+    """Return whether SchoolSoft refused to give this account cookies in the last minute.
 
-    If so, a token refresh has already failed to help, and the caller should not try another. Each
-    refresh is a risk: if its reply gets lost, the user is signed out.
+    The token was already refreshed at that refusal, so the caller should not refresh it again.
+    Needless refreshes are risky: if the reply to one is lost, the user must sign in again.
     """
     when = account.last_error_at if account.last_error == TokenRejected.__name__ else None
     return when is not None and (timezone.now() - when).total_seconds() < RETRY_DELAY

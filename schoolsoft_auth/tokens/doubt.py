@@ -13,9 +13,10 @@ from ..storage import transactions
 
 
 def needs_update(grant: Grant, was_accepted: bool) -> bool:
-    """Return whether update() would set or clear the grant's `doubted_at`.
+    """Return whether the grant's `doubted_at` should be set or cleared after a call.
 
-    `was_accepted` says whether the server has just accepted the access token.
+    That field records that the server rejected an access token which cannot be refreshed.
+    `was_accepted` says whether the server accepted the token in this call.
     """
     return not grant.refresh_token and was_accepted == (grant.in_doubt_since is not None)
 

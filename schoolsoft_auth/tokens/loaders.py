@@ -64,7 +64,8 @@ class GrantLoader(Generic[G]):
     def get(self) -> G | None:
         """Return the same as load(), but without a query if this user's grant is already cached."""
         if self._cache_policy and self._cache_policy.is_private:
-            # Mark the response again, because a cache_page decorator may have started since.
+            # Mark the response as private at every use. A cache_page decorator that has run since
+            # the last use will have made it cacheable again.
             self._cache_policy.mark_private()
         # Compare the user each time, because login() and REST framework change it mid-request.
         return self.grant if self.get_user() is self._loaded_for else self.load()
@@ -109,9 +110,9 @@ class GrantLoader(Generic[G]):
         return key in self._failures and time.time() < self._failures[key][0] + RETRY_DELAY
 
     def raise_failure_since(self, key: str, timestamp: float) -> None:
-        """Raise the error that record_failure() has stored for `key` since `timestamp`, if any.
+        """If renewing the credentials named `key` has failed since `timestamp`, raise that error.
 
-        This keeps one call from waiting twice for the same failing renewal.
+        The caller can then give up at once, instead of waiting for the same renewal to fail again.
         """
         if key in self._failures and self._failures[key][0] >= timestamp:
             raise self._failures[key][1]

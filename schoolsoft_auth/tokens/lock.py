@@ -49,14 +49,14 @@ class RefreshLock(Generic[G]):
     @classmethod
     @contextmanager
     def acquire(cls, stale: G, key: str, get_version: Callable[[G], str]) -> Iterator[Self]:
-        """Wait until this worker holds the lock or no renewal is needed, and yield a RefreshLock.
+        """Lock the grant in order to renew its credentials, and yield a RefreshLock.
 
-        Its `is_held` is False if another worker has renewed the credentials, or if the tokens are
-        erased or cannot be decrypted.
+        The caller should renew them only if the lock's `is_held` is True. It is False if another
+        worker has renewed them meanwhile, or if the tokens are erased or cannot be decrypted.
 
-        `stale` is the caller's copy of the grant. `key` names the credentials to renew: the tokens,
-        or one set of cookies. `get_version(grant)` returns a value that changes at each renewal, or
-        "" if the credentials still need renewing.
+        `stale` is the caller's copy of the grant. `key` names the credentials: the tokens, or one
+        set of cookies. `get_version(grant)` returns a value that changes whenever they are renewed,
+        or "" if they still need renewing.
 
         Raise Unavailable if the circuit breaker is open or the lock cannot be taken. If another
         worker's renewal fails while this one waits, raise the same class of exception.
@@ -90,7 +90,8 @@ class RefreshLock(Generic[G]):
         name = type(error).__name__
         what_failed = f"Could not renew {self.grant._meta.label} {self.grant.pk}"
         if isinstance(error, TokenRejected):
-            # A token refresh usually cures this. If it does not, the caller reports the error.
+            # SchoolSoft refused to give cookies. Refreshing the token usually fixes that, so it is
+            # not worth a warning yet. If it does not help, the caller reports the error.
             logger.info("%s: %s", what_failed, cause_of(error))
         elif isinstance(error, SchoolSoftError):
             log_failure(error, what_failed, logging.WARNING)
@@ -168,9 +169,9 @@ class RefreshLock(Generic[G]):
         self.is_held, count = False, self.grant.lease_count
         row = self.grant.row.filter(revision=self.grant.revision, state=Lifecycle.ACTIVE)
         # New tokens are saved even if the lock has expired. Other changes are saved only if no
-        # other worker has taken the lock since. Normally `lease_until` is then still the value that
-        # this worker wrote. If a rollback undid that write and the middleware is repeating this
-        # one, `lease_count` is back at its old value instead.
+        # other worker has taken the lock since. That is so if the row still has this worker's
+        # `lease_until`. It is also so if a rollback has undone this worker's lock, which puts
+        # `lease_count` back at its old value.
         if not changes.get("access_token"):
             row = row.filter(Q(lease_until=self.expires) | Q(lease_count=count))
         changes = changes | {"lease_count": count + 1, "lease_until": 0}

@@ -34,8 +34,9 @@ class ConnectView(LoginView):
                 return HttpResponseRedirect(reverse("schoolsoft_auth:account"))
             if target := pending.get_finished_url(request):
                 return HttpResponseRedirect(target)
-            # Let the form through if the only obstacle is an account that is already connected,
-            # perhaps from another tab. The form succeeds only if it is for that same account.
+            # If the user already has an account connected, still process the form: they may have
+            # just connected it in another tab. The form succeeds only if it is for that same
+            # account.
             if error := user_refusal(request.user):
                 return responses.error_page(request, error, "")
         return super().dispatch(request, *args, **kwargs)
@@ -73,6 +74,7 @@ class ConnectView(LoginView):
 def redirect_after_connect(request: HttpRequest, target: str) -> HttpResponse:
     """Add a success message, and return a redirect to `target`."""
     if sessions.is_schoolsoft_session(request.session):
-        login(request, request.user)  # The session was tied to the user's previous account.
+        # The session is valid only with the account that has just been replaced, so log in again.
+        login(request, request.user)
     messages.success(request, _("Your SchoolSoft account is connected."), fail_silently=True)
     return HttpResponseRedirect(target)

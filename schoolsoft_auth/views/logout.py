@@ -41,8 +41,8 @@ class LogoutView(NonAtomicMixin, auth_views.LogoutView):
         """Return the redirect that follows a logout.
 
         The response sets a short-lived cookie, so that the Back button cannot show a private page.
-        Chromium keeps even a no-store page in its back/forward cache until a cookie changes, and it
-        can miss the change to the session cookie.
+        Chromium drops such pages from its back/forward cache only when a cookie changes, and it
+        does not always notice the change to the session cookie.
         """
         response: HttpResponse = HttpResponseRedirect(target := self.get_success_url())
         # If a subclass signs out on GET, redirecting to this same URL would loop forever.
@@ -94,8 +94,8 @@ class DisconnectView(LogoutView):
         """
         if account := sessions.get_account(request):
             account.disconnect()
-            # has_usable_password() is also True for an empty password, so such a user stays logged
-            # in too, unless they logged in with SchoolSoft.
+            # has_usable_password() is also True for an empty password, so such a user counts as
+            # local.
             is_local = account.user.has_usable_password()
             if sessions.is_schoolsoft_session(request.session) or not is_local:
                 auth.logout(request)

@@ -60,17 +60,16 @@ class Plan:
         return _in_batches(rows.filter(self._expired) for rows in self._active)
 
     def tasks(self) -> Iterator[Task]:
-        """Yield a task for each grant with old tokens or an old profile.
+        """Yield a task for each grant whose tokens, school or children need updating.
 
-        Recently refreshed grants come first. They are the likeliest to succeed, and the command
-        gives up on a school after too many failures in a row.
-
-        Grants whose refresh had an unclear reply, with no success since, come last. Among those,
-        the one that was tried longest ago comes first.
+        The grants that are likeliest to succeed come first, because the command gives up on a
+        school after too many failures in a row. So the most recently refreshed grants come first.
+        Grants whose last refresh had an unclear result come last, in the order they were last
+        tried.
         """
         tables = [self._with_reasons(rows) for rows in self._active]
-        # Match only unclear replies from before now. Otherwise a grant in `healthy` that gets one
-        # while the command is running would also match `doubtful`, and be tried twice.
+        # Leave out any grant whose refresh first gets an unclear reply during this run. It has
+        # already been tried as part of `healthy`, and must not be tried twice.
         in_doubt = IN_DOUBT & Q(doubted_at__lt=timezone.now())
         healthy = [rows.exclude(in_doubt).order_by("-refreshed_at", "-pk") for rows in tables]
         doubtful = [rows.filter(in_doubt).order_by("last_error_at", "pk") for rows in tables]

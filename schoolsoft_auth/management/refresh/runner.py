@@ -91,11 +91,11 @@ class Runner:
             self.report.add(grant, Outcome.DISCONNECTED)
 
     def _needs_call(self, task: Task) -> bool:
-        """Return whether to make the task's HTTP calls.
+        """Return whether the task's HTTP calls should be made.
 
-        Return False if the grant's server has failed too many times in a row. Also return False if
-        the grant is unusable, its user is inactive or this is a dry run. In those three cases, this
-        method adds the outcome to the report itself.
+        They are skipped if the server has failed too many times in a row. They are also skipped if
+        the tokens are unusable, the user is inactive or this is a dry run. For those three, this
+        method reports the outcome.
         """
         if self.refresh_failures.limit_reached(task.grant):
             return False
