@@ -123,7 +123,7 @@ def hanging(sandbox, url, people, seconds):
     return {
         "requests": len(statuses),
         "slowest other page, ms": round(max(times) * 1000),
-        "its target, ms": round(conf.TIMEOUT * 100),
+        "its limit, ms": round(conf.TIMEOUT * 100),
         "seconds to notice the end": round(time.monotonic() - start),
         "500s": statuses.count(500),
     }

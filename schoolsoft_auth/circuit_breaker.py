@@ -26,7 +26,7 @@ logger = logging.getLogger("schoolsoft_auth")
 
 # An open breaker lets one call through after this many seconds, to test the server.
 TRIAL_INTERVAL = 30
-# The seconds for which the cache keeps a breaker's state if no further call is made.
+# The cache forgets a breaker's state after this many seconds without an HTTP request.
 STATE_LIFETIME = 86400
 
 

@@ -77,17 +77,21 @@ class AllowList:
 
     @property
     def named(self) -> list[School]:
-        """The entries of the setting, except for "*"."""
+        """The entries of SCHOOLSOFT_SCHOOLS, except for "*"."""
         return [entry for entry in self.labels if entry.slug != ANY]
 
     @property
     def is_open(self) -> bool:
-        """Whether the setting contains "*", which allows every school."""
+        """Whether SCHOOLSOFT_SCHOOLS contains "*", which allows every school."""
         return School(ANY) in self.labels
 
     @property
     def is_searchable(self) -> bool:
-        """Whether to offer a school search, because some entry covers more than one school."""
+        """Whether to offer a school search on the login page.
+
+        It is offered if SCHOOLSOFT_SCHOOLS contains "*", or a whole municipality such as
+        "engelska". Entries such as "engelska:18" each name one school, so they need no search.
+        """
         return any(entry.org_id is None for entry in self.labels)
 
     @property
@@ -96,7 +100,7 @@ class AllowList:
         return self.named[0] if len(self.labels) == 1 and not self.is_open else None
 
     def label(self, school: School) -> str:
-        """Return the school's label from the setting.
+        """Return the school's label from SCHOOLSOFT_SCHOOLS.
 
         If only its slug has a label, return that label with the org id added. If neither has one,
         return `str(school)`.
@@ -107,16 +111,16 @@ class AllowList:
         return f"{tenant} ({school.org_id})"
 
     def resolve(self, chosen: School) -> School | None:
-        """Return the school to use for the user's choice, or None if the setting does not allow it.
+        """Return the school for the user's choice, or None if SCHOOLSOFT_SCHOOLS does not allow it.
 
-        For example, if the user chose "engelska" and the setting lists only "engelska:18", return
-        "engelska:18".
+        The user may have named only a municipality, such as "engelska". If the setting lists just
+        one school there, such as "engelska:18" (school number 18), return that school.
         """
         if chosen in self:
             return chosen
         within = [entry for entry in self.named if chosen.covers(entry)]
         if len(within) > 1:
-            # The setting lists several schools with this slug. Accept it for now: the person's own
-            # school is checked after they sign in.
+            # SCHOOLSOFT_SCHOOLS lists several schools with this slug. Accept it for now: the
+            # person's own school is checked after they sign in.
             return chosen
         return within[0] if within else None

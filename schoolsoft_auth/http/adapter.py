@@ -124,8 +124,9 @@ class _TLSConnection(_Connection, HTTPSConnection):
 
 @functools.lru_cache(maxsize=8)
 def _load_bundle(bundle: str, modified: int) -> ssl.SSLContext:
-    """Return an SSL context for a CA bundle. It is cached, as loading takes longer than a call.
+    """Return an SSL context for a CA bundle.
 
+    The result is cached, because loading a bundle takes longer than a whole HTTP request.
     `modified` is the bundle's modification time. It is part of the cache key, so that a changed
     file is loaded again.
     """

@@ -15,7 +15,7 @@ from typing import Any
 
 
 class Deadline:
-    """The time by which one call must end."""
+    """The time by which one HTTP request must end."""
 
     def __init__(self, seconds: float) -> None:
         self.ends_at = time.monotonic() + seconds
@@ -25,7 +25,7 @@ class Deadline:
 
     @property
     def has_passed(self) -> bool:
-        """Whether the time for the call has run out."""
+        """Whether the time for the HTTP request has run out."""
         return self.was_enforced or time.monotonic() >= self.ends_at
 
     def watch(self, sock: Any) -> None:
@@ -38,7 +38,10 @@ class Deadline:
 
 
 class _Watchdog:
-    """One thread that enforces all of a process's deadlines. A timer per call would be slower."""
+    """One thread that enforces the deadlines of all the HTTP requests in a process.
+
+    That is faster than starting a timer thread for each request.
+    """
 
     def __init__(self) -> None:
         self.sockets: dict[Deadline, socket.socket] = {}

@@ -15,13 +15,13 @@ Item = TypeVar("Item")
 
 
 class RateLimiter:
-    """Spaces calls evenly in time, across all threads."""
+    """Spaces HTTP requests evenly in time, across all threads."""
 
     def __init__(self, calls_per_second: float) -> None:
         self.interval, self.next_call, self.lock = 1 / calls_per_second, 0.0, threading.Lock()
 
     def wait(self) -> None:
-        """Sleep until the next call may be made."""
+        """Sleep until the next HTTP request may be made."""
         with self.lock:
             time.sleep(max(0, self.next_call - time.monotonic()))
             self.next_call = time.monotonic() + self.interval

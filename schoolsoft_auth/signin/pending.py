@@ -24,9 +24,11 @@ from ..storage import encryption
 LIFETIME = 600
 FINISHED_KEY = "_schoolsoft_finished"
 MAX_ENTRIES = 8
-# The size limits, in bytes, for a signed session cookie and for a `next` URL stored in it. Browsers
-# drop a cookie over 4,096 bytes, and login() needs room for its own keys.
-MAX_COOKIE, MAX_COOKIE_TARGET = 3500, 1500
+# The most bytes that a signed session cookie may take. Browsers drop a cookie over 4,096 bytes,
+# and login() needs room for its own keys.
+MAX_COOKIE = 3500
+# The most bytes that a `next` URL may take in such a cookie.
+MAX_COOKIE_TARGET = 1500
 
 
 def save_pending(

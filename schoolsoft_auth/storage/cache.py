@@ -26,9 +26,11 @@ logger = logging.getLogger("schoolsoft_auth")
 SKIP_SECONDS = 30
 # After a quick failure, shared_or_local() returns the process's own cache for this many seconds.
 FALLBACK_SECONDS = 5
-# The cache is assumed to hang if an operation raises an error after the first of these delays, in
-# seconds. Some backends hide their time-outs, so an empty result after the second delay counts too.
-SLOW_ERROR, SLOW_MISS = 0.05, 0.9
+# The cache is assumed to hang if an operation takes this many seconds and then raises an error.
+SLOW_ERROR = 0.05
+# Some backends hide a time-out by returning nothing. So an empty result that takes this many
+# seconds also counts as a hang.
+SLOW_MISS = 0.9
 
 # This process's own cache, for use while the shared one does not work. It is large, so that wrong
 # passwords for many usernames cannot push the throttle's counts out of it.

@@ -123,7 +123,8 @@ class SiteSandbox(Sandbox):
         try:
             allowed = conf.SCHOOLS
         except ImproperlyConfigured:
-            return  # The app raises this again when the test uses the setting.
+            # Ignore an invalid SCHOOLSOFT_SCHOOLS here. The app reports it when the test uses it.
+            return
         slugs = [school.slug for school in allowed.named]
         if allowed.is_open or not slugs or self.student.school in slugs:
             return

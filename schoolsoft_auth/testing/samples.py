@@ -13,8 +13,9 @@ SCHOOLS = [
 SUBJECTS = ["Matematik", "Svenska", "Engelska", "Biologi", "Historia", "Idrott och hälsa", "Musik"]
 DISHES = ["Köttbullar med potatis", "Fiskgratäng", "Linsgryta med ris", "Ärtsoppa", "Pasta"]
 DOWNLOAD = b"A sample attachment.\n"
-# The `fileid` of a file whose name is not ASCII, and the `fileid` of one that nobody can download.
+# The `fileid`, name and content of a sample file whose name is not ASCII.
 HOMEWORK_ID, HOMEWORK_NAME, HOMEWORK = "901", "läxa.pdf", b"Sample homework.\n"
+# The `fileid` of a file that nobody may download.
 REFUSED_FILE_ID = "902"
 # The lessons that differ from the rest, by (dayId, hour). They replace ordinary lessons, so a week
 # always has ten items. Sites' tests rely on that number and order.

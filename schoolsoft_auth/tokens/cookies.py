@@ -27,7 +27,8 @@ from .request import DataRequest, DownloadRequest
 # The cookies() method for views and jobs replaces cookies that are older than this many seconds.
 # SchoolSoft can expire them after 30 minutes.
 MAX_COOKIE_AGE = 25 * 60
-# Cookies older than this many seconds have almost certainly expired, so a call does not try them.
+# Cookies older than this many seconds have almost certainly expired, so they are replaced without
+# being tried.
 STALE_COOKIE_AGE = 2 * 3600
 MAX_EXCHANGES = 3
 # If the cookies are younger than this many seconds, a 403 means "no access", not "expired".

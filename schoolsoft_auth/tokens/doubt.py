@@ -13,10 +13,11 @@ from ..storage import transactions
 
 
 def needs_update(grant: Grant, was_accepted: bool) -> bool:
-    """Return whether the grant's `doubted_at` should be set or cleared after a call.
+    """Return whether to change the grant's "in doubt" mark after an HTTP request.
 
-    That field records that the server rejected an access token which cannot be refreshed.
-    `was_accepted` says whether the server accepted the token in this call.
+    The mark means that the access token may no longer work. It is set when the server rejects the
+    token, and cleared when the server accepts it. A grant that has a refresh token is never marked
+    here, because a refresh will show whether it works.
     """
     return not grant.refresh_token and was_accepted == (grant.in_doubt_since is not None)
 

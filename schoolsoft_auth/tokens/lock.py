@@ -43,7 +43,8 @@ class RefreshLock(Generic[G]):
         self.key_hash = salted_hmac(KEY_SALT, key, algorithm="sha256").hexdigest()[:32]
         self.grant = self._read()
         self.is_held = False
-        # The lock's holder sets this, so that the circuit breaker counts only real calls.
+        # The lock's holder sets this to True if it makes an HTTP request. Otherwise the circuit
+        # breaker is told that the server was not tested.
         self.server_was_called = False
 
     @classmethod
