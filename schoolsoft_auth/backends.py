@@ -160,7 +160,8 @@ class SchoolSoftBackend(SessionBackend):
         if not user.has_usable_password():
             users.copy_profile(user, identity)
         elif not users.has_local_password(user):
-            # Django's reset form also accepts a user with an empty password. Copy only the name.
+            # Copy the name but not the e-mail address. Django's password reset accepts a user with
+            # an empty password, so whoever controls that address could set one.
             users.copy_profile(user, dataclasses.replace(identity, email=""))
 
     def user_can_connect(self, user: Any) -> bool:

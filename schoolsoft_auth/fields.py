@@ -89,7 +89,7 @@ class EncryptedTextField(TextField):
 
     def get_lookup(self, lookup_name: str) -> Any:
         """Return the `exact` or `isnull` lookup, or None for any other name."""
-        # Other lookups would compare against the ciphertext and silently match nothing.
+        # Refuse lookups such as `contains`. They would search the ciphertext, and never match.
         return {"exact": _IsEmpty, "isnull": IsNull}.get(lookup_name)
 
 

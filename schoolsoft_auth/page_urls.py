@@ -58,6 +58,7 @@ def is_own_page(request: HttpRequest, path: str) -> bool:
     with suppress(Resolver404):
         path_info = f"/{path.removeprefix(get_script_prefix())}"
         match = resolve(path_info, getattr(request, "urlconf", None))
-        # The attribute identifies this app's form views if the site routes to them directly.
+        # Also recognise this app's form views when the site has put them in its own URL patterns.
+        # They have the attribute `schoolsoft_form_route`.
         return match.app_name in APP_NAMES or bool(getattr(match.func, "schoolsoft_form_route", ""))
     return False

@@ -120,7 +120,8 @@ def _htmx_destination(request: HttpRequest, error: SchoolSoftError, here: str) -
     """Return the URL that htmx should load as a full page, or "" to stay on the current page."""
     url = _sign_in_url(request, error)
     if requesters.is_htmx_navigation(request):
-        # Loading the same URL without htmx shows its error page.
+        # Go to the login page if signing in would fix the error. Otherwise load the same URL as a
+        # whole page: it will fail again, and the browser will then show the error page.
         return redirect_to_login(here, url).url if url and error.redirects_to_login else here
     page = requesters.htmx_current_page(request)
     # Stay if the current page is the login page or another of this app's. The site's base template

@@ -56,7 +56,8 @@ class SecretsModel(models.Model):
                     # no encrypted field has changed.
                     rows.filter(pk=self.pk).update(**{"user": models.F("user")}, **changed)
                     for name in secrets:
-                        # Defer the field, so that a signal receiver reads the stored value.
+                        # Remove the value from the instance. A signal receiver that reads the field
+                        # then gets what is in the database.
                         del vars(self)[name]
                     others = [name for name in names if name not in secrets]
                     # Django sends no signals if update_fields is empty, so name at least one.

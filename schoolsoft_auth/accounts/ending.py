@@ -98,7 +98,7 @@ def _end_dead_account(account: SchoolSoftAccount) -> None:
             # The sessions end anyway. The backend refuses an account that has no tokens, and the
             # user's next sign-in invalidates their old sessions for good.
             user_is_locked = True
-    # A receiver that writes to the user must not wait for that lock either.
+    # If the user's row is locked, also limit how long the signal's receivers wait for it.
     limit = transactions.atomic_with_lock_timeout(alias) if user_is_locked else nullcontext()
     with _logging_errors(account), limit:
         signals.send_signal(signals.account_disconnected, account, reason="dead")
@@ -210,7 +210,8 @@ def _revoke(grant: Grant, refresh_token: str, access_token: str) -> None:
                 with CircuitBreaker(server.root_url).guard(grant.user_id):
                     server.revoke(token, token_type)
     except SchoolSoftError as error:
-        error.log_level = None  # Warn even if the circuit breaker is open: a token is still valid.
+        # Always log this as a warning, because a token that should be revoked is still valid.
+        error.log_level = None
         log_failure(error, f"Could not revoke connection {grant.pk}", logging.WARNING)
         grant.row.update(last_error=RevocationFailed.__name__, last_error_at=timezone.now())
         failure = RevocationFailed(f"The tokens are erased, but not revoked. {error}")

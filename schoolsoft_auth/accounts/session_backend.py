@@ -74,7 +74,8 @@ def _account_is_valid(user: AbstractBaseUser) -> bool:
         return False
     if School(slug, org_id) in conf.SCHOOLS and (role == Role.STUDENT or org_id is not None):
         return True
-    # A guardian's org_id is only their first child's school, so check the other children too.
+    # The account's own school is not allowed. For a guardian, that is only the first child's
+    # school, so check their other children too.
     account = SchoolSoftAccount.for_user(user) if role == Role.GUARDIAN else None
     return bool(account and account.allowed_schools)
 

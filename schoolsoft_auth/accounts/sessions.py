@@ -114,7 +114,8 @@ def stale_user_already_loaded(request: HttpRequest) -> bool:
 def _stamp_at_login(request: HttpRequest | None, user: AbstractBaseUser, **kwargs: object) -> None:
     """Copy the account's `session_stamp` into the session at a sign-in through SchoolSoft."""
     session = getattr(request, "session", None)
-    # Token authentication packages send this signal without logging the user in to the session.
+    # Do nothing unless the user is logged in to this session. Packages for token authentication
+    # send user_logged_in without using a session.
     if session is None or session.get(auth.SESSION_KEY) != user._meta.pk.value_to_string(user):
         return
     for key in (ENDED, DISCONNECTED):
@@ -194,7 +195,8 @@ def _needs_verification(session: SessionBase, user: AnyUser) -> bool:
     It must if the `session_stamp` that was stored at sign-in differs from the account's current
     one, which the backend has put on `user`.
     """
-    # If the session has not been read, the user did not come from it. Reading it would add a query.
+    # If nothing has read the session, the user was authenticated in another way. Check that first,
+    # because session.get() would run a query.
     if not getattr(session, "accessed", True) or session.get(STAMP) == getattr(user, STAMP, ...):
         return False
     return is_schoolsoft_session(session)

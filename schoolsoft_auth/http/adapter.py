@@ -62,7 +62,7 @@ class _Connection(HTTPConnection):
         return time.monotonic() - self.used_at < MAX_IDLE and super().is_connected
 
     def _new_conn(self) -> Any:
-        # Watch the socket from the start, so that a proxy's slow reply to CONNECT is covered too.
+        # Apply the deadline as soon as the socket is open, so that it also covers a slow proxy.
         sock = super()._new_conn()
         current_call.get().deadline.watch(sock)
         return sock
@@ -116,7 +116,7 @@ class _TLSConnection(_Connection, HTTPSConnection):
         if not bundle or getattr(self, "cert_file", True) or proxy_scheme == "https":
             return None
         context_class = getattr(urllib3.util.ssl_, "SSLContext", None)
-        # The classes that truststore and pyOpenSSL put in its place cannot be shared.
+        # truststore and pyOpenSSL replace SSLContext with classes that connections cannot share.
         if getattr(context_class, "__module__", "") != "ssl":
             return None
         return _load_bundle(bundle, os.stat(bundle).st_mtime_ns)
@@ -160,7 +160,8 @@ class Adapter(HTTPAdapter):
         pool.ConnectionCls = _with_our_behaviour(original) if is_real else original
         current_call.get().hides_query = is_real and self.can_hide_query
         if versions := getattr(urllib3, "HttpVersion", None):
-            # With HTTP/2 or HTTP/3, calls would share a socket, which one deadline would close.
+            # Turn off HTTP/2 and HTTP/3, which urllib3-future offers. They share a socket between
+            # requests, so closing it at one request's deadline would break the others.
             pool.conn_kw["disabled_svn"] = {versions.h2, versions.h3}
         return pool
 

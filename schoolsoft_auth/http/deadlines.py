@@ -19,7 +19,8 @@ class Deadline:
 
     def __init__(self, seconds: float) -> None:
         self.ends_at = time.monotonic() + seconds
-        # True once the socket has been shut down. A reply that was cut off can look complete.
+        # This becomes True when the deadline shuts the socket down. The caller must check it,
+        # because a reply that was cut off can look complete.
         self.was_enforced = False
         self._watchdog = _get_watchdog(os.getpid())
 

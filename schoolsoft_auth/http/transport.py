@@ -218,7 +218,8 @@ def _read_body(response: Response, limit: int) -> None:
 
 
 def _connection_error(cause: Exception, is_past_deadline: bool) -> Unavailable:
-    # Check the clock too, because a time-out can be wrapped in other errors, such as ProxyError.
+    # Report any failure after the deadline as a time-out, because requests sometimes wraps a
+    # time-out in another error, such as ProxyError.
     if is_past_deadline or isinstance(cause, requests.Timeout):
         return TimedOut("No answer: timed out.")
     if isinstance(cause, requests.exceptions.SSLError):

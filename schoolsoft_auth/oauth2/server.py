@@ -94,7 +94,8 @@ class Provider:
         try:
             self._post(self.revoke_url, fields, self.revoke_client_field, status_decides=True)
         except UnsupportedTokenType:
-            # RFC 7009 allows a provider to support revocation for refresh tokens only.
+            # Ignore this error for an access token. RFC 7009 lets a provider revoke only refresh
+            # tokens.
             if token_type != "access_token":
                 raise
 

@@ -46,7 +46,7 @@ class Attempt:
 
     school: School
     role: str = "student"
-    # The OAuth state and the PKCE verifier. Do not rename this: sites' view subclasses use it.
+    # The OAuth state and the PKCE verifier. Keep the name `proof`, because sites' code uses it.
     proof: PKCE = field(default_factory=PKCE)
     dialect: str = ""
     username: str = field(default="", repr=False)
@@ -59,7 +59,8 @@ class Attempt:
         """SchoolSoft's endpoints for this attempt's school and role."""
         return server_for(self.school, self.role)
 
-    steps = server  # Sites' view subclasses call `attempt.steps.page_url()`.
+    # This is an alias for `server`. Sites' view subclasses call `attempt.steps.page_url()`.
+    steps = server
 
     def to_json(self) -> list[Any]:
         """Return the values to keep in the session until the callback arrives."""

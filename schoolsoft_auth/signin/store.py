@@ -150,7 +150,8 @@ def _new_account(identity: Identity, backend: Backend, link_to: Any) -> SchoolSo
         if link_to is None or not previous.is_replaceable:
             raise AlreadyConnected
         if previous.is_active:
-            previous.disconnect()  # This sends the signal, and deletes the row.
+            # This sends account_disconnected, and deletes the old account's row.
+            previous.disconnect()
         else:
             previous.delete()
     return SchoolSoftAccount(**fields, user=user, is_link=link_to is not None)

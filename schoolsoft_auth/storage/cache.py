@@ -95,14 +95,16 @@ class SharedCache:
             return None
         started, result, error = time.monotonic(), None, ""
         if was_skipped := bool(self._skip_until):
-            # Keep other threads away while this one finds out whether the cache still hangs.
+            # This operation tests whether the cache still hangs. Make other threads go on skipping
+            # the cache until it is done.
             self._skip_until = started + SKIP_SECONDS
         try:
             result = self._call_a_backend(method, *arguments)
         except Exception as exception:  # Cache backends share no exception class.
             self.last_error = error = type(exception).__name__
         seconds = time.monotonic() - started
-        # set() and delete_many() never return anything, so they cannot show a hidden time-out.
+        # A slow, empty result may be a time-out that the backend has hidden. That does not apply to
+        # set() and delete_many(), which always return None.
         is_miss = not result and method not in ("set", "delete_many")
         has_hung = seconds > SLOW_ERROR if error else is_miss and seconds > SLOW_MISS
         if has_hung:
@@ -123,14 +125,14 @@ class SharedCache:
         try:
             result = getattr(backend, method)(*arguments)
         except Exception as exception:
-            # If the server has restarted, the other connections are broken too.
+            # Close the idle backends' connections too, because the server may have restarted.
             others, self._idle = self._idle, []
             while others:
                 (other := others.pop()).close()
                 self._idle.append(other)
-            # After a socket error, keep using this Memcached client: it counts such errors in order
-            # to switch to another server. After any other error, discard it. A client that has run
-            # out of servers fails for a whole minute, whereas a new one tries again at once.
+            # Keep the backend after a socket error. A Memcached backend counts those errors in
+            # order to switch to another server. When it has no server left, it raises a different
+            # error for a whole minute. Discard it then, because a new backend tries again at once.
             if isinstance(exception, OSError):
                 self._idle.append(backend)
             raise

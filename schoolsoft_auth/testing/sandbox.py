@@ -170,7 +170,9 @@ class Sandbox(BaseSandbox):
             return redirect(f"{fields['redirect_uri']}?{denied}")
         person = self._find(slug, form.get("username", ""))
         if person is None or person.password != form.get("password"):
-            return redirect("?wrong=1")  # The browser keeps the URL fragment on a redirect.
+            # The page's parameters are in the URL's fragment, which the browser keeps on a
+            # redirect.
+            return redirect("?wrong=1")
         return redirect(f"{self._return_address(person, fields)}#")
 
     def _token(self, slug: str, call: Call) -> Reply:

@@ -151,7 +151,8 @@ class TokenClient(Generic[G]):
             with self._loader.in_request():
                 return self._loader.remember(self._renew(stale))
         except SchoolSoftError as error:
-            # Reload the row here, because an async view cannot run a query later.
+            # The failed renewal has changed the row. Reload it now, because an async view that
+            # reads the account later cannot run a query.
             self._loader.grant = stale.row.first()
             is_temporary = isinstance(error, Unavailable | ProtocolError | Doubt)
             if not (may_fall_back and is_temporary and self._may_still_work(stale)):

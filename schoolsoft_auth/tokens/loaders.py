@@ -64,10 +64,11 @@ class GrantLoader(Generic[G]):
     def get(self) -> G | None:
         """Return the same as load(), but without a query if this user's grant is already cached."""
         if self._cache_policy and self._cache_policy.is_private:
-            # Mark the response as private at every use. A cache_page decorator that has run since
-            # the last use will have made it cacheable again.
+            # Keep the response out of caches, since it uses this user's data. Do that each time
+            # this method is called, because a cache_page decorator may have undone it in between.
             self._cache_policy.mark_private()
-        # Compare the user each time, because login() and REST framework change it mid-request.
+        # Load the grant again if the user has changed. login() and REST framework can change it in
+        # the middle of a request.
         return self.grant if self.get_user() is self._loaded_for else self.load()
 
     def require(self) -> G:
@@ -209,7 +210,8 @@ def _is_same_user(found: Any, given: AbstractBaseUser) -> bool:
     """
     if not isinstance(given, Model) or given._state.adding:
         return True  # `given` was not loaded from the database, so only its key can be compared.
-    # Compare two fields. One match is enough, since either may have been edited during the job.
+    # It is the same person if either of two fields matches. The other field may have been edited
+    # while the job was running.
     names = "date_joined" if hasattr(found, "date_joined") else found.USERNAME_FIELD, "password"
     return any(
         getattr(found, name) and getattr(found, name) == getattr(given, name) for name in names

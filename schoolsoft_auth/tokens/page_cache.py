@@ -17,7 +17,8 @@ class CachePolicy:
     """Tracks whether one request has used a user's credentials, and so must not be cached."""
 
     def __init__(self, request: object) -> None:
-        # REST framework wraps the request in another object, which gets a cache flag of its own.
+        # The request objects on which cache_page may set its flag. REST framework adds a second
+        # one, because it wraps Django's request.
         self.requests = [request]
         self.cleared: list[object] = []
         self.is_private = False

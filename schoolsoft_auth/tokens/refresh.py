@@ -44,7 +44,8 @@ def refresh(stale: G, scopes: Sequence[str] = ()) -> RefreshResult[G]:
     """
 
     def get_version(grant: Grant) -> str:
-        # If specific scopes are wanted, tokens from another worker's refresh will not do.
+        # "" means that a refresh is still needed. That is always so if the caller wants specific
+        # scopes, because another worker's refresh would not have asked for them.
         return "" if scopes or grant.needs_refresh else grant.revision
 
     with (

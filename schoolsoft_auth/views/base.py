@@ -24,7 +24,8 @@ class NonAtomicMixin:
         view = hide_locals(super().as_view(**initkwargs))  # type: ignore[misc]
         for alias in connections:
             view = transaction.non_atomic_requests(using=alias)(view)
-        view.schoolsoft_form_route = cls.form_route  # The middleware reads this attribute.
+        # The middleware uses this attribute to replace the CSRF failure page.
+        view.schoolsoft_form_route = cls.form_route
         return view
 
 
