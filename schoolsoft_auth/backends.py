@@ -155,13 +155,12 @@ class SchoolSoftBackend(SessionBackend):
 
         An override can raise NotAllowed to refuse the sign-in.
         """
-        # Leave a user with a local password alone. Otherwise whoever controls the e-mail address at
-        # SchoolSoft could reset that password.
+        # Copy everything only if the user can never reset their password. Otherwise, whoever
+        # controls the e-mail address at SchoolSoft could use a reset to take over the user.
         if not user.has_usable_password():
             users.copy_profile(user, identity)
         elif not users.has_local_password(user):
-            # Copy the name but not the e-mail address. Django's password reset accepts a user with
-            # an empty password, so whoever controls that address could set one.
+            # The password is empty, which Django allows to be reset. So copy only the name.
             users.copy_profile(user, dataclasses.replace(identity, email=""))
 
     def user_can_connect(self, user: Any) -> bool:

@@ -32,7 +32,11 @@ STATE_LIFETIME = 86400
 
 @dataclass
 class GuardedCall:
-    """The value of a guard() block. Set `was_made` to False if the block made no HTTP call."""
+    """The object that CircuitBreaker.guard() yields to the code that calls the server.
+
+    That code sets `was_made` to False if it made no HTTP request after all. The breaker then does
+    not take the lack of a time-out as a sign that the server works.
+    """
 
     was_made: bool = True
 

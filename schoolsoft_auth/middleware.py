@@ -67,8 +67,9 @@ class SchoolSoftMiddleware:
                     response = await sync_to_async(_process_form_response)(request, response)
                 return cache_policy.apply(response)
         finally:
-            # If there is no response, the client has disconnected, and a sync view may still be
-            # running and deferring work. sync_to_async() waits until that view has finished.
+            # If there is no response, the client has disconnected, but a sync view may still be
+            # running and deferring work. sync_to_async() uses the same thread as that view, so it
+            # runs the deferred work only after the view has finished.
             if response is None or deferred.close():
                 await sync_to_async(deferred.run)()
 

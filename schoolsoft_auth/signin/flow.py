@@ -220,9 +220,9 @@ def _identify_student(attempt: Attempt, cookies: dict[str, str]) -> Identity:
     except RouteMissing:
         if attempt.dialect != "json":
             raise
-    # SchoolSoft has confirmed only the username, so we know neither the student's school number
-    # (org id) nor their user id. Refuse the sign-in if SCHOOLSOFT_SCHOOLS needs the first, or if
-    # existing accounts are identified by the second.
+    # SchoolSoft has confirmed only the username. Refuse the sign-in if SCHOOLSOFT_SCHOOLS names
+    # single schools, because we do not know which one the student attends. Also refuse it if
+    # existing accounts are identified by user id, because we do not know that either.
     if School(slug) not in conf.SCHOOLS:
         raise ProtocolError("SchoolSoft has no identity route, so the org id cannot be proved.")
     accounts = SchoolSoftAccount.rows().filter(school=slug)
