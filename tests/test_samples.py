@@ -342,6 +342,8 @@ def test_a_roster(paste, client, schoolsoft, settings, local_user, monkeypatch):
     assert errors(log_in(client, "sibling")) == ["not_allowed"]
     log_in(client)
     assert who(client) == "local"
+    entries.clear()
+    assert errors(log_in(Client())) == ["not_allowed"]
 
 
 @runs("docs/how-to/users.md", 1)
