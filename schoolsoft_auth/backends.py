@@ -53,9 +53,9 @@ class SchoolSoftBackend(SessionBackend):
             or "password" not in conf.LOGIN_METHODS
         ):
             return None
-        # This app's own forms always pass `school`, so this call comes from another login form. Do
-        # not send its password to SchoolSoft if the settings forbid that, or if the username
-        # belongs to a user who has a password on this site.
+        # This app's own forms always pass `school`, so a call without it comes from another login
+        # form. Do not send that form's password to SchoolSoft if the settings forbid that, or if
+        # the username belongs to a user who has a password on this site.
         if not school and (not conf.OTHER_FORMS or users.is_local_user(username)):
             return None
         if policies.is_admin_login(request):
@@ -77,9 +77,9 @@ class SchoolSoftBackend(SessionBackend):
         school: str | None = None,
         **kwargs: Any,
     ) -> Any:
-        """Return the user or None from async code. See authenticate().
+        """Do the same as authenticate() from async code, and return the user or None.
 
-        This must be overridden, because ModelBackend's version would accept a local password.
+        This override is needed because ModelBackend's version would accept a local password.
         """
         alias = SchoolSoftAccount.rows().db
         return await threads.run_with_database(
@@ -160,7 +160,8 @@ class SchoolSoftBackend(SessionBackend):
         if not user.has_usable_password():
             users.copy_profile(user, identity)
         elif not users.has_local_password(user):
-            # The password is empty, which Django allows to be reset. So copy only the name.
+            # The user's password field is empty, and Django allows a password reset for such a
+            # user. So copy the name but not the e-mail address.
             users.copy_profile(user, dataclasses.replace(identity, email=""))
 
     def user_can_connect(self, user: Any) -> bool:
@@ -186,8 +187,8 @@ def get_backend() -> tuple[SchoolSoftBackend, str]:
 def login(request: HttpRequest, user: Any) -> None:
     """Log the user in to the session, with the site's SchoolSoftBackend as the backend.
 
-    If the user is already logged in and has a second factor, leave their session unchanged. The
-    backend's is_way_in() decides whether the second factor applies.
+    Leave the session unchanged if the user is already logged in and a SchoolSoft login would bypass
+    their second factor. The backend's is_way_in() returns False in that case.
     """
     backend, path = get_backend()
     account = SchoolSoftAccount.for_user(user) if request.user == user else None

@@ -160,8 +160,8 @@ def check_urls(**kwargs: Any) -> list[CheckMessage]:
         # A path does not clash if it resolves to this app's view, or to a subclass of that view.
         if not issubclass(_class_at(path), _class_of(route.callback))
     }
-    # Also look for a view of the site's that one of this app's paths hides. Skip Django's own
-    # views. Skip this app's too, which are recognised by inheriting from NonAtomicMixin.
+    # Also look for the reverse case, where one of this app's paths hides one of the site's own
+    # views. Skip Django's views, and this app's views, which inherit from NonAtomicMixin.
     for view in getattr(get_resolver(), "reverse_dict", ()):
         if callable(view) and not view.__module__.startswith("django."):
             if not issubclass(_class_of(view), NonAtomicMixin):
@@ -221,7 +221,7 @@ def check_site(**kwargs: Any) -> list[CheckMessage]:
 
 
 def _missing_cache_timeouts() -> list[str]:
-    """Return the names of the time-out options that the default cache supports but lacks."""
+    """Return the time-out options that the default cache supports but the site has not set."""
     config: Any = settings.CACHES["default"]
     in_url = dict(parse_qsl(str(config.get("LOCATION")).partition("?")[2]))
     options = in_url | config.get("OPTIONS", {})

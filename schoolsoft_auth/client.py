@@ -102,5 +102,8 @@ def client_for(user: AnyUser | None) -> SchoolSoftClient:
 
 
 def client_for_request(request: HttpRequest) -> SchoolSoftClient:
-    """Return the client for `request.user`, which the middleware sets as `request.schoolsoft`."""
+    """Return a client for `request.user`.
+
+    The middleware stores this client as `request.schoolsoft`.
+    """
     return SchoolSoftClient(RequestLoader(request))

@@ -17,7 +17,10 @@ from .signin.flow import Attempt
 
 @dataclasses.dataclass(frozen=True)
 class Visitor:
-    """The user who is signed in already, and whether to connect the account to that user."""
+    """The user who is already signed in to the site when a SchoolSoft sign-in begins.
+
+    If `connects` is True, the SchoolSoft account is attached to that user.
+    """
 
     user: Any = None
     connects: bool = False
@@ -55,15 +58,17 @@ def call(
 ) -> Any:
     """Call a backend's sign_in() or finish(), and return the user that it returns.
 
-    A site may have overridden the method with any of three signatures. Its last parameter may be
-    `link_to` or a Visitor, or it may have neither. This passes what the override expects.
+    A site's override may take the user to connect in its last parameter, either directly as
+    `link_to` or wrapped in a Visitor, or it may lack that parameter. This function passes what the
+    override expects.
     """
     method, last = getattr(backend, name), link_to
     if _expects_visitor(backend, name):
         user = link_to or attempt.signed_in_user
         last = STRANGER if user is None else Visitor(user, connects=link_to is not None)
-        # Pass the signed-in user only in the Visitor. If the override then calls super() without
-        # the Visitor, the sign-in goes on as if nobody were signed in.
+        # Remove the signed-in user from `attempt`, so that only the Visitor carries that user. If
+        # the site's override calls super() without the Visitor, the sign-in goes on as if nobody
+        # were signed in.
         attempt = dataclasses.replace(attempt, signed_in_user=None)
     if last is None and not _accepts(method, request, attempt, *arguments, last):
         return method(request, attempt, *arguments)

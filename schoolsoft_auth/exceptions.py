@@ -204,7 +204,11 @@ class RouteMissing(ProtocolError):
 
 
 class RouteNotImplemented(RouteMissing, Unavailable):
-    """The server answered 501. Try the other request format, or else treat it as an outage."""
+    """The server answered 501, which can mean either a missing endpoint or an outage.
+
+    Callers try SchoolSoft's other request format if they can, and otherwise treat this as an
+    outage.
+    """
 
 
 class TokenRejected(ProtocolError):
@@ -229,7 +233,8 @@ class SignInExpired(SchoolSoftError):
     message = gettext_noop(
         "The sign-in was cancelled, took too long, or began in another browser. Try again."
     )
-    # If the sign-in was found but had expired, this is what was saved with it, such as `next`.
+    # If a pending sign-in was found in the session but had expired, this holds the data saved with
+    # it, such as the `next` URL.
     context: Mapping[str, Any] = MappingProxyType({})
 
 
@@ -250,7 +255,10 @@ class Doubt(SchoolSoftError):
 
 
 class UnclearRefusal(Doubt, ReauthenticationRequired):
-    """A refresh got a bare 400 or 401, which could come from a proxy instead of SchoolSoft."""
+    """A refresh got a 400 or 401 without SchoolSoft's own error message.
+
+    A proxy could have sent that reply, so the tokens may still work.
+    """
 
 
 class UnclearReply(Doubt, ProtocolError):

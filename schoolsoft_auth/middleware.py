@@ -67,9 +67,9 @@ class SchoolSoftMiddleware:
                     response = await sync_to_async(_process_form_response)(request, response)
                 return cache_policy.apply(response)
         finally:
-            # If there is no response, the client has disconnected, but a sync view may still be
-            # running and deferring work. sync_to_async() uses the same thread as that view, so it
-            # runs the deferred work only after the view has finished.
+            # If there is no response, the client may have disconnected while a sync view is still
+            # running and adding to `deferred`. sync_to_async() uses the same thread as that view,
+            # so deferred.run() starts only after the view has finished.
             if response is None or deferred.close():
                 await sync_to_async(deferred.run)()
 
@@ -148,11 +148,11 @@ def _reject_ended_session(request: HttpRequest) -> HttpResponse:
 
 
 def _respond_before_view(request: Any, error: SchoolSoftError) -> HttpResponse | None:
-    """Return the response for an error from renewing the credentials, or None to run the view.
+    """Return an error response for a failed credential renewal, or None to run the view.
 
     If the user seems to have no SchoolSoft account, run the view anyway, because one of its
-    decorators may still authenticate them. If none does, `schoolsoft_required` raises the same
-    error again. A NotAllowed error always gets its response.
+    decorators may still authenticate the user. If none does, `schoolsoft_required` raises the same
+    error again. A NotAllowed error never lets the view run.
     """
     if request.schoolsoft or isinstance(error, NotAllowed):
         return responses.error_response(request, error)
@@ -167,9 +167,10 @@ def _is_post_to_our_form(request: Any) -> bool:
 
 
 def _process_form_response(request: Any, response: HttpResponse) -> HttpResponse:
-    """Mask the posted local password, and replace Django's CSRF failure page with the app's.
+    """Mask the posted `local_password`, and replace Django's CSRF failure page with ours.
 
-    This cannot be left to the view, because the CSRF middleware may keep the view from running.
+    Masking keeps the user's password for this site out of error reports. Neither step can be left
+    to the view, because the CSRF middleware may keep the view from running.
     """
     hide_local_password(request)
     failed_csrf = response.status_code == 403 and not hasattr(request, "csrf_processing_done")

@@ -34,7 +34,10 @@ class Role(models.TextChoices):
 
 
 def server_for(school: School, role: str = "student") -> SchoolSoftServer:
-    """Return SchoolSoft's endpoints for a school and role, as the settings configure them."""
+    """Return the object that calls SchoolSoft's endpoints for this school and role.
+
+    Its base URL and timeout come from the settings.
+    """
     return SchoolSoftServer(conf.BASE_URL, conf.TIMEOUT, school, role)
 
 
@@ -144,7 +147,8 @@ class SchoolSoftAccount(Grant):
         if self.role not in conf.ROLES:
             return []
         if self.role == Role.GUARDIAN:
-            # Use the stored list, because `children` has only one school for each child.
+            # A child can attend several schools. `stored_children` has an entry for each of those
+            # schools, whereas `children` keeps only one entry per child.
             schools = [School(self.school, child.org_id) for child in self.stored_children]
         else:
             schools = [School(self.school, self.org_id)]

@@ -37,7 +37,7 @@ def provider_url(name: str) -> str:
 
 
 def login_url() -> str:
-    """Return the URL of the app's login page, or LOGIN_URL if the site does not include it."""
+    """Return the app's login URL, or LOGIN_URL if that page is not in the site's URLconf."""
     return own_url("login") or resolve_url(settings.LOGIN_URL)
 
 

@@ -65,7 +65,8 @@ def _clear_frames(error: BaseException | None, skip: set[int]) -> None:
     """Clear the local variables in the tracebacks of `error` and its chained exceptions.
 
     `skip` holds the id() of each exception to leave alone. It must include any that the caller was
-    already handling, because clearing the frame of a suspended coroutine closes that coroutine.
+    already handling. Such a traceback may hold the frame of a suspended coroutine, and clearing
+    that frame would close the coroutine.
     """
     if error is not None and id(error) not in skip:
         skip.add(id(error))

@@ -19,15 +19,16 @@ def classify(request: HttpRequest) -> Requester:
     """Return who sent the request."""
     headers, accept = request.headers, request.headers.get("Accept", "")
     if "HX-History-Restore-Request" in headers:
-        # The user pressed Back. Only htmx 2 sends HX-Current-URL with this request. Treat that
-        # version as a page, because it ignores an error's headers but follows a redirect.
+        # The user pressed Back. Only htmx 2 sends HX-Current-URL here. Treat its request as a page
+        # load, because it follows a redirect but ignores the headers of an error response.
         return Requester.PAGE if "HX-Current-URL" in headers else Requester.HTMX
     if "HX-Request" in headers:
         return Requester.HTMX
     if headers.get("X-Requested-With") == "XMLHttpRequest":
         return Requester.SCRIPT
     if "Sec-Fetch-Mode" in headers:
-        # Turbo and service workers load pages with fetch(), but keep a navigation's Accept header.
+        # Turbo and service workers load pages with fetch(), so their mode is not "navigate".
+        # Recognise them by their Accept header, which is the same as for a normal page load.
         is_page = headers["Sec-Fetch-Mode"] == "navigate" or "application/xhtml+xml" in accept
         return Requester.PAGE if is_page else Requester.SCRIPT
     view_class = getattr(getattr(request.resolver_match, "func", None), "cls", None)

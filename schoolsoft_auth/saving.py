@@ -52,8 +52,8 @@ class SecretsModel(models.Model):
                 else:
                     names = self._changed_fields(names)
                     changed = {name: secrets[name] for name in names if name in secrets}
-                    # Include `user`, unchanged, so that the UPDATE runs and locks the row even if
-                    # no encrypted field has changed.
+                    # Set `user` to its current value, so that the UPDATE runs and locks the row
+                    # even if no encrypted field has changed.
                     rows.filter(pk=self.pk).update(**{"user": models.F("user")}, **changed)
                     for name in secrets:
                         # Remove the value from the instance. A signal receiver that reads the field
@@ -125,10 +125,13 @@ class SecretsModel(models.Model):
 
 
 class _DeferredField(DeferredAttribute):
-    """Loads a deferred field so that save() does not mistake the loaded value for a change."""
+    """Loads a deferred field and records its value, so save() does not see it as a change."""
 
     def fetch_many(self, instances: Any) -> None:
-        """Load the field for several instances, as Django 6.1's FETCH_PEERS mode does."""
+        """Load this deferred field for several instances, and mark it as unchanged.
+
+        Django 6.1 calls this in its FETCH_PEERS mode.
+        """
         name = self.field.attname
         deferred = [instance for instance in instances if name not in vars(instance)]
         super().fetch_many(instances)

@@ -120,7 +120,7 @@ class AllowList:
             return chosen
         within = [entry for entry in self.named if chosen.covers(entry)]
         if len(within) > 1:
-            # SCHOOLSOFT_SCHOOLS lists several schools with this slug. Accept it for now: the
-            # person's own school is checked after they sign in.
+            # SCHOOLSOFT_SCHOOLS lists several schools in the chosen municipality. Accept the choice
+            # for now, because the person's own school is checked after they sign in.
             return chosen
         return within[0] if within else None

@@ -4,14 +4,16 @@ from typing import Any
 
 from django.dispatch import Signal
 
-# Sent at every sign-in. It also passes `request`, and `created`, which is True the first time.
+# Sent at every sign-in. Besides `account` and `user`, receivers get `request` and `created`.
+# `created` is True at the account's first sign-in.
 account_connected = Signal()
 
 # Sent after a refresh has stored a new token.
 token_refreshed = Signal()
 
-# Sent when the tokens are erased. It also passes `reason`, which is "disconnected" if someone
-# disconnected the account, and "dead" if the tokens could no longer be renewed.
+# Sent when the tokens are erased. It passes `account`, `user` and `reason`. The reason is
+# "disconnected" if someone disconnected the account, and "dead" if the tokens could no longer be
+# renewed.
 account_disconnected = Signal()
 
 

@@ -51,7 +51,7 @@ def end_grant(grant: Grant, reason: Literal["disconnected", "dead", "deleted"]) 
 
 
 def end_if_expired(grant: Grant) -> bool:
-    """Erase the tokens and sign the user out, if they have expired and cannot be refreshed.
+    """If the tokens have expired and cannot be refreshed, erase them and sign the user out.
 
     Return whether the tokens were erased.
     """
@@ -95,8 +95,9 @@ def _end_dead_account(account: SchoolSoftAccount) -> None:
             with transactions.atomic_with_lock_timeout(alias):
                 _end_sessions(account)
         except OperationalError:
-            # The sessions end anyway. The backend refuses an account that has no tokens, and the
-            # user's next sign-in invalidates their old sessions for good.
+            # The user's row is locked, but their sessions stop working anyway. The authentication
+            # backend refuses an account that has no tokens, and the user's next sign-in invalidates
+            # their old sessions for good.
             user_is_locked = True
     # If the user's row is locked, also limit how long the signal's receivers wait for it.
     limit = transactions.atomic_with_lock_timeout(alias) if user_is_locked else nullcontext()
@@ -106,10 +107,11 @@ def _end_dead_account(account: SchoolSoftAccount) -> None:
 
 @contextmanager
 def _logging_errors(account: SchoolSoftAccount) -> Iterator[None]:
-    """Log and suppress any exception in the block, which signs a user out.
+    """Log and suppress any exception from a block of code that signs a user out.
 
-    A failure there does no harm, because the user's tokens are already erased. The backend
-    therefore refuses their sessions, and the schoolsoft_refresh command corrects their groups.
+    A failed sign-out does no harm, because the user's tokens are already erased. The authentication
+    backend therefore refuses their sessions, and the schoolsoft_refresh command corrects their
+    groups.
     """
     try:
         yield
@@ -118,7 +120,10 @@ def _logging_errors(account: SchoolSoftAccount) -> Iterator[None]:
 
 
 def _end_sessions(account: SchoolSoftAccount) -> None:
-    """Lock the user's row, and end their sessions unless they have signed in again since."""
+    """Lock the user's row, and end their sessions unless their account is active again.
+
+    It is active again if they have signed in since its tokens were erased.
+    """
     users.lock_user(account.user_id)
     if not SchoolSoftAccount.rows().filter(user=account.user_id, state=Lifecycle.ACTIVE).exists():
         for user in users.all_users().filter(pk=account.user_id):
@@ -137,17 +142,19 @@ def watch_deletions(sender: type[Model], **kwargs: object) -> None:
 
 
 def _end_deleted_account(instance: SchoolSoftAccount, origin: object, **kwargs: object) -> None:
-    # Skip a deletion that cascades from the user, because that user must not be saved again.
+    # Act only if the deletion started from an account. If it cascades from the user, end_grant()
+    # could save the user who is being deleted.
     if issubclass(getattr(origin, "model", type(origin)), SchoolSoftAccount):
         end_grant(instance, "deleted")
 
 
 @hide_locals
 def disconnect(grant: Grant, *, keep_link: bool = False) -> None:
-    """Erase a grant's tokens. For a Connection to another provider, also revoke them there.
+    """Erase a grant's tokens, and also revoke them if they are from another provider.
 
-    If an existing Django user had connected the account (`is_link`), also delete its row, unless
-    `keep_link` is True. Raise RevocationFailed if a provider does not confirm the revocation.
+    If the grant is a SchoolSoft account that was attached to an existing Django user (`is_link`),
+    also delete the account's row, unless `keep_link` is True. Raise RevocationFailed if a provider
+    does not confirm the revocation.
     """
     if isinstance(grant, SchoolSoftAccount):
         if _erase_account(grant, keep_link):

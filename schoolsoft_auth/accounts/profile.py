@@ -18,8 +18,9 @@ from ..schools import School
 from ..storage import after_view, transactions
 from . import groups
 
-# A student's school or a guardian's children are fetched again at this age. It is well under a day,
-# so that a nightly schoolsoft_refresh fetches them every night even if it takes hours.
+# A student's school or a guardian's children are fetched again once the stored copy is this old.
+# The limit is well under a day, so that a nightly schoolsoft_refresh fetches them every night even
+# if a run takes hours.
 MAX_AGE = timedelta(hours=12)
 
 
@@ -71,8 +72,8 @@ def save_profile(account: SchoolSoftAccount, identity: Identity) -> None:
 def profile_fields(account: SchoolSoftAccount, identity: Identity) -> Changes:
     """Return the account's field values for the school and the children in `identity`."""
     allowed = [c for c in identity.children if School(account.school, c.org_id) in conf.SCHOOLS]
-    # Store only the children whose school is in SCHOOLSOFT_SCHOOLS. Keep any child who is already
-    # stored, in case their school was removed from the setting by mistake.
+    # Leave out a child whose school is not in SCHOOLSOFT_SCHOOLS, unless the child is already
+    # stored. In that case the school may have been removed from the setting by mistake.
     known = {(child.student_id, child.org_id) for child in account.stored_children}
     kept = [c for c in identity.children if c in allowed or (c.student_id, c.org_id) in known]
     # A guardian has no school of their own, so use their first child's.

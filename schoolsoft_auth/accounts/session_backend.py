@@ -51,11 +51,11 @@ def load_user(pk: object) -> AbstractBaseUser | None:
 
 
 def _session_has_ended(user: AbstractBaseUser) -> bool:
-    """Return whether the session's copy of `session_stamp` no longer matches the user's account.
+    """Return whether the session's copy of `session_stamp` differs from the account's.
 
     The account's `session_stamp` is changed in order to sign out its older sessions. The backend
-    checks this as it loads the user, so that all middleware gets the same AnonymousUser object.
-    django-otp, for example, adds attributes to it that views rely on.
+    checks this while it loads the user. If the user were replaced with AnonymousUser later, views
+    would lose the attributes that middleware such as django-otp had added to `request.user`.
     """
     session = loading_session.get()
     if session is None or session.get(STAMP) in (None, getattr(user, STAMP)):
@@ -74,8 +74,8 @@ def _account_is_valid(user: AbstractBaseUser) -> bool:
         return False
     if School(slug, org_id) in conf.SCHOOLS and (role == Role.STUDENT or org_id is not None):
         return True
-    # The account's own school is not allowed. For a guardian, that is only the first child's
-    # school, so check their other children too.
+    # The school stored on the account is not allowed. A guardian's account stores only the first
+    # child's school, so check the other children's schools too.
     account = SchoolSoftAccount.for_user(user) if role == Role.GUARDIAN else None
     return bool(account and account.allowed_schools)
 

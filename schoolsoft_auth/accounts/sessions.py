@@ -86,18 +86,19 @@ def get_suspended_account(request: HttpRequest) -> SchoolSoftAccount | None:
 
 
 def account_matches_user(account: SchoolSoftAccount, user: AbstractBaseUser) -> bool:
-    """Return False if `account` is not the account that the backend found when it loaded `user`.
+    """Return False if `account` differs from the one that was loaded with `user`.
 
-    With django-tenants, that happens if a view switches to another schema. There, the same user id
+    With django-tenants, that happens if a view switches to another schema, where the same user id
     belongs to someone else.
     """
     return getattr(user, STAMP, None) in (None, account.session_stamp)
 
 
 def verify_user_lazily(request: Any) -> None:
-    """Make `request.user` and `request.auser` give AnonymousUser for an ended SchoolSoft session.
+    """Make `request.user` and `request.auser` anonymous if a SchoolSoft session has ended.
 
-    The check runs when the user is first loaded, so a view that does not need them pays nothing.
+    The check runs when the user is first loaded, so it costs nothing in a view that never loads the
+    user.
     """
     request.user = SimpleLazyObject(functools.partial(_get_user, request.session, request.user))
     if hasattr(request, "auser"):
@@ -123,9 +124,9 @@ def _stamp_at_login(request: HttpRequest | None, user: AbstractBaseUser, **kwarg
     old_stamp = session.pop(STAMP, None)
     if is_schoolsoft_session(session):
         _stamp_session(session, _session_account(session))
-    # This session had been signed out by a change of `session_stamp`. login() keeps the session key
-    # when the same user signs in again, so change it here. Otherwise a stolen copy of the old
-    # cookie would start working again.
+    # If the stamp has changed, this session had been signed out, so give it a new session key.
+    # login() keeps the old key when the same user signs in again, which would make a stolen copy of
+    # the old cookie work again.
     if old_stamp not in (None, session.get(STAMP)):
         session.cycle_key()
 
@@ -152,7 +153,10 @@ def _with_user() -> QuerySet[SchoolSoftAccount]:
 
 
 def _session_user(session: SessionBase) -> AbstractBaseUser | None:
-    """Return the session's user if they pass Django's own checks, ignoring their account."""
+    """Return the session's user, or None if inactive or the session's auth hash is wrong.
+
+    These are Django's own checks. The user's SchoolSoft account is not checked.
+    """
     user = load_user(session[auth.SESSION_KEY])
     if user is None or not getattr(user, "is_active", True):
         return None
@@ -163,7 +167,10 @@ def _session_user(session: SessionBase) -> AbstractBaseUser | None:
 
 @contextmanager
 def _loading_user_of(session: SessionBase) -> Iterator[None]:
-    """Let the backend see the session during the block, so that it can check `session_stamp`."""
+    """Let the auth backend see the session while the block loads its user.
+
+    The backend rejects the session if its copy of the account's `session_stamp` is outdated.
+    """
     previous = loading_session.set(session)
     try:
         yield
@@ -195,8 +202,8 @@ def _needs_verification(session: SessionBase, user: AnyUser) -> bool:
     It must if the `session_stamp` that was stored at sign-in differs from the account's current
     one, which the backend has put on `user`.
     """
-    # If nothing has read the session, the user was authenticated in another way. Check that first,
-    # because session.get() would run a query.
+    # If nothing has read the session, the user was authenticated without it, so there is nothing to
+    # verify. Test `accessed` first, because session.get() would run a query.
     if not getattr(session, "accessed", True) or session.get(STAMP) == getattr(user, STAMP, ...):
         return False
     return is_schoolsoft_session(session)

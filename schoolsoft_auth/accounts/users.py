@@ -154,10 +154,11 @@ def _visible_users() -> models.QuerySet[Any]:
 
 
 def _is_unique(field: Any, *, for_empty: bool) -> bool:
-    """Return whether the field is unique, or is part of a unique constraint on the user model.
+    """Return whether the field is unique, alone or as part of a unique constraint.
 
-    With `for_empty`, return whether two users are forbidden from both leaving the field empty. A
-    constraint whose condition mentions the field, such as `~Q(email="")`, is assumed to allow it.
+    With `for_empty`, return whether uniqueness also applies to an empty value. A constraint whose
+    condition mentions the field, such as `~Q(email="")`, is assumed to let several users leave the
+    field empty.
     """
     meta = field.model._meta
     names = {name for group in meta.unique_together for name in group}

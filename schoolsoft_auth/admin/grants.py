@@ -37,17 +37,19 @@ class GrantAdmin(Columns, ModelAdmin):
     list_select_related = ("user",)
     change_list_template = "schoolsoft_auth/admin/list.html"
     change_form_template = "schoolsoft_auth/admin/detail.html"
-    # The fields that identify a grant's school or provider. census() groups its counts by them.
+    # census() groups its counts by these fields. Subclasses replace this default with the fields
+    # that identify a grant's school or provider.
     place_fields: tuple[str, ...] = ("state",)
 
     class Media:
         css = {"all": ("schoolsoft_auth/admin.css",)}  # noqa: RUF012
 
     def roots(self, places: list[tuple[Any, ...]]) -> dict[str, str]:
-        """Return a dict that maps each server's root URL to its name. Subclasses override this.
+        """Return a dict that maps each server's root URL to its name.
 
-        The list page warns about each of these servers whose circuit breaker is open. `places`
-        holds the distinct values of `place_fields` in the table.
+        Subclasses override this. The list page warns about each of these servers whose circuit
+        breaker is open. `places` has a tuple of `place_fields` values for each school or provider
+        in the table.
         """
         return {}
 
@@ -169,8 +171,8 @@ class GrantAdmin(Columns, ModelAdmin):
                 self.message_user(
                     request, f"{users.display_name(grant.user)}: {outcome}", messages.ERROR
                 )
-                # If the tokens have been erased, the action did its job, and only revoking them at
-                # the provider failed. Do not count that towards stopping early.
+                # If the grant is no longer active, Disconnect has erased its tokens and only failed
+                # to revoke them at the provider. Do not count that towards MAX_OUTAGES.
                 is_outage = isinstance(error, exceptions.Unavailable) and grant.is_active
                 outages = outages + 1 if is_outage else 0
             else:

@@ -104,8 +104,8 @@ def _credentials(body: Body) -> tuple[str, str, Attempt]:
     school = _named_school(body) or conf.SCHOOLS.only
     if school is None:
         raise BadRequest("'school' is required.")
-    # `orgid` should be a school's number, but some clients send the school's slug here, as the
-    # guide in docs/protocol.md tells them to. Ignore it in that case.
+    # `orgid` should be a school's number, but clients that follow the third-party AuthV2 guide (see
+    # docs/protocol.md) send the school's slug instead. Ignore `orgid` in that case.
     if (org_id := body.get("orgid")) not in (None, "", school.slug):
         if not re.fullmatch(r"[0-9]{1,9}", str(org_id)) or school.org_id not in (None, int(org_id)):
             raise BadRequest("'orgid' must be a number, and agree with 'school'.")

@@ -163,7 +163,10 @@ class SchoolSoftServer:
         return parsing.decode_json(response.content)
 
     def list_schools(self) -> list[ListedSchool]:
-        """Return every school that SchoolSoft serves. `self.school` must be INTERNAL."""
+        """Return every school that SchoolSoft serves.
+
+        `self.school` must be INTERNAL, the placeholder school whose URL serves this list.
+        """
         request = StepRequest("GET", "rest-api/login/schoollist")
         response = self._send("school list", request, transport.DATA_LIMIT)
         replies.raise_for_status(response, "school list", unknown_user=ProtocolError)

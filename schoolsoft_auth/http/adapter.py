@@ -38,7 +38,10 @@ class CallContext:
         self.query = ""
 
     def take_query(self) -> str:
-        """Return the hidden query with its leading "?", or "" if there is none, and forget it."""
+        """Return the stored query string with a leading "?", and clear `self.query`.
+
+        Return "" if no query string is stored.
+        """
         query, self.query = self.query, ""
         return f"?{query}" if query else ""
 
@@ -58,7 +61,10 @@ class _Connection(HTTPConnection):
 
     @property
     def is_connected(self) -> bool:
-        """Whether the pool may reuse this connection. It may not after MAX_IDLE idle seconds."""
+        """Whether this connection is open and has been idle for less than MAX_IDLE seconds.
+
+        The pool reuses the connection only if this is True.
+        """
         return time.monotonic() - self.used_at < MAX_IDLE and super().is_connected
 
     def _new_conn(self) -> Any:
@@ -80,8 +86,9 @@ class _Connection(HTTPConnection):
         self.deadline, self.used_at = call.deadline, time.monotonic()
         call.deadline.watch(self.sock)
         if isinstance(self, http.client.HTTPConnection):
-            # Do not put the query string back yet. Tracing tools patch this method in http.client,
-            # and would record it. send() adds it instead.
+            # The adapter removed the query string from `url`, because it may hold secrets. Tracing
+            # tools patch http.client's putrequest() and would record the query, so leave it for
+            # send() to add back.
             self.headers_are_next = True
         else:
             url += call.take_query()
@@ -150,12 +157,15 @@ class Adapter(HTTPAdapter):
     can_hide_query = True
 
     def get_connection_with_tls_context(self, *args: Any, **kwargs: Any) -> Any:
-        """Return urllib3's connection pool for a request, set to create our connections."""
+        """Return urllib3's connection pool for a request.
+
+        The pool is set to use this module's connection classes, which enforce the deadline.
+        """
         pool: Any = super().get_connection_with_tls_context(*args, **kwargs)
         if (original := getattr(type(pool), "ConnectionCls", None)) is None:
             return pool
-        # Tools such as vcrpy replace the connection class with a fake that needs the whole URL.
-        # Leave such a class alone.
+        # Tools such as vcrpy replace the connection class with a fake that needs the whole URL. So
+        # do not subclass such a fake, and do not hide the query string from it.
         is_real = getattr(original, "send", None) is getattr(HTTPConnection, "send", None)
         pool.ConnectionCls = _with_our_behaviour(original) if is_real else original
         current_call.get().hides_query = is_real and self.can_hide_query

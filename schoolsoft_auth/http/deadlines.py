@@ -50,8 +50,9 @@ class _Watchdog:
         threading.Thread(target=self.run, name="schoolsoft-deadlines", daemon=True).start()
 
     def add(self, deadline: Deadline, sock: Any) -> None:
-        # Duplicate the descriptor. The copy stays valid if the original is wrapped in TLS or is
-        # closed, so it can never refer to another connection that has been given the same number.
+        # Keep a duplicate of the socket's file descriptor. The original becomes invalid when the
+        # socket is wrapped in TLS or closed, and its number may be reused. Shutting it down at the
+        # deadline could then cut off another connection.
         duplicate = socket.socket(fileno=socket.dup(sock.fileno()))
         with self.changed:
             self.remove(deadline)
@@ -78,5 +79,8 @@ class _Watchdog:
 
 @functools.cache
 def _get_watchdog(pid: int) -> _Watchdog:
-    """Return the watchdog for this process id. Threads do not survive a fork."""
+    """Return this process's watchdog, which enforces the deadlines of HTTP calls.
+
+    The result is cached by `pid`, because the watchdog's thread does not survive a fork.
+    """
     return _Watchdog()

@@ -37,7 +37,10 @@ class Tokens:
 
 
 def decode_json(content: bytes) -> Any:
-    """Return the body decoded as JSON, or None if it is invalid. It may be UTF or Latin-1."""
+    """Return `content` parsed as JSON, or None if it is not valid JSON.
+
+    The bytes may be encoded as UTF-8, UTF-16, UTF-32 or Latin-1.
+    """
     for data in (content, content.decode("latin-1")):
         try:
             return json.loads(data)

@@ -81,7 +81,10 @@ class UnsupportedTokenType(Misconfigured):
 
 
 class InvalidScope(Misconfigured):
-    """The provider refused the requested scopes. A refresh cannot add to the granted ones."""
+    """The provider refused the requested scopes.
+
+    A refresh can ask only for scopes that the user has already granted.
+    """
 
 
 class NotSupported(SchoolSoftError):

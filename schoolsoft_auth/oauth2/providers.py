@@ -36,7 +36,10 @@ PRESETS: dict[str, dict[str, Any]] = {
 
 
 def configured() -> Mapping[str, Any]:
-    """Return the raw setting. Raise ImproperlyConfigured if it is not a mapping."""
+    """Return the SCHOOLSOFT_OAUTH2_PROVIDERS setting, without validating its entries.
+
+    Raise ImproperlyConfigured if the setting is not a mapping.
+    """
     value = getattr(settings, "SCHOOLSOFT_OAUTH2_PROVIDERS", {})
     if not isinstance(value, Mapping):
         raise ImproperlyConfigured("SCHOOLSOFT_OAUTH2_PROVIDERS must be a mapping.")

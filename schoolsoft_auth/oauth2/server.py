@@ -94,8 +94,8 @@ class Provider:
         try:
             self._post(self.revoke_url, fields, self.revoke_client_field, status_decides=True)
         except UnsupportedTokenType:
-            # Ignore this error for an access token. RFC 7009 lets a provider revoke only refresh
-            # tokens.
+            # Ignore this error for an access token. RFC 7009 does not require a provider to support
+            # revoking access tokens.
             if token_type != "access_token":
                 raise
 

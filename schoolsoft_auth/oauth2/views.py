@@ -105,8 +105,9 @@ class ConnectView(ProviderView):
     def get(self, request: HttpRequest, name: str) -> HttpResponse:
         """Return the page with the Connect button.
 
-        htmx and Turbo requests are redirected here, with `next`, when the user must connect. They
-        get status 200. Any other GET gets 405, because connecting needs a POST.
+        The status is 200 if the request has a safe `next` URL, as it does when an htmx or Turbo
+        request is redirected here because the user must connect. Otherwise the status is 405,
+        because connecting needs a POST.
         """
         if self.get_redirect_url():
             return HttpResponse(self.render_choice())

@@ -220,9 +220,9 @@ def _identify_student(attempt: Attempt, cookies: dict[str, str]) -> Identity:
     except RouteMissing:
         if attempt.dialect != "json":
             raise
-    # SchoolSoft has confirmed only the username. Refuse the sign-in if SCHOOLSOFT_SCHOOLS names
-    # single schools, because we do not know which one the student attends. Also refuse it if
-    # existing accounts are identified by user id, because we do not know that either.
+    # SchoolSoft has confirmed only the username, so the student's school and user id are unknown.
+    # Refuse the sign-in if SCHOOLSOFT_SCHOOLS allows only certain schools in this municipality, or
+    # if existing accounts there are identified by user id.
     if School(slug) not in conf.SCHOOLS:
         raise ProtocolError("SchoolSoft has no identity route, so the org id cannot be proved.")
     accounts = SchoolSoftAccount.rows().filter(school=slug)

@@ -71,9 +71,10 @@ def pop_pending(request: HttpRequest, purpose: str, state: object) -> tuple[PKCE
                 raise error
             was_modified = request.session.modified
             request.session[PENDING] = [other for other in entries if other != encrypted]
-            # Save the session now, because SessionMiddleware does not save after a 5xx response.
-            # Then put `modified` back as it was, to avoid a needless second save. That save would
-            # fail if another tab had replaced the session meanwhile.
+            # Put `modified` back as it was and save the session here, because SessionMiddleware
+            # does not save after a 5xx response. If `modified` stayed True, the middleware would
+            # save again needlessly, and would fail if another tab had replaced the session
+            # meanwhile.
             request.session.modified = was_modified
             try:
                 request.session.save()

@@ -68,7 +68,7 @@ def _check_other_backends(request: HttpRequest | None, username: str) -> None:
 
 
 def is_admin_login(request: HttpRequest | None) -> bool:
-    """Return whether the request is for an admin's login page, or its `next` leads to an admin."""
+    """Return whether the request is for an admin site, or its `next` URL points to one."""
     if _is_admin(getattr(request, "resolver_match", None)):
         return True
     if not isinstance(request, HttpRequest):
@@ -85,7 +85,8 @@ def _leads_into_admin(request: HttpRequest, target: str) -> bool:
     page = PurePosixPath("/", path.removeprefix(get_script_prefix()))
     language = translation.get_language_from_path(f"{page}/") or translation.get_language()
     with translation.override(language):
-        # Check the parent paths too, since not every admin page has "admin" in its URL name.
+        # Check the parent paths too. _is_admin() looks for "admin" in a URL's name or namespace,
+        # and some admin pages have it in neither.
         for folder in (page, *page.parents):
             with suppress(Resolver404):
                 urlconf = getattr(request, "urlconf", None)

@@ -51,7 +51,9 @@ def save_sign_in(
     """Save the user and the account in one transaction, and return the account.
 
     `link_to` is an existing user to attach the account to, or None. `signed_in_user` is the user
-    who is already logged in, if any; a second factor does not stop them from getting new tokens.
+    who is already logged in, if any. That user may get new tokens even if they have a second
+    factor, which would otherwise block the sign-in.
+
     Raise NotAllowed, saving no tokens, if the site does not let this person in.
     """
     identity = _check_allowed(result.identity)
@@ -65,10 +67,10 @@ def save_sign_in(
 
 
 def _check_allowed(identity: Identity) -> Identity:
-    """Return the identity, or raise SchoolNotAllowed if SCHOOLSOFT_SCHOOLS lacks their school.
+    """Return the identity, or raise SchoolNotAllowed if the person's school is not allowed.
 
-    A guardian needs at least one child at a school in that setting. Their other children are left
-    out of the returned identity.
+    SCHOOLSOFT_SCHOOLS lists the allowed schools. A guardian needs at least one child at such a
+    school. Children at other schools are left out of the returned identity.
     """
     if identity.role == Role.GUARDIAN:
         if children := allowed_children(identity.school, identity.children):
@@ -100,9 +102,9 @@ def _save(
     user_id = row.values_list("user", flat=True).first()
     with transaction.atomic(using=row.db):
         users.lock_user(user_id)
-        # Lock the account's row by updating it. If another sign-in has only just created the row,
-        # this matches nothing. account.save() below then raises IntegrityError, and the caller
-        # tries again.
+        # Lock the account's row by updating it. If another sign-in created the row after `user_id`
+        # was read, the update matches nothing. account.save() below then raises IntegrityError for
+        # the duplicate, and the caller tries again.
         created = not row.filter(user=user_id).update(revision=nonce())
         if created:
             account = _new_account(identity, backend, link_to)

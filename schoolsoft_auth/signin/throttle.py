@@ -91,9 +91,9 @@ def _keep_slot(store: cache.Cache, slot: str, window: int) -> None:
 def _take_slot(store: cache.Cache, slots: list[str], window: int) -> str | None:
     """Claim and return a free cache key from `slots`, or return None if the cache is down.
 
-    A key is taken either by a password attempt that is in progress, or by one that failed. If all
-    are taken by failures, raise Throttled. Otherwise wait for an attempt to end, and raise
-    Unavailable if that takes too long.
+    A key is taken either by a password attempt that is in progress, or by one that failed. If
+    failures hold all the keys, raise Throttled. If no key is free but an attempt is still in
+    progress, wait for it to end, and raise Unavailable if that takes too long.
     """
     # Allow for two calls, because a sign-in may try both of SchoolSoft's request formats.
     max_wait = 2 * conf.TIMEOUT + 1
@@ -107,9 +107,9 @@ def _take_slot(store: cache.Cache, slots: list[str], window: int) -> str | None:
         if slot := next((slot for slot in slots if slot not in taken), None):
             if store.add(slot, IN_PROGRESS, max_wait * 2):
                 return slot
-            # add() failed, usually because another attempt took the key first. If it fails three
-            # times in a row for a key that looks free, the cache must be down without raising
-            # errors.
+            # add() failed, usually because another attempt took the key first. But if the key is
+            # still empty after three failures in a row, the cache must be down, even though it
+            # raises no errors.
             misses = misses + 1 if store.get(slot) is None else 0
             if misses == 3:
                 return None

@@ -24,12 +24,13 @@ logger = logging.getLogger("schoolsoft_auth")
 
 # After the cache has hung, this process does not use it for this many seconds.
 SKIP_SECONDS = 30
-# After a quick failure, shared_or_local() returns the process's own cache for this many seconds.
+# After the shared cache fails without hanging, shared_or_local() returns this process's in-memory
+# cache for this many seconds.
 FALLBACK_SECONDS = 5
 # The cache is assumed to hang if an operation takes this many seconds and then raises an error.
 SLOW_ERROR = 0.05
-# Some backends hide a time-out by returning nothing. So an empty result that takes this many
-# seconds also counts as a hang.
+# Some cache backends return nothing after a time-out, instead of raising an error. So the cache is
+# also assumed to hang if it takes more than this many seconds to return an empty result.
 SLOW_MISS = 0.9
 
 # This process's own cache, for use while the shared one does not work. It is large, so that wrong
@@ -50,8 +51,9 @@ class SharedCache:
     """
 
     def __init__(self) -> None:
-        # Each operation borrows a backend instance from this list. `django.core.cache.cache` is not
-        # safe here: an async view's threads would share its instance, and so one Memcached socket.
+        # Each operation borrows an idle cache backend from this list. `django.core.cache.cache` is
+        # not safe here, because an async view's threads would all share one backend, and therefore
+        # one Memcached socket.
         self._idle: list[BaseCache] = []
         self._skip_until, self._failed_at = 0.0, -math.inf
         # The class name of the exception that the last failed operation raised.
@@ -63,7 +65,7 @@ class SharedCache:
         return time.monotonic() < self._skip_until
 
     def failed_within(self, seconds: float) -> bool:
-        """Return whether the cache is being skipped, or has failed in the last `seconds`."""
+        """Return whether the cache failed in the last `seconds`, or is skipped because it hung."""
         return self.is_skipped or time.monotonic() - self._failed_at < seconds
 
     def get(self, key: str) -> Any:
@@ -120,19 +122,24 @@ class SharedCache:
         return result
 
     def _call_a_backend(self, method: str, *arguments: object) -> Any:
-        """Call the method on a borrowed backend, and return its result or raise its exception."""
+        """Call `method` on a cache backend from the pool, and return its result.
+
+        Any exception from the backend is raised again.
+        """
         backend = self._borrow()
         try:
             result = getattr(backend, method)(*arguments)
         except Exception as exception:
-            # Close the idle backends' connections too, because the server may have restarted.
+            # The cache server may have restarted, so close the connections of the backends not in
+            # use.
             others, self._idle = self._idle, []
             while others:
                 (other := others.pop()).close()
                 self._idle.append(other)
-            # Keep the backend after a socket error. A Memcached backend counts those errors in
-            # order to switch to another server. When it has no server left, it raises a different
-            # error for a whole minute. Discard it then, because a new backend tries again at once.
+            # Reuse this backend only if the error was a socket error, because a Memcached backend
+            # counts those to decide when to switch servers. Once it has no server left, it raises a
+            # different error for a whole minute. Discarding it then lets a new backend try again at
+            # once.
             if isinstance(exception, OSError):
                 self._idle.append(backend)
             raise

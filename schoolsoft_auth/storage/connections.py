@@ -15,7 +15,8 @@ from django.db.models import QuerySet
 
 # The seconds to wait for a second connection to open.
 CONNECT_TIMEOUT = 5.0
-# Behind a pooler such as pgbouncer, a wait means that the pool is full, so give up sooner.
+# The seconds to wait for a second connection through a pooler such as pgbouncer. This is shorter,
+# because a delay there means that the pool is full.
 POOLER_CONNECT_TIMEOUT = 1.0
 
 
@@ -77,7 +78,11 @@ class ConnectionState:
 
     @contextmanager
     def worker_thread(self) -> Iterator[None]:
-        """Give a worker thread a matching connection, and close all its connections afterwards."""
+        """Run the block, in a worker thread, on a connection to the captured database.
+
+        The connection uses the captured django-tenants schema, if any. All of the thread's
+        connections are closed afterwards.
+        """
         # create_connection() is a private Django API. If it is missing, use the thread's own
         # connection, even if that comes from a pool.
         can_create = hasattr(connections, "create_connection")

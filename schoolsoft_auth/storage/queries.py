@@ -42,8 +42,8 @@ def _cached_or_none(compile_query: Callable[..., T]) -> Callable[..., T | None]:
 def get_by_pk(model: type[M], pk: object, annotations: Annotations) -> M | None:
     """Return the instance with this primary key from the default manager, or None.
 
-    The annotated values are not passed through their fields' converters, so they must be plain
-    strings or integers.
+    Each pair in `annotations` names an attribute to add, and the field lookup for its value. Those
+    values skip Django's field converters, so they must be plain strings or integers.
     """
     manager, alias = model._default_manager, router.db_for_write(model)
     # A custom get_queryset() may filter differently on each request, so do not precompile it.
@@ -69,7 +69,8 @@ def _compile_by_pk(model: type[Any], alias: str, annotations: Annotations) -> st
 def get_by_user(model: type[M], user: models.Model) -> M | None:
     """Return the same result as `model.objects.filter(user=user).first()`, but faster.
 
-    This uses a cursor directly, because raw() looks up every column's converters on each call.
+    This runs precompiled SQL on a cursor. Manager.raw() would be slower, because on each call it
+    looks up the functions that convert each column's value to Python.
     """
     connection = connections[router.db_for_write(model)]
     if (compiled := _compile_by_user(model, connection.alias, settings.USE_TZ)) is None:
@@ -87,9 +88,9 @@ def get_by_user(model: type[M], user: models.Model) -> M | None:
 
 @_cached_or_none
 def _compile_by_user(model: Any, alias: str, use_tz: bool) -> tuple[str, list[str], list[Any]]:
-    """Return the SQL that selects a row by user id, the field names and the column converters."""
+    """Return `(sql, field names, column converters)` for selecting a row by user id."""
     # Create a separate connection object, which is never opened. The converters keep a reference to
-    # it, and they are shared between threads.
+    # their connection and are shared between threads, so they must not use this thread's own.
     connection: Any = connections.create_connection(alias)
     quote, table, fields = connection.ops.quote_name, model._meta.db_table, model._meta.fields
     selected = ", ".join(quote(field.column) for field in fields)

@@ -61,9 +61,9 @@ def outside_transaction(row: QuerySet[Any]) -> Iterator[None]:
             if _can_lock(row, ROW_LOCK_TIMEOUT):
                 yield
                 return
-        # The row is locked, either by the caller's transaction or by another one. If the caller's
-        # connection cannot lock it, it must be another one. It is then safe to use the second
-        # connection, which can wait for the lock without a deadlock.
+        # The row is locked, either by the caller's transaction or by another transaction. If the
+        # caller's own connection cannot lock the row either, another transaction holds the lock.
+        # The second connection can then wait for that lock without a deadlock.
         if not _can_lock(row, 0):
             with state.second_connection():
                 yield
@@ -80,7 +80,8 @@ def _can_lock(row: QuerySet[Any], timeout: float) -> bool:
     """
     connection, pk = connections[row.db], row.values_list("pk", flat=True).first()
     table = connection.ops.quote_name(row.model._meta.db_table)
-    # MariaDB has SKIP LOCKED only from 10.6. NOWAIT raises an error instead of returning no row.
+    # MariaDB before 10.6 has no SKIP LOCKED, so fall back to NOWAIT. If the row is locked, SKIP
+    # LOCKED returns no row, whereas NOWAIT raises OperationalError.
     can_skip = connection.features.has_select_for_update_skip_locked
     option = "SKIP LOCKED" if can_skip else "NOWAIT"
     sql = f"SELECT id FROM {table} WHERE id = %s FOR UPDATE {option}"  # noqa: S608
@@ -98,10 +99,11 @@ def _can_lock(row: QuerySet[Any], timeout: float) -> bool:
 
 @contextmanager
 def atomic_with_lock_timeout(alias: str) -> Iterator[None]:
-    """Run the block in atomic(). Raise OperationalError if it waits over a second for a row lock.
+    """Run the block in atomic(), raising OperationalError if a lock wait exceeds a second.
 
-    Use this where the lock's holder may be waiting for this code. The database cannot detect that
-    deadlock, because it does not know that both connections belong to one request or job.
+    Use this where the code that holds a row lock on another connection may be waiting for the block
+    to finish. The database cannot detect that deadlock, because it does not know that both
+    connections belong to one request or job.
     """
     connection = connections[alias]
     with connection.cursor() as cursor:
@@ -112,9 +114,9 @@ def atomic_with_lock_timeout(alias: str) -> Iterator[None]:
                 previous = cursor.fetchone()
                 cursor.execute("SET LOCAL lock_timeout = '1s'")
                 yield
-                # If this is the outermost transaction, leave the timeout in place for its COMMIT,
-                # which can also wait for a lock. PostgreSQL resets it afterwards. If the
-                # transaction goes on, restore it here.
+                # In a nested transaction, restore the previous timeout, because the outer
+                # transaction continues. Otherwise keep the short timeout for the COMMIT, which can
+                # also wait for a lock. PostgreSQL resets the timeout after the COMMIT.
                 if is_nested:
                     cursor.execute("SELECT set_config('lock_timeout', %s, true)", previous)
         elif connection.vendor == "mysql":

@@ -34,7 +34,10 @@ class Controls:
     mode = "normal"
 
     def respond(self, call: Call) -> Reply:
-        """Return the page. A POST sets the mode and redirects, or gets a 400 if it is unknown."""
+        """Return the control page or, for a POST, set the sandbox's mode and redirect.
+
+        Return a 400 response if the posted mode is unknown.
+        """
         if call.method == "POST":
             if call.form.get("mode") not in MODES:
                 return Reply(f"The mode must be one of {', '.join(MODES)}.\n", 400)

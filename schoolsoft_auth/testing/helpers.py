@@ -123,7 +123,8 @@ class SiteSandbox(Sandbox):
         try:
             allowed = conf.SCHOOLS
         except ImproperlyConfigured:
-            # Ignore an invalid SCHOOLSOFT_SCHOOLS here. The app reports it when the test uses it.
+            # Ignore an invalid SCHOOLSOFT_SCHOOLS here. The app raises the same error later, when
+            # the test runs code that reads the setting.
             return
         slugs = [school.slug for school in allowed.named]
         if allowed.is_open or not slugs or self.student.school in slugs:

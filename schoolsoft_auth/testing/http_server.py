@@ -29,7 +29,7 @@ class Call:
 
     @property
     def json(self) -> dict[str, Any]:
-        """The body as a dict if it is a JSON object with that content type, and otherwise {}."""
+        """The body as a dict if it is a JSON object sent as application/json, or else {}."""
         with contextlib.suppress(ValueError):
             value = json.loads(self.body)
             if isinstance(value, dict) and self.headers.get_content_type() == "application/json":

@@ -53,8 +53,9 @@ class Sandbox(BaseSandbox):
             raise ValueError(f"The dialect is 'query' or 'json', not {dialect!r}.")
         super().__init__(**options)
         self.dialect = dialect
-        # Set both to False to match the AuthV2 guide (see docs/protocol.md), which describes
-        # neither an identity route nor refresh tokens.
+        # Set both to False to imitate the server in the third-party AuthV2 guide (see
+        # docs/protocol.md). It has no endpoint that says who signed in, and gives no refresh
+        # tokens.
         self.has_identity_route = self.gives_refresh_tokens = True
         self.cookie_lifetime = 1800.0
         self.schools = list(samples.SCHOOLS)
@@ -170,8 +171,8 @@ class Sandbox(BaseSandbox):
             return redirect(f"{fields['redirect_uri']}?{denied}")
         person = self._find(slug, form.get("username", ""))
         if person is None or person.password != form.get("password"):
-            # The page's parameters are in the URL's fragment, which the browser keeps on a
-            # redirect.
+            # Show the page again with an error. The OAuth parameters need not be repeated, because
+            # they are in the URL's fragment, which the browser keeps on a redirect.
             return redirect("?wrong=1")
         return redirect(f"{self._return_address(person, fields)}#")
 

@@ -18,9 +18,10 @@ from .request import DataRequest
 
 
 class TokenClient(Generic[G]):
-    """Makes HTTP calls with a user's access token. `request.schoolsoft.api` is one of these.
+    """Makes HTTP calls with a user's access token.
 
-    CookieClient overrides the last group of methods to send session cookies instead.
+    `request.schoolsoft.api` is an instance of this class. The subclass CookieClient overrides the
+    methods that are specific to Bearer tokens, to send session cookies instead.
     """
 
     def __init__(self, loader: GrantLoader[G], scopes: Sequence[str] = ()) -> None:
@@ -144,8 +145,8 @@ class TokenClient(Generic[G]):
     def _renew_or_fall_back(self, stale: G, may_fall_back: bool) -> G:
         """Renew the credentials in the grant `stale`, and return the updated grant.
 
-        If the renewal fails, raise its error. But if `may_fall_back` is True, the error is
-        temporary and the old credentials may still work, return `stale` instead.
+        If the renewal fails, return `stale` provided that `may_fall_back` is True, the error is
+        temporary, and the old credentials may still work. Otherwise raise the error.
         """
         try:
             with self._loader.in_request():
@@ -173,10 +174,11 @@ class TokenClient(Generic[G]):
         return response.status_code == 401
 
     def _changes_doubt(self, response: requests.Response, grant: G) -> bool:
-        """Return whether the response changes what we know about whether the access token works.
+        """Return whether the response should set or clear the grant's "in doubt" mark.
 
-        A rejection marks the token as possibly invalid, and a later success clears that mark. This
-        applies only if there is no refresh token, because otherwise a refresh would settle it.
+        The mark means that the access token may be invalid. A rejection sets the mark, and a later
+        success clears it. This applies only if there is no refresh token, because otherwise a
+        refresh would show whether the grant still works.
         """
         is_success = 200 <= response.status_code < 300
         is_conclusive = is_success or self._is_rejected(response, grant)

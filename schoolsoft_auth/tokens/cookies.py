@@ -24,7 +24,7 @@ from .lock import RefreshLock
 from .refresh import refresh
 from .request import DataRequest, DownloadRequest
 
-# The cookies() method for views and jobs replaces cookies that are older than this many seconds.
+# SchoolSoftClient.cookies() replaces cookies that are older than this many seconds, because
 # SchoolSoft can expire them after 30 minutes.
 MAX_COOKIE_AGE = 25 * 60
 # Cookies older than this many seconds have almost certainly expired, so they are replaced without

@@ -64,8 +64,9 @@ class GrantLoader(Generic[G]):
     def get(self) -> G | None:
         """Return the same as load(), but without a query if this user's grant is already cached."""
         if self._cache_policy and self._cache_policy.is_private:
-            # Keep the response out of caches, since it uses this user's data. Do that each time
-            # this method is called, because a cache_page decorator may have undone it in between.
+            # Keep the response out of caches, since it uses this user's data. Mark it private on
+            # every call, because a cache_page decorator may have turned caching back on since the
+            # last one.
             self._cache_policy.mark_private()
         # Load the grant again if the user has changed. login() and REST framework can change it in
         # the middle of a request.
@@ -96,9 +97,10 @@ class GrantLoader(Generic[G]):
             policy.mark_private()
 
     def in_request(self) -> AbstractContextManager[None]:
-        """Return a context manager in which after_view.defer() uses the request's queue.
+        """Return a context manager that lets its block defer work until after the view.
 
-        This is needed in a thread that the view has started, which cannot otherwise see the queue.
+        A thread that the view has started needs this, because after_view.defer() cannot otherwise
+        find the request's queue of deferred work.
         """
         return after_view.using(after_view.current.get() or self._after_view)
 
@@ -209,7 +211,8 @@ def _is_same_user(found: Any, given: AbstractBaseUser) -> bool:
     With django-tenants, a job can switch to a schema where that key belongs to someone else.
     """
     if not isinstance(given, Model) or given._state.adding:
-        return True  # `given` was not loaded from the database, so only its key can be compared.
+        # `given` was not loaded from the database, so only its primary key can be compared.
+        return True
     # It is the same person if either of two fields matches. The other field may have been edited
     # while the job was running.
     names = "date_joined" if hasattr(found, "date_joined") else found.USERNAME_FIELD, "password"

@@ -43,8 +43,8 @@ class RefreshLock(Generic[G]):
         self.key_hash = salted_hmac(KEY_SALT, key, algorithm="sha256").hexdigest()[:32]
         self.grant = self._read()
         self.is_held = False
-        # The lock's holder sets this to True if it makes an HTTP request. Otherwise the circuit
-        # breaker is told that the server was not tested.
+        # The code that holds the lock sets this to True if it makes an HTTP request. While this is
+        # False, the circuit breaker does not take the lack of a time-out to mean the server works.
         self.server_was_called = False
 
     @classmethod
@@ -130,8 +130,8 @@ class RefreshLock(Generic[G]):
             if self.grant.lease_until < time.time() and self._try_to_take():
                 return
             if in_transaction(self.grant.row.db):
-                # Waiting would deadlock: the holder cannot store its result until this
-                # transaction ends and releases the row.
+                # This transaction locks the row, so waiting would deadlock. The worker that holds
+                # the refresh lock cannot store its result until this transaction ends.
                 if self._read().lease_until == self.grant.lease_until:
                     raise Unavailable(
                         "Another worker is renewing a row that this transaction locks."
@@ -166,13 +166,17 @@ class RefreshLock(Generic[G]):
         return self.is_held
 
     def _release(self, changes: Changes) -> bool:
-        """Save `changes` and release the lock in one UPDATE. Return whether a row matched."""
+        """Save `changes` and release the lock in one UPDATE.
+
+        Return whether they were saved. They are not if, for example, a sign-in or a disconnect has
+        changed the row meanwhile.
+        """
         self.is_held, count = False, self.grant.lease_count
         row = self.grant.row.filter(revision=self.grant.revision, state=Lifecycle.ACTIVE)
         # New tokens are saved even if the lock has expired. Other changes are saved only if no
-        # other worker has taken the lock since. That is so if the row still has this worker's
-        # `lease_until`. It is also so if a rollback has undone this worker's lock, which puts
-        # `lease_count` back at its old value.
+        # other worker has taken the lock since. In that case, either the row still has this
+        # worker's `lease_until`, or a rollback has undone this worker's lock and put `lease_count`
+        # back at its old value.
         if not changes.get("access_token"):
             row = row.filter(Q(lease_until=self.expires) | Q(lease_count=count))
         changes = changes | {"lease_count": count + 1, "lease_until": 0}

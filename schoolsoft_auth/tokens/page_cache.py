@@ -17,14 +17,19 @@ class CachePolicy:
     """Tracks whether one request has used a user's credentials, and so must not be cached."""
 
     def __init__(self, request: object) -> None:
-        # The request objects on which cache_page may set its flag. REST framework adds a second
-        # one, because it wraps Django's request.
+        # The request objects on which cache_page may set the flag that tells it to store the
+        # response. REST framework wraps Django's request in its own, which mark_private() adds to
+        # this list.
         self.requests = [request]
         self.cleared: list[object] = []
         self.is_private = False
 
     def mark_private(self, wrapper: object = None) -> None:
-        """Stop Django from caching the response. `wrapper` is REST framework's request, if any."""
+        """Stop Django from caching the response.
+
+        `wrapper` is REST framework's Request, if any. It has its own caching flag, which is cleared
+        too.
+        """
         self.is_private = True
         if wrapper is not None and wrapper not in self.requests:
             self.requests.append(wrapper)
@@ -62,11 +67,12 @@ def mark_response_private(request: object) -> None:
 
 
 def allow_caching_if_public(response: object) -> None:
-    """Let Django cache the current request's response, if the view has marked it `public`."""
+    """Undo mark_response_private() if the response's Cache-Control header says `public`."""
     if policy := current_policy.get():
         policy.allow_caching_if_public(response)
-        # Add a Vary header as a fallback. It keeps one user's cached page from another user even if
-        # Django renames the private attribute in CACHE_FLAG.
+        # This module prevents caching by clearing a private Django attribute (CACHE_FLAG). In case
+        # Django renames that attribute, also add a Vary header, so that one user's cached page is
+        # never served to another.
         if isinstance(response, HttpResponseBase) and not _is_public(response):
             patch_vary_headers(response, ["Cookie", "Authorization"])
 

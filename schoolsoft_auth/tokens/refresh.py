@@ -17,7 +17,7 @@ from ..models import SchoolSoftAccount
 from ..redaction import hide_locals
 from .lock import RefreshLock
 
-# The name that RefreshLock is given when the tokens, rather than cookies, are being renewed.
+# The `key` that tells RefreshLock.acquire() that the tokens are being renewed, not cookies.
 TOKENS = "tokens"
 # If refreshes keep raising Doubt (neither new tokens nor a clear refusal) for this long, the
 # refresh token is treated as refused.
@@ -26,7 +26,7 @@ MAX_DOUBT = timedelta(days=7)
 
 @dataclass(frozen=True)
 class RefreshResult(Generic[G]):
-    """The refreshed grant, and whether this worker refreshed it rather than another one."""
+    """The refreshed grant, and whether this worker or another worker did the refresh."""
 
     grant: G
     by_this_worker: bool
@@ -44,8 +44,8 @@ def refresh(stale: G, scopes: Sequence[str] = ()) -> RefreshResult[G]:
     """
 
     def get_version(grant: Grant) -> str:
-        # "" means that a refresh is still needed. That is always so if the caller wants specific
-        # scopes, because another worker's refresh would not have asked for them.
+        # Return "" to tell RefreshLock that a refresh is still needed. Always do so if the caller
+        # wants specific scopes, because another worker's refresh would not have asked for them.
         return "" if scopes or grant.needs_refresh else grant.revision
 
     with (
@@ -57,8 +57,9 @@ def refresh(stale: G, scopes: Sequence[str] = ()) -> RefreshResult[G]:
         if lock.is_held:
             by_this_worker, tokens = _refresh_under_lock(lock, scopes)
             if tokens and not by_this_worker:
-                # The new tokens could not be stored, so revoke them. Do that after the `with`
-                # block, because the circuit breaker may allow only one call inside it.
+                # The new tokens could not be stored, so revoke them. Wait until the `with` block
+                # ends, because the lock runs it inside a circuit breaker, which may allow only one
+                # HTTP call at a time.
                 afterwards.callback(ending.revoke_unstored_tokens, lock.grant, tokens)
         grant = lock.reload()
     if by_this_worker and grant.state == Lifecycle.DEAD:
@@ -72,8 +73,8 @@ def refresh(stale: G, scopes: Sequence[str] = ()) -> RefreshResult[G]:
 def _refresh_under_lock(lock: RefreshLock[G], scopes: Sequence[str]) -> tuple[bool, Tokens | None]:
     """Fetch and store new tokens, or erase the old ones if they can never work again.
 
-    Return whether the row was saved, and the new tokens if the server gave any. After any other
-    failure, keep the old tokens and raise SchoolSoftError.
+    Return a pair: whether the row was saved, and the new tokens or None. If the refresh fails but
+    the old tokens may still work, keep them and raise SchoolSoftError.
     """
     grant, server = lock.grant, lock.grant.server
     dead = grant.erased_fields(Lifecycle.DEAD)

@@ -58,8 +58,8 @@ class CallbackView(NonAtomicMixin, View):
         role = Attempt.from_json(saved["attempt"], PKCE()).role if saved else ""
         query = urlencode({"next": saved.get("next", ""), "role": role})
         context = {"retry_url": f"{form_url}?{query}"}
-        # Tell the user that they are already signed in. They may have pressed the Back button and
-        # submitted SchoolSoft's page again.
+        # If no saved sign-in matches this callback but the user is signed in, say so on the page.
+        # They may have pressed the Back button and submitted SchoolSoft's page again.
         if not saved and self.request.user.is_authenticated:
             context["signed_in_as"] = users.display_name(self.request.user)
         return responses.error_page(self.request, error, "", **context)

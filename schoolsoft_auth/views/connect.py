@@ -34,9 +34,9 @@ class ConnectView(LoginView):
                 return HttpResponseRedirect(reverse("schoolsoft_auth:account"))
             if target := pending.get_finished_url(request):
                 return HttpResponseRedirect(target)
-            # If the user already has an account connected, still process the form: they may have
-            # just connected it in another tab. The form succeeds only if it is for that same
-            # account.
+            # Unlike connect_refusal(), user_refusal() lets an already connected user through, since
+            # they may have just connected in another tab. The form then succeeds only if it is for
+            # that same SchoolSoft account.
             if error := user_refusal(request.user):
                 return responses.error_page(request, error, "")
         return super().dispatch(request, *args, **kwargs)
@@ -55,7 +55,7 @@ class ConnectView(LoginView):
         return ConnectStartForm if by_browser else ConnectForm
 
     def form_valid(self, form: Any) -> HttpResponse:
-        """Redirect to SchoolSoft's page for a browser sign-in, or to `next` after a password."""
+        """Redirect to SchoolSoft for a browser sign-in, or to `next` after a password sign-in."""
         if form.method == "browser":
             return self.send_to_schoolsoft(form.attempt, link_to=str(self.request.user.pk))
         pending.mark_finished(self.request, target := self.get_success_url())
@@ -74,7 +74,8 @@ class ConnectView(LoginView):
 def redirect_after_connect(request: HttpRequest, target: str) -> HttpResponse:
     """Add a success message, and return a redirect to `target`."""
     if sessions.is_schoolsoft_session(request.session):
-        # The session is valid only with the account that has just been replaced, so log in again.
+        # The session holds the `session_stamp` of the SchoolSoft account that was just replaced.
+        # Log in again, so that it gets the new account's stamp and stays valid.
         login(request, request.user)
     messages.success(request, _("Your SchoolSoft account is connected."), fail_silently=True)
     return HttpResponseRedirect(target)

@@ -147,7 +147,7 @@ class StartView(LoginView):
         return self.send_to_schoolsoft(form.attempt)
 
     def form_invalid(self, form: Any) -> HttpResponse:
-        """Return the login page with the errors for the school and the role."""
+        """Return the full login page, showing any errors in the submitted school or role."""
         return super().form_invalid(rebuild_with_errors(form, LoginForm))
 
 

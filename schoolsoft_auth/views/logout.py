@@ -94,8 +94,8 @@ class DisconnectView(LogoutView):
         """
         if account := sessions.get_account(request):
             account.disconnect()
-            # has_usable_password() is also True for an empty password, so such a user counts as
-            # local.
+            # A user whose password field is empty also counts as having a local password here,
+            # because has_usable_password() returns True for them.
             is_local = account.user.has_usable_password()
             if sessions.is_schoolsoft_session(request.session) or not is_local:
                 auth.logout(request)

@@ -170,8 +170,8 @@ class Command(BaseCommand):
     def schools_to_check(self, text: str | None, must_be_allowed: bool) -> list[School]:
         """Return the schools to check: the one that `text` names, or all those in the settings.
 
-        `text` is the value of --school. With `must_be_allowed`, raise CommandError if it cannot be
-        parsed as a school, or if SCHOOLSOFT_SCHOOLS is set and does not list that school.
+        `text` is the value of --school. With `must_be_allowed`, raise CommandError if `text` cannot
+        be parsed as a school, or if SCHOOLSOFT_SCHOOLS is set and does not list that school.
         """
         if not text:
             if self.named:

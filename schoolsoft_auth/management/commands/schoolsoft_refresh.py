@@ -45,7 +45,8 @@ class Command(BaseCommand):
     def add_arguments(self, parser: CommandParser) -> None:
         """Add the command's options to the parser."""
         add = parser.add_argument
-        # The default is well under a day, so that a nightly run also renews last night's tokens.
+        # The default is well under a day, so that the tokens from one nightly run are old enough to
+        # be renewed by the next.
         add("--older-than", type=duration, default="12h", help="such as 30m or 7d; default: 12h")
         add("--workers", type=positive(int), default=1, help="calls at a time; default: 1")
         add("--rate", type=positive(float), default=5, help="most calls a second; default: 5")

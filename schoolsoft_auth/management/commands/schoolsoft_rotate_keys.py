@@ -107,8 +107,8 @@ class Table:
         swaps = ", ".join(f"{c} = CASE WHEN {c} = %s THEN %s ELSE {c} END" for c in columns)
         with transaction.atomic(using=self.rows.db), connection.cursor() as cursor:
             free = list(work)
-            # Skip locked rows. While we waited for one, the rows that we had already locked could
-            # not be refreshed.
+            # Skip rows that another transaction has locked. Waiting for one would block token
+            # refreshes on the rows that this transaction has already locked.
             if len(work) > 1 and connection.features.has_select_for_update_skip_locked:
                 rows = self.rows.filter(pk__in=free).select_for_update(skip_locked=True)
                 free = list(rows.values_list("pk", flat=True))

@@ -68,8 +68,9 @@ class Plan:
         tried.
         """
         tables = [self._with_reasons(rows) for rows in self._active]
-        # Leave out any grant whose refresh first gets an unclear reply during this run. It has
-        # already been tried as part of `healthy`, and must not be tried twice.
+        # Match only the grants that were already in doubt before this run. The queries are lazy, so
+        # a grant that gets an unclear reply as part of `healthy` would otherwise be tried again in
+        # `doubtful`.
         in_doubt = IN_DOUBT & Q(doubted_at__lt=timezone.now())
         healthy = [rows.exclude(in_doubt).order_by("-refreshed_at", "-pk") for rows in tables]
         doubtful = [rows.filter(in_doubt).order_by("last_error_at", "pk") for rows in tables]

@@ -41,7 +41,10 @@ class FailureStreaks:
         return len(self.errors.get((type(grant), grant.tenant), ())) >= MAX_FAILURES_IN_A_ROW
 
     def record(self, grant: Grant, error: SchoolSoftError | None) -> None:
-        """Add `error` to the streak at the grant's school or provider. None resets the streak."""
+        """Add `error` to the consecutive failures at the grant's school or provider.
+
+        If `error` is None, reset the count instead. Do nothing once the limit has been reached.
+        """
         if not self.limit_reached(grant):
             key = type(grant), grant.tenant
             self.errors[key] = [*self.errors.get(key, ()), error] if error else []
@@ -82,8 +85,8 @@ class Runner:
     def _forget(self, grant: Grant) -> None:
         try:
             if not self.dry_run:
-                # Keep the row even if it is attached to an existing Django user. Without the row,
-                # their next sign-in would create a second user.
+                # By default, disconnect() deletes an account that an existing Django user had
+                # connected. Keep it, or their next SchoolSoft sign-in would create a second user.
                 ending.disconnect(grant, keep_link=True)
         except SchoolSoftError as error:
             self.report.add(grant, error)
@@ -93,9 +96,9 @@ class Runner:
     def _needs_call(self, task: Task) -> bool:
         """Return whether the task's HTTP calls should be made.
 
-        They are skipped if the server has failed too many times in a row. They are also skipped if
-        the tokens are unusable, the user is inactive or this is a dry run. For those three, this
-        method reports the outcome.
+        If the tokens are unusable, the user is inactive or this is a dry run, the calls are skipped
+        and this method adds the outcome to the report. If the server has failed too many times in a
+        row, they are skipped and this method reports nothing.
         """
         if self.refresh_failures.limit_reached(task.grant):
             return False
