@@ -146,7 +146,11 @@ def _is_own_page(request: HttpRequest, url: str) -> bool:
 
 
 def _for_htmx(response: HttpResponse, destination: str) -> HttpResponse:
-    """Return the response with headers that make htmx hide its body, and go to `destination`."""
+    """Add headers for htmx to an error response, and return it.
+
+    They tell htmx not to show the response's body. If `destination` is set, they also tell htmx to
+    load that URL.
+    """
     response["HX-Reswap"], response["HX-Push-Url"] = "none", "false"
     if destination:
         response["HX-Redirect"] = iri_to_uri(destination)

@@ -71,10 +71,9 @@ def pop_pending(request: HttpRequest, purpose: str, state: object) -> tuple[PKCE
                 raise error
             was_modified = request.session.modified
             request.session[PENDING] = [other for other in entries if other != encrypted]
-            # Put `modified` back as it was and save the session here, because SessionMiddleware
-            # does not save after a 5xx response. If `modified` stayed True, the middleware would
-            # save again needlessly, and would fail if another tab had replaced the session
-            # meanwhile.
+            # Save the session here, because SessionMiddleware does not save it after a 5xx
+            # response. First restore `modified`, so that the middleware does not save it a second
+            # time. A second save would fail if another tab had replaced the session meanwhile.
             request.session.modified = was_modified
             try:
                 request.session.save()

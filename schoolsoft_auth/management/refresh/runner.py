@@ -135,7 +135,8 @@ class Runner:
 
     def _update_profile(self, account: SchoolSoftAccount) -> Outcome | SchoolSoftError:
         try:
-            if account.role == Role.STUDENT:  # The endpoint for a student's school needs cookies.
+            # update_profile() asks SchoolSoft which school a student attends. That needs cookies.
+            if account.role == Role.STUDENT:
                 self.rate_limiter.wait()
                 account = renew_cookies(account, None)
             self.rate_limiter.wait()
