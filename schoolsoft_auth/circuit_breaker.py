@@ -34,8 +34,8 @@ STATE_LIFETIME = 86400
 class GuardedCall:
     """The object that CircuitBreaker.guard() yields to the code that calls the server.
 
-    That code sets `was_made` to False if it made no HTTP request after all. The breaker then does
-    not take the lack of a time-out as a sign that the server works.
+    That code sets `was_made` to False if it made no HTTP request after all. The breaker then counts
+    neither a success nor a time-out.
     """
 
     was_made: bool = True

@@ -43,8 +43,8 @@ class RefreshLock(Generic[G]):
         self.key_hash = salted_hmac(KEY_SALT, key, algorithm="sha256").hexdigest()[:32]
         self.grant = self._read()
         self.is_held = False
-        # The code that holds the lock sets this to True if it makes an HTTP request. While this is
-        # False, the circuit breaker does not take the lack of a time-out to mean the server works.
+        # The code that holds the lock sets this to True if it makes an HTTP request. The circuit
+        # breaker counts a success only if it is True.
         self.server_was_called = False
 
     @classmethod
@@ -56,8 +56,9 @@ class RefreshLock(Generic[G]):
         worker has renewed them meanwhile, or if the tokens are erased or cannot be decrypted.
 
         `stale` is the caller's copy of the grant. `key` names the credentials: the tokens, or one
-        set of cookies. `get_version(grant)` returns a value that changes whenever they are renewed,
-        or "" if they still need renewing.
+        set of cookies. `get_version(grant)` returns a value that changes at each renewal. Comparing
+        it for `stale` and for the stored row shows whether another worker has renewed them. It can
+        return "" to ask for a renewal in any case.
 
         Raise Unavailable if the circuit breaker is open or the lock cannot be taken. If another
         worker's renewal fails while this one waits, raise the same class of exception.
