@@ -329,19 +329,18 @@ def test_a_files_name_is_encoded_once(paste, schoolsoft, student, sent, requeste
 
 
 @runs("docs/how-to/users.md", 0)
-def test_a_roster(paste, client, schoolsoft, settings, local_user, monkeypatch):
+def test_a_roster(paste, client, schoolsoft, settings, django_user_model, monkeypatch):
     def find(**key):
-        return SimpleNamespace(
-            first=lambda: entries.get((key["school"], key["role"], key["subject"]))
-        )
+        return SimpleNamespace(exists=lambda: tuple(key.values()) in entries)
 
-    entries = {("sandbox", "student", "1001"): SimpleNamespace(user=local_user)}
+    entries = {("sandbox", "student", "1001")}
     roster = SimpleNamespace(objects=SimpleNamespace(filter=find))
     monkeypatch.setitem(globals(), "Backend", paste(RosterEntry=roster).RosterBackend)
     settings.AUTHENTICATION_BACKENDS = [f"{__name__}.Backend"]
     assert errors(log_in(client, "sibling")) == ["not_allowed"]
+    assert not django_user_model.objects.exists()
     log_in(client)
-    assert who(client) == "local"
+    assert who(client) == "sandbox-student-1001"
     entries.clear()
     assert errors(log_in(Client())) == ["not_allowed"]
 
