@@ -86,7 +86,7 @@ def test_a_copy_of_a_released_template_keeps_its_look(browser, templates):
             }
             templates |= copies
             assert look() == expected, (release, names)
-            # The first release had no script.
+            # The templates of format 1 have no script.
             assert_the_form_behaves(browser, can_show_password=(release, len(names)) != (1, 2))
             for name in copies:
                 del templates[name]

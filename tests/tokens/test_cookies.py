@@ -14,7 +14,7 @@ DOWNLOAD = "jsp/student/right_student_file_download.jsp"
 
 
 def set_cookie_age(seconds):
-    """Make the cookies `seconds` old. None removes their timestamp, as in the first release."""
+    """Make the cookies `seconds` old. None removes their timestamp, as in stored format 1."""
     jars = json.loads(SchoolSoftAccount.objects.get().cookies_json)
     fetched = jars.pop("at:")
     jars |= {"at:": fetched - seconds} if seconds else {}
