@@ -115,6 +115,18 @@ def background():
         yield lambda function: pool.submit(work, function)
 
 
+def drop_connection(victim):
+    """Make the database server end a connection, as a restart would. SQLite has no server."""
+    if victim.vendor == "postgresql":
+        sql = f"SELECT pg_terminate_backend({victim.connection.info.backend_pid}, 10000)"
+    elif victim.vendor == "mysql":
+        sql = f"KILL {victim.connection.thread_id()}"
+    else:
+        return
+    with background() as begin:
+        begin(lambda: connection.cursor().execute(sql)).result()
+
+
 # Marks a test that holds over ten database connections. These tests run one at a time, because
 # PostgreSQL allows 100 by default and the largest holds 66.
 many_db_connections = pytest.mark.xdist_group("many_db_connections")

@@ -18,7 +18,7 @@ from schoolsoft_auth.models import SchoolSoftAccount
 from schoolsoft_auth.signals import account_disconnected
 
 from ..site import urls
-from ..tools import ago, background, groups_of, run, who
+from ..tools import ago, background, drop_connection, groups_of, run, who
 
 pytestmark = [pytest.mark.django_db(transaction=True), pytest.mark.urls(__name__)]
 needs_row_locks = pytest.mark.skipif(connection.vendor == "sqlite", reason="SQLite has one writer")
@@ -107,7 +107,7 @@ def test_no_signal_is_sent_for_a_user_whom_the_view_deletes(client, doomed, reas
 
 @needs_row_locks
 def test_a_database_connection_that_drops_during_the_view_is_reopened(client, doomed, reasons):
-    assert client.get("/then/", action=lambda _: connection.connection.close()).status_code == 200
+    assert client.get("/then/", action=lambda _: drop_connection(connection)).status_code == 200
     assert (reasons, groups_of(doomed)) == (["dead"], set())
 
 

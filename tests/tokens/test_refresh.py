@@ -16,7 +16,15 @@ from schoolsoft_auth.client import client_for
 from schoolsoft_auth.exceptions import ProtocolError, ReauthenticationRequired, Unavailable
 
 from ..site.worker import all_over_asgi
-from ..tools import EVERY_FAULT, background, many_db_connections, run_concurrently, timeout_for, who
+from ..tools import (
+    EVERY_FAULT,
+    background,
+    drop_connection,
+    many_db_connections,
+    run_concurrently,
+    timeout_for,
+    who,
+)
 
 pytestmark = pytest.mark.django_db(transaction=True)
 needs_row_locks = pytest.mark.skipif(connection.vendor == "sqlite", reason="SQLite has one writer")
@@ -239,12 +247,7 @@ def test_the_write_outlasts_a_busy_or_dropped_database(grant_case, monkeypatch):
         wait_for_call = held.enter_context(grant_case.server.hold("refresh"))
         worker = begin(job)
         wait_for_call()
-        if connection.vendor == "postgresql":
-            connection.cursor().execute(
-                f"SELECT pg_terminate_backend({theirs[0].connection.info.backend_pid})"
-            )
-        elif connection.vendor == "mysql":
-            connection.cursor().execute(f"KILL {theirs[0].connection.thread_id()}")
+        drop_connection(theirs[0])
         with transaction.atomic():
             User.objects.update(last_name="Locks SQLite")
             held.close()
