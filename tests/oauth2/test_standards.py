@@ -101,7 +101,8 @@ def test_login_required_middleware_does_not_put_the_code_in_next(provider, db, s
 
 def test_a_strict_session_cookie_gets_a_warning(provider, settings):
     settings.SESSION_COOKIE_SAMESITE = "Strict"
-    assert "schoolsoft_oauth2.W001" in [message.id for message in checks.run_checks()]
+    found = checks.run_checks(tags=["schoolsoft_auth"])
+    assert "schoolsoft_oauth2.W001" in [message.id for message in found]
 
 
 @pytest.mark.parametrize("callback", ["provider", "sign-in", "connect"])

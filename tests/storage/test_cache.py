@@ -166,4 +166,5 @@ def test_the_cache_is_not_used_while_the_refresh_lock_is_held(
 )
 def test_a_check_warns_of_a_cache_with_no_time_out(settings, config, warns):
     use(settings, REDIS, **config)
-    assert ("schoolsoft_auth.W015" in [message.id for message in checks.run_checks()]) == warns
+    found = checks.run_checks(tags=["schoolsoft_auth"])
+    assert ("schoolsoft_auth.W015" in [message.id for message in found]) == warns
