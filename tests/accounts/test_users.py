@@ -4,6 +4,7 @@ import re
 import textwrap
 
 import pytest
+from django.db.models import Q
 
 from ..tools import python
 
@@ -123,6 +124,8 @@ SHORT_NAME = ["handle = CharField(max_length=8, unique=True)", "USERNAME_FIELD =
     ],
 )
 def test_a_custom_user_model_works_and_optional_apps_are_not_loaded(site, fields):
+    if "Case(" in fields[-1] and not hasattr(Q, "replace_expressions"):
+        pytest.skip("full_clean() cannot validate such a constraint in Django 5.2.0")
     result = site(fields, "-c", SIGN_IN)
     assert result.returncode == 0, result.stderr
 
