@@ -203,6 +203,14 @@ class Grant(SecretsModel):
         return self.rows().filter(pk=self.pk, user=self.user_id, created_at=self.created_at)
 
     @property
+    def unchanged_row(self) -> models.QuerySet[Self]:
+        """A queryset that matches this grant's row only while it still holds the same tokens.
+
+        An update through it does nothing after another refresh, a sign-in or a disconnect.
+        """
+        return self.row.filter(revision=self.revision, state=Lifecycle.ACTIVE)
+
+    @property
     def is_active(self) -> bool:
         """Whether the grant still has its tokens, rather than having had them erased."""
         return self.state == Lifecycle.ACTIVE

@@ -57,8 +57,7 @@ def end_if_expired(grant: Grant) -> bool:
     """
     if grant.refresh_token or grant.expires_in > 0:
         return False
-    unchanged = grant.row.filter(revision=grant.revision, state=Lifecycle.ACTIVE)
-    if not unchanged.update(**(erased := grant.erased_fields(Lifecycle.DEAD))):
+    if not grant.unchanged_row.update(**(erased := grant.erased_fields(Lifecycle.DEAD))):
         return False
     vars(grant).update(erased)
     end_grant(grant, "dead")

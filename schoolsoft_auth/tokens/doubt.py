@@ -8,7 +8,7 @@ app's pages ask the user to sign in again. The next successful call clears the m
 from django.utils import timezone
 
 from ..exceptions import UnclearRefusal
-from ..grants import Changes, Grant, Lifecycle
+from ..grants import Changes, Grant
 from ..storage import transactions
 
 
@@ -32,7 +32,7 @@ def update(grant: Grant, was_accepted: bool) -> None:
         return
     when, error = (None, "") if was_accepted else (timezone.now(), UnclearRefusal.__name__)
     changes: Changes = {"doubted_at": when, "last_error": error, "last_error_at": when}
-    row = grant.row.filter(revision=grant.revision, state=Lifecycle.ACTIVE)
+    row = grant.unchanged_row
     with transactions.outside_transaction(row):
         transactions.durable_write(row.db, lambda: row.update(**changes))
     vars(grant).update(changes)

@@ -21,7 +21,7 @@ from .. import exceptions
 from ..circuit_breaker import CircuitBreaker
 from ..conf import conf
 from ..exceptions import SchoolSoftError, TokenRejected, Unavailable
-from ..grants import Changes, G, Lifecycle
+from ..grants import Changes, G
 from ..logs import cause_of, log_failure
 from ..storage import transactions
 from ..storage.connections import in_transaction
@@ -173,7 +173,7 @@ class RefreshLock(Generic[G]):
         changed the row meanwhile.
         """
         self.is_held, count = False, self.grant.lease_count
-        row = self.grant.row.filter(revision=self.grant.revision, state=Lifecycle.ACTIVE)
+        row = self.grant.unchanged_row
         # New tokens are saved even if the lock has expired. Other changes are saved only if no
         # other worker has taken the lock since. In that case, either the row still has this
         # worker's `lease_until`, or a rollback has undone this worker's lock and put `lease_count`
