@@ -1,7 +1,7 @@
 """Find the URLs that the app's pages link to, even if the site's URLconf omits the app's URLs."""
 
 from contextlib import suppress
-from urllib.parse import urlsplit
+from urllib.parse import unquote, urlsplit
 
 from django.conf import global_settings, settings
 from django.http import HttpRequest
@@ -62,3 +62,8 @@ def is_own_page(request: HttpRequest, path: str) -> bool:
         # They have the attribute `schoolsoft_form_route`.
         return match.app_name in APP_NAMES or bool(getattr(match.func, "schoolsoft_form_route", ""))
     return False
+
+
+def is_own_url(request: HttpRequest, url: str) -> bool:
+    """Return is_own_page() for a URL on this site, which may have a query. "" gives False."""
+    return bool(url) and is_own_page(request, unquote(urlsplit(url).path))

@@ -1,6 +1,6 @@
 """Turn the app's exceptions into HTTP responses: a redirect, an error page or JSON."""
 
-from urllib.parse import quote, unquote, urlencode, urlsplit
+from urllib.parse import quote, urlencode, urlsplit
 
 from django.conf import settings
 from django.contrib.auth.views import RedirectURLMixin, redirect_to_login
@@ -48,7 +48,7 @@ def htmx_login_response(request: HttpRequest, next_url: str) -> HttpResponse | N
     page = requesters.htmx_current_page(request)
     if not page or urlsplit(page).path == urlsplit(next_url).path:
         return None  # The site may be showing the form in a dialog on purpose.
-    url = "" if _is_own_page(request, page) else redirect_to_login(page, request.path).url
+    url = "" if page_urls.is_own_url(request, page) else redirect_to_login(page, request.path).url
     return _for_htmx(json_error(ReauthenticationRequired()), url)
 
 
@@ -126,7 +126,7 @@ def _htmx_destination(request: HttpRequest, error: SchoolSoftError, here: str) -
     page = requesters.htmx_current_page(request)
     # Stay if the current page is the login page or another of this app's. The site's base template
     # may load the same fragment there, so a redirect would loop.
-    if not url or _is_own_page(request, page):
+    if not url or page_urls.is_own_url(request, page):
         return ""
     return redirect_to_login(page, url).url if page else url
 
@@ -139,10 +139,6 @@ def _sign_in_url(request: HttpRequest, error: SchoolSoftError) -> str:
     if (needs_connection or error.redirects_to_login) and _can_redirect_to_login(request):
         return page_urls.login_url()
     return ""
-
-
-def _is_own_page(request: HttpRequest, url: str) -> bool:
-    return bool(url) and page_urls.is_own_page(request, unquote(urlsplit(url).path))
 
 
 def _for_htmx(response: HttpResponse, destination: str) -> HttpResponse:

@@ -1,7 +1,6 @@
 """Template tags that fit the app's pages to a site's Content-Security-Policy and Turbo frames."""
 
 from contextlib import suppress
-from urllib.parse import unquote, urlsplit
 
 from django import template
 from django.utils.html import format_html
@@ -35,6 +34,6 @@ def schoolsoft_leave_turbo_frame(context: template.Context) -> str:
     request = getattr(context, "request", None)
     if not request or not (page := requesters.turbo_frame_page(request)):
         return ""
-    if page_urls.is_own_page(request, unquote(urlsplit(page).path)):
+    if page_urls.is_own_url(request, page):
         return ""
     return mark_safe('<meta name="turbo-visit-control" content="reload">')
