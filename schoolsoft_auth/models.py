@@ -33,12 +33,12 @@ class Role(models.TextChoices):
     GUARDIAN = "guardian", _("Guardian")
 
 
-def server_for(school: School, role: str = "student") -> SchoolSoftServer:
+def server_for(school: School, role: str = "student", dialect: str = "query") -> SchoolSoftServer:
     """Return the object that calls SchoolSoft's endpoints for this school and role.
 
     Its base URL and timeout come from the settings.
     """
-    return SchoolSoftServer(conf.BASE_URL, conf.TIMEOUT, school, role)
+    return SchoolSoftServer(conf.BASE_URL, conf.TIMEOUT, school, role, dialect)
 
 
 def allowed_children(slug: str, children: Iterable[Child]) -> list[Child]:
@@ -104,8 +104,7 @@ class SchoolSoftAccount(Grant):
     @property
     def server(self) -> SchoolSoftServer:
         """SchoolSoft's endpoints for this account's school, role and dialect."""
-        school = School(self.school, self.org_id)
-        return SchoolSoftServer(conf.BASE_URL, conf.TIMEOUT, school, self.role, self.dialect)
+        return server_for(School(self.school, self.org_id), self.role, self.dialect)
 
     @property
     def tenant(self) -> str:
