@@ -17,7 +17,7 @@ from ..exceptions import NotAllowed
 from ..grants import Lifecycle
 from ..models import SchoolSoftAccount
 from .base import NonAtomicMixin
-from .login import connect_refusal
+from .login import user_refusal
 
 
 @method_decorator([login_not_required, never_cache], name="dispatch")
@@ -35,8 +35,8 @@ class AccountView(NonAtomicMixin, TemplateView):
         context = {"signed_in_as": users.display_name(user), "home_url": page_urls.home_url()}
         if account and account.can_disconnect:
             kwargs |= {"account": account, **_describe(account)}
-            kwargs["offer_connect"] = account.is_replaceable and not connect_refusal(user)
-        elif error := connect_refusal(user):
+            kwargs["offer_connect"] = account.is_replaceable and not user_refusal(user)
+        elif error := user_refusal(user):
             kwargs["why_not_connect"] = error.message
         return self.render_to_response(self.get_context_data(**kwargs | context))
 

@@ -95,7 +95,7 @@ class LoginView(NonAtomicMixin, auth_views.LoginView):
         if not user.is_authenticated:
             return {"has_ended": sessions.ENDED in self.request.session}
         account = SchoolSoftAccount.for_user(user)
-        refusal = connect_refusal(user)
+        refusal = user_refusal(user)
         return {
             "signed_in_as": users.display_name(user),
             "has_ended": account is not None and not _works(account),
