@@ -127,6 +127,8 @@ def drop_connection(victim):
         begin(lambda: connection.cursor().execute(sql)).result()
 
 
+needs_row_locks = pytest.mark.skipif(connection.vendor == "sqlite", reason="SQLite has one writer")
+
 # Marks a test that holds over ten database connections. These tests run one at a time, because
 # PostgreSQL allows 100 by default and the largest holds 66.
 many_db_connections = pytest.mark.xdist_group("many_db_connections")

@@ -18,10 +18,9 @@ from schoolsoft_auth.models import SchoolSoftAccount
 from schoolsoft_auth.signals import account_disconnected
 
 from ..site import urls
-from ..tools import ago, background, drop_connection, groups_of, run, who
+from ..tools import ago, background, drop_connection, groups_of, needs_row_locks, run, who
 
 pytestmark = [pytest.mark.django_db(transaction=True), pytest.mark.urls(__name__)]
-needs_row_locks = pytest.mark.skipif(connection.vendor == "sqlite", reason="SQLite has one writer")
 
 
 def calls_from_a_thread(request):

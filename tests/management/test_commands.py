@@ -21,6 +21,7 @@ from ..tools import (
     background,
     before_statement,
     many_db_connections,
+    needs_row_locks,
     run,
     run_concurrently,
     stored,
@@ -199,7 +200,7 @@ def test_an_absurd_number_of_days_forgets_nobody(pupils):
     )
 
 
-@pytest.mark.skipif(connection.vendor == "sqlite", reason="SQLite has one writer")
+@needs_row_locks
 def test_rotation_holds_no_lock_while_it_waits_for_one(pupils, retire_old_key):
     with background() as begin:
         with transaction.atomic():

@@ -18,7 +18,7 @@ from django.urls import path
 from schoolsoft_auth.client import client_for
 
 from ..site import urls
-from ..tools import background
+from ..tools import background, needs_row_locks
 
 pytestmark = [pytest.mark.django_db(transaction=True), pytest.mark.urls(__name__)]
 
@@ -86,7 +86,7 @@ def test_a_cancelled_job_loses_no_token(grant_case):
     assert_nothing_was_lost(grant_case)
 
 
-@pytest.mark.skipif(connection.vendor == "sqlite", reason="SQLite has one writer")
+@needs_row_locks
 @pytest.mark.parametrize("other", ["signs in", "disconnects"])
 def test_a_view_that_locks_its_user_row_can_refresh_while_another_waits(schoolsoft, student, other):
     account, schoolsoft.student.last_name = student.schoolsoft_account, "Renamed"
@@ -109,7 +109,7 @@ def test_a_view_that_locks_its_user_row_can_refresh_while_another_waits(schoolso
     waiting.result()
 
 
-@pytest.mark.skipif(connection.vendor == "sqlite", reason="SQLite has no row locks")
+@needs_row_locks
 def test_a_caller_that_stalls_in_the_row_lock_check_blocks_nobody(grant_case):
     stalled, go_on = threading.Event(), threading.Event()
 

@@ -21,13 +21,13 @@ from ..tools import (
     background,
     drop_connection,
     many_db_connections,
+    needs_row_locks,
     run_concurrently,
     timeout_for,
     who,
 )
 
 pytestmark = pytest.mark.django_db(transaction=True)
-needs_row_locks = pytest.mark.skipif(connection.vendor == "sqlite", reason="SQLite has one writer")
 
 
 def assert_still_refreshable(grant_case):
