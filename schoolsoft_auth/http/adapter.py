@@ -16,7 +16,7 @@ from contextvars import ContextVar
 from typing import Any
 
 import urllib3
-from requests import PreparedRequest
+from requests import PreparedRequest, Response
 from requests.adapters import HTTPAdapter
 from urllib3.connection import HTTPConnection, HTTPSConnection
 
@@ -155,6 +155,19 @@ class Adapter(HTTPAdapter):
     # Whether to keep query strings hidden from urllib3 until the request is sent. transport.send()
     # turns this off if it finds that the installed urllib3 never lets us add the query back.
     can_hide_query = True
+
+    def send(self, *args: Any, **kwargs: Any) -> Response:
+        """Send a request, then release the connection pool if urllib3-future has reserved it.
+
+        urllib3-future reserves a pool for a thread until that thread's next call. Once every pool
+        is reserved, a call that needs a new one would wait forever, whatever its deadline.
+        """
+        try:
+            return super().send(*args, **kwargs)
+        finally:
+            for manager in (self.poolmanager, *self.proxy_manager.values()):
+                if hasattr(manager.pools, "release"):
+                    manager.pools.release()
 
     def get_connection_with_tls_context(self, *args: Any, **kwargs: Any) -> Any:
         """Return urllib3's connection pool for a request.

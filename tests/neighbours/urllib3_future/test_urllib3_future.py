@@ -1,13 +1,19 @@
 """urllib3-future, which packages such as caldav install in place of urllib3."""
 
+import os
+import queue
+import shutil
 import socket
+import threading
 
 import pytest
+from requests.adapters import DEFAULT_POOLSIZE
 
 from schoolsoft_auth.client import client_for
 from schoolsoft_auth.http import adapter
 
 from ...http.test_transport import *  # noqa: F403
+from ...http.test_transport import get
 from ..stacks import *  # noqa: F403
 from ..stacks import needs_tls
 
@@ -24,3 +30,19 @@ def test_an_offer_of_http_3_is_ignored(server, monkeypatch):
         assert api.get("offer").ok
         with pytest.raises(BlockingIOError):
             quic.recv(1)
+
+
+@pytest.mark.parametrize("server", ["TLS", "TLS through a proxy"], indirect=True)
+def test_idle_threads_do_not_block_a_new_pool(server, tmp_path, request):
+    replies, test_is_over = queue.Queue(), threading.Event()
+    request.addfinalizer(test_is_over.set)
+
+    def call_then_idle(bundle):
+        replies.put(get(server, verify=bundle))
+        test_is_over.wait()
+
+    # Each CA bundle gets its own connection pool, as each host does.
+    for number in range(DEFAULT_POOLSIZE + 1):
+        bundle = shutil.copy(os.environ["REQUESTS_CA_BUNDLE"], f"{tmp_path}/{number}.pem")
+        threading.Thread(target=call_then_idle, args=[bundle], daemon=True).start()
+        assert replies.get(timeout=30).ok
