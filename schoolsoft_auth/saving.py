@@ -1,7 +1,8 @@
 """A base model whose save() cannot overwrite newer tokens or reveal them to audit logs."""
 
+import copy
 from collections.abc import Collection, Sequence
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 from django.db import models, router, transaction
 from django.db.models.query_utils import DeferredAttribute
@@ -15,7 +16,10 @@ from .redaction import hide_locals
 class SecretsModel(models.Model):
     """An abstract model with encrypted fields that other workers may update at any time."""
 
+    # Each field's value as it was loaded or last saved.
     _loaded: dict[str, Any]
+    # The names of the JSONFields. Their values can be changed in place, so `_loaded` holds copies.
+    _json_fields: ClassVar[list[str]]
 
     class Meta:
         abstract = True
@@ -32,7 +36,8 @@ class SecretsModel(models.Model):
         them from audit packages, which log the changes that they see in pre_save and post_save.
         """
         using = kwargs.get("using") or router.db_for_write(type(self), instance=self)
-        rows, names = type(self)._base_manager.using(using), kwargs.get("update_fields")
+        rows = type(self)._base_manager.using(using)
+        names = kwargs.get("update_fields")
         other_database = kwargs.get("using") not in (None, self._state.db)
         loaded = getattr(self, "_loaded", {})
         secrets = {
@@ -50,7 +55,7 @@ class SecretsModel(models.Model):
                     super().save(**kwargs)
                     rows.filter(pk=self.pk).update(**secrets)
                 else:
-                    names = self._changed_fields(names)
+                    names = [name for name in self._attnames(names) if self._has_changed(name)]
                     changed = {name: secrets[name] for name in names if name in secrets}
                     # Set `user` to its current value, so that the UPDATE runs and locks the row
                     # even if no encrypted field has changed.
@@ -61,7 +66,8 @@ class SecretsModel(models.Model):
                         del vars(self)[name]
                     others = [name for name in names if name not in secrets]
                     # Django sends no signals if update_fields is empty, so name at least one.
-                    kwargs["update_fields"] = others or ["user"]
+                    # `created_at` never changes, so even a stale instance has its current value.
+                    kwargs["update_fields"] = others or ["created_at"]
                     super().save(**kwargs)
         finally:
             for name in self._encrypted_fields():
@@ -69,13 +75,16 @@ class SecretsModel(models.Model):
             vars(self).update(secrets, _loaded=loaded)
         self._mark_as_loaded(names)
 
-    def _changed_fields(self, names: Collection[str] | None) -> list[str]:
+    def _attnames(self, names: Collection[str] | None) -> list[str]:
+        """Return the attribute names, such as `user_id` for `user`, of these fields or of all.
+
+        The primary key is left out.
+        """
         return [
             field.attname
             for field in self._meta.concrete_fields
             if not field.primary_key
             and (names is None or field.name in names or field.attname in names)
-            and self._has_changed(field.attname)
         ]
 
     @classmethod
@@ -83,6 +92,8 @@ class SecretsModel(models.Model):
         """Return an instance for a database row, and record its values for detecting changes."""
         instance = super().from_db(*args, **kwargs)
         instance._loaded = vars(instance).copy()
+        if cls._json_fields:
+            instance._mark_as_loaded(cls._json_fields)
         return instance
 
     def refresh_from_db(
@@ -115,13 +126,18 @@ class SecretsModel(models.Model):
         if name not in vars(self):  # The field is deferred, so it cannot have been changed.
             return False
         # An Unreadable compares equal to "", but replacing it with a plain "" is still a change.
-        old, new = loaded.get(name, ...), vars(self)[name]
+        old = loaded.get(name, ...)
+        new = vars(self)[name]
         return bool(old != new) or isinstance(old, Unreadable) != isinstance(new, Unreadable)
 
     def _mark_as_loaded(self, names: Sequence[str] | None) -> None:
-        present = [f.attname for f in self._meta.concrete_fields if f.attname in vars(self)]
-        values = {name: vars(self)[name] for name in present if names is None or name in names}
-        self._loaded = {**getattr(self, "_loaded", {}), **values}
+        """Record the current values of these fields, or of all fields if `names` is None."""
+        loaded = dict(getattr(self, "_loaded", {}))
+        for name in self._attnames(names):
+            if name in vars(self):
+                value = vars(self)[name]
+                loaded[name] = copy.deepcopy(value) if name in self._json_fields else value
+        self._loaded = loaded
 
 
 class _DeferredField(DeferredAttribute):
@@ -149,6 +165,8 @@ def _blank_secrets(instance: SecretsModel, **kwargs: object) -> None:
 def _prepare_model(sender: type[models.Model], **kwargs: object) -> None:
     if issubclass(sender, SecretsModel):
         pre_delete.connect(_blank_secrets, sender)
+        fields = sender._meta.concrete_fields
+        sender._json_fields = [f.name for f in fields if isinstance(f, models.JSONField)]
         for field in sender._meta.local_fields:
             if type(vars(sender).get(field.attname)) is DeferredAttribute:
                 setattr(sender, field.attname, _DeferredField(field))

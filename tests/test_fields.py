@@ -1,3 +1,5 @@
+import pickle
+
 import pytest
 from cryptography.fernet import Fernet
 from django.core.exceptions import FieldError
@@ -11,9 +13,10 @@ from schoolsoft_auth.client import client_for
 from schoolsoft_auth.exceptions import ReauthenticationRequired
 from schoolsoft_auth.fields import EncryptedTextField
 from schoolsoft_auth.models import SchoolSoftAccount
+from schoolsoft_auth.oauth2.models import Connection
 from schoolsoft_auth.storage import encryption
 
-from .tools import stored, who
+from .tools import connect, stored, who
 
 STORED_BY_0_1 = (
     "gAAAAABrKR30gQ0jIzkhfsbJy2-iNsjMfL5fuLZFkQ00y_AMLS"
@@ -134,3 +137,61 @@ def test_fields_that_fetch_peers_has_loaded_are_not_written_back(schoolsoft):
         account.save()
     assert all(client_for(user).refresh() for user in users)
     assert set(SchoolSoftAccount.objects.values_list("school_name", flat=True)) == {"Changed"}
+
+
+@pytest.mark.parametrize("fields", [None, ["access_token"], ["user"]])
+def test_saving_a_stale_copy_does_not_bring_back_the_old_owner(grant_case, local_user, fields):
+    stale = grant_case.grant()
+    grant_case.model.objects.update(user=local_user)
+    stale.save(update_fields=fields)
+    assert grant_case.model.objects.get().user == local_user
+
+
+def test_a_new_owner_is_saved_only_if_update_fields_allows_it(grant_case, local_user):
+    grant = grant_case.grant()
+    grant.user = local_user
+    grant.save(update_fields=["access_token"])
+    assert grant_case.model.objects.get().user == grant_case.user
+    grant.save()
+    assert grant_case.model.objects.get().user == local_user
+
+
+def test_an_owner_that_was_reloaded_is_not_written_back(grant_case, local_user):
+    stale = grant_case.grant()
+    grant_case.model.objects.update(user=local_user)
+    stale.refresh_from_db(fields=["user"])
+    grant_case.model.objects.update(user=grant_case.user)
+    stale.save()
+    assert grant_case.model.objects.get().user == grant_case.user
+
+
+@pytest.fixture(params=["loaded", "deferred", "reloaded", "pickled"])
+def oauth_connection(request, client, provider, local_user):
+    """A connection with a list in its `extras`, which is loaded in each possible way."""
+    client.force_login(local_user)
+    connect(client, provider)
+    Connection.objects.update(extras={"notes": []})
+    if request.param == "deferred":
+        return Connection.objects.defer("extras").get()
+    found = Connection.objects.get()
+    if request.param == "reloaded":
+        found.refresh_from_db()
+    if request.param == "pickled":
+        return pickle.loads(pickle.dumps(found))
+    return found
+
+
+def test_extras_that_were_changed_in_place_are_saved(oauth_connection):
+    oauth_connection.extras["notes"].append("nested")
+    oauth_connection.save()
+    assert Connection.objects.get().extras == {"notes": ["nested"]}
+    oauth_connection.extras["note"] = "x"
+    oauth_connection.save()
+    assert Connection.objects.get().extras == {"notes": ["nested"], "note": "x"}
+
+
+def test_extras_that_were_only_read_are_not_written_back(oauth_connection):
+    assert oauth_connection.extras == {"notes": []}
+    Connection.objects.update(extras={"newer": 1})
+    oauth_connection.save()
+    assert Connection.objects.get().extras == {"newer": 1}
