@@ -58,40 +58,42 @@ def call(
 ) -> Any:
     """Call a backend's sign_in() or finish(), and return the user that it returns.
 
-    A site's override may take the user to connect in its last parameter, either directly as
-    `link_to` or wrapped in a Visitor, or it may lack that parameter. This function passes what the
-    override expects.
+    A site's override may take the user to connect either directly as `link_to` or wrapped in a
+    Visitor, and by position or by keyword. It may also lack that parameter. This function passes
+    what the override expects.
     """
-    method, last = getattr(backend, name), link_to
-    if _expects_visitor(backend, name):
+    method = getattr(backend, name)
+    parameter = _link_parameter(backend, name)
+    last = link_to
+    if parameter.name != "link_to":
         user = link_to or attempt.signed_in_user
         last = STRANGER if user is None else Visitor(user, connects=link_to is not None)
         # Remove the signed-in user from `attempt`, so that only the Visitor carries that user. If
         # the site's override calls super() without the Visitor, the sign-in goes on as if nobody
         # were signed in.
         attempt = dataclasses.replace(attempt, signed_in_user=None)
-    if last is None and not _accepts(method, request, attempt, *arguments, last):
-        return method(request, attempt, *arguments)
-    return method(request, attempt, *arguments, last)
+    if parameter.kind is not parameter.KEYWORD_ONLY:
+        if _accepts(method, request, attempt, *arguments, last):
+            return method(request, attempt, *arguments, last)
+        if last is None:
+            return method(request, attempt, *arguments)
+    return method(request, attempt, *arguments, **{parameter.name: last})
 
 
-def _expects_visitor(backend: object, method_name: str) -> bool:
-    """Return whether the backend's method expects a Visitor rather than `link_to`.
+def _link_parameter(backend: object, method_name: str) -> inspect.Parameter:
+    """Return the parameter in which the backend's method takes `link_to` or a Visitor.
 
-    If an override's signature shows neither, as with `*args`, its base classes decide.
+    If an override's signature shows neither, as with `**kwargs`, its base classes decide.
     """
-    for cls in type(backend).__mro__:
-        if function := vars(cls).get(method_name):
-            for parameter in inspect.signature(function).parameters.values():
-                if parameter.name == "link_to":
-                    return False
-                if (
-                    parameter.name == "visitor"
-                    or isinstance(parameter.default, Visitor)
-                    or "Visitor" in str(parameter.annotation)
-                ):
-                    return True
-    return False
+    return next(
+        parameter
+        for cls in type(backend).__mro__
+        if method_name in vars(cls)
+        for parameter in inspect.signature(vars(cls)[method_name]).parameters.values()
+        if parameter.name in ("link_to", "visitor")
+        or isinstance(parameter.default, Visitor)
+        or "Visitor" in str(parameter.annotation)
+    )
 
 
 def _accepts(method: Callable[..., Any], *arguments: object) -> bool:

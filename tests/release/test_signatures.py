@@ -52,6 +52,50 @@ class PassThroughBackend(VisitorBackend):
         return super().sign_in(*args, **kwargs)
 
 
+class KwargsBackend(SchoolSoftBackend):
+    def sign_in(self, request, attempt, username, password, **kwargs):
+        seen.append(kwargs.get("link_to"))
+        return super().sign_in(request, attempt, username, password, **kwargs)
+
+    def finish(self, request, attempt, code, **kwargs):
+        seen.append(kwargs.get("link_to"))
+        return super().finish(request, attempt, code, **kwargs)
+
+    user_has_second_factor = LinkToBackend.user_has_second_factor
+
+
+class KwargsOverVisitorBackend(VisitorBackend):
+    def sign_in(self, request, attempt, username, password, **kwargs):
+        return super().sign_in(request, attempt, username, password, **kwargs)
+
+    def finish(self, request, attempt, code, **kwargs):
+        return super().finish(request, attempt, code, **kwargs)
+
+
+class KeywordVisitorBackend(SchoolSoftBackend):
+    def sign_in(self, request, attempt, username, password, *, visitor=None):
+        seen.append(visitor.user if visitor and visitor.connects else None)
+        return super().sign_in(request, attempt, username, password, visitor=visitor)
+
+    def finish(self, request, attempt, code, *, visitor=None):
+        seen.append(visitor.user if visitor and visitor.connects else None)
+        return super().finish(request, attempt, code, visitor=visitor)
+
+    user_has_second_factor = LinkToBackend.user_has_second_factor
+
+
+class KeywordLinkToBackend(SchoolSoftBackend):
+    def sign_in(self, request, attempt, username, password, *, link_to=None):
+        seen.append(link_to)
+        return super().sign_in(request, attempt, username, password, link_to=link_to)
+
+    def finish(self, *args, link_to=None):
+        seen.append(link_to)
+        return super().finish(*args, link_to=link_to)
+
+    user_has_second_factor = LinkToBackend.user_has_second_factor
+
+
 class FourArgumentBackend(SchoolSoftBackend):
     """This signature served authenticate() in both releases, and the JSON routes in 253d508."""
 
@@ -59,7 +103,17 @@ class FourArgumentBackend(SchoolSoftBackend):
         return super().sign_in(request, attempt, username, password)
 
 
-@pytest.fixture(params=[LinkToBackend, VisitorBackend, PassThroughBackend])
+@pytest.fixture(
+    params=[
+        LinkToBackend,
+        VisitorBackend,
+        PassThroughBackend,
+        KwargsBackend,
+        KwargsOverVisitorBackend,
+        KeywordVisitorBackend,
+        KeywordLinkToBackend,
+    ]
+)
 def override(request, settings):
     seen.clear()
     local = settings.AUTHENTICATION_BACKENDS[0]
@@ -127,6 +181,17 @@ def test_an_override_without_the_last_argument_still_signs_in(schoolsoft, client
     settings.AUTHENTICATION_BACKENDS = [f"{__name__}.FourArgumentBackend"]
     assert client.post("/api/login", STUDENT, content_type="application/json").status_code == 200
     assert authenticate(**STUDENT).username == who(client)
+
+
+def test_an_override_without_the_last_argument_makes_no_second_user_at_connect(
+    schoolsoft, client, settings, local_user
+):
+    local = settings.AUTHENTICATION_BACKENDS[0]
+    settings.AUTHENTICATION_BACKENDS = [local, f"{__name__}.FourArgumentBackend"]
+    client.force_login(local_user)
+    with pytest.raises(TypeError):
+        client.post("/accounts/connect/", LOCAL | STUDENT)
+    assert not SchoolSoftAccount.objects.exists()
 
 
 class WithholdingBackend(SchoolSoftBackend):
