@@ -96,7 +96,12 @@ def _leads_into_admin(request: HttpRequest, target: str) -> bool:
 
 
 def _is_admin(match: ResolverMatch | None) -> bool:
-    return (
-        match is not None
-        and "admin" in f"{match.app_name} {match.namespace} {match.url_name}".lower()
-    )
+    """Return whether the URL has "admin" in its name or namespace, other than in "badminton".
+
+    Matching only whole words would miss names such as "myadminsite", and would send an
+    administrator's password to SchoolSoft.
+    """
+    if match is None:
+        return False
+    names = f"{match.app_name} {match.namespace} {match.url_name}".lower()
+    return "admin" in names.replace("badminton", "")

@@ -21,8 +21,19 @@ from ..tools import BACKEND, ago, errors, log_in, refuse_refresh, run, start, wh
 
 LOCAL = "django.contrib.auth.backends.ModelBackend"
 STUDENT = {"username": "student", "password": "sandbox"}
+ADMIN_NAMES = [
+    "site_admin",
+    "wagtailadmin_home",
+    "administration",
+    "adminpanel",
+    "myadminsite",
+    "dbadmin",
+    "badminton_admin",
+]
+OTHER_NAMES = ["badminton", "book-Badminton-court"]
 urlpatterns = [
     *urls.urlpatterns,
+    *(path(f"named/{name}/", LoginView.as_view(), name=name) for name in ADMIN_NAMES + OTHER_NAMES),
     path("editors/", LoginView.as_view(template_name="admin/login.html"), name="cmsadmin_login"),
     *i18n_patterns(path("förvaltning/", (admin.site.get_urls(), "admin", "office"))),
 ]
@@ -183,6 +194,20 @@ def test_no_other_backend_sees_the_password_or_signs_anyone_in(
 def test_nothing_is_sent_from_a_login_for_administrators(client, schoolsoft, url, target, is_sent):
     client.post(url, STUDENT | {"next": target})
     assert bool(schoolsoft.calls) == is_sent
+
+
+@pytest.mark.urls(__name__)
+@pytest.mark.parametrize("name", OTHER_NAMES)
+def test_a_next_page_about_badminton_is_not_an_admins(client, schoolsoft, name):
+    client.post("/stock/", STUDENT | {"next": f"/named/{name}/"})
+    assert who(client) == "sandbox-student-1001"
+
+
+@pytest.mark.urls(__name__)
+@pytest.mark.parametrize("name", ADMIN_NAMES)
+def test_a_next_page_with_admin_anywhere_in_its_name_is_an_admins(client, schoolsoft, name):
+    client.post("/stock/", STUDENT | {"next": f"/named/{name}/"})
+    assert not schoolsoft.calls
 
 
 @pytest.mark.parametrize("typed", ["Åsa.b", "ÅSA.B", "a\u030asa.b", " ASA@Example.com"])
