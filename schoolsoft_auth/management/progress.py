@@ -1,9 +1,27 @@
-"""The progress line and the summary that long-running commands print."""
+"""What long-running commands print: a progress line, a summary, and why the database failed."""
 
 import time
 from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
 
-from django.core.management.base import BaseCommand
+from django.core.management.base import BaseCommand, CommandError
+from django.db import InterfaceError, OperationalError
+
+
+@contextmanager
+def explain_database_failure() -> Iterator[None]:
+    """Raise CommandError with the cause if the database fails in the block, as at a restart.
+
+    Django then prints one line instead of a traceback, and exits with a failing status.
+    """
+    try:
+        yield
+    except (InterfaceError, OperationalError) as error:
+        cause = " ".join(f"{type(error).__name__}: {error}".split())
+        raise CommandError(
+            f"The database failed ({cause}). Run it again to do the rest."
+        ) from error
 
 
 class Progress(Counter[str]):

@@ -4,7 +4,7 @@ import signal
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, as_completed, wait
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from contextlib import ExitStack, contextmanager
 from typing import TypeVar
 
@@ -50,16 +50,29 @@ def in_parallel(
 
     Unlike Executor.map(), this takes the next item only when a thread is free. Each thread gets its
     own connection to the database that `get_alias` returns for the item.
+
+    If `work` or `items` raises, the work that is under way is finished and its results are yielded
+    before the exception is passed on. The caller can then count everything that was done.
     """
     if workers == 1:
         yield from map(work, items)
         return
+    running: set[Future[T]] = set()
+
+    def next_result() -> T:
+        future = wait(running, return_when=FIRST_COMPLETED).done.pop()
+        running.remove(future)
+        return future.result()
+
     with ThreadPoolExecutor(workers) as pool:
-        running: set[Future[T]] = set()
-        for item in items:
-            with_connection = ConnectionState.capture(get_alias(item)).worker_thread()
-            running.add(pool.submit(with_connection(work), item))
-            if len(running) == workers:
-                done, running = wait(running, return_when=FIRST_COMPLETED)
-                yield from (future.result() for future in done)
-        yield from (future.result() for future in as_completed(running))
+        try:
+            for item in items:
+                with_connection = ConnectionState.capture(get_alias(item)).worker_thread()
+                running.add(pool.submit(with_connection(work), item))
+                if len(running) == workers:
+                    yield next_result()
+            while running:
+                yield next_result()
+        except Exception:
+            yield from (future.result() for future in running if future.exception() is None)
+            raise

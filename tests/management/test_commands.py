@@ -1,18 +1,25 @@
 """schoolsoft_rotate_keys and schoolsoft_refresh."""
 
+import itertools
 import os
+import re
 import signal
 import time
+import uuid
 from concurrent.futures import wait
 from contextlib import ExitStack
 from io import StringIO
 
 import pytest
 from cryptography.fernet import Fernet
+from django.apps import apps
 from django.contrib.auth.models import User
-from django.db import connection, transaction
+from django.db import connection, connections, models, transaction
+from django.db.models.signals import post_init
+from django.test.utils import isolate_apps
 
 from schoolsoft_auth.client import client_for
+from schoolsoft_auth.fields import EncryptedTextField
 from schoolsoft_auth.models import SchoolSoftAccount
 
 from ..tools import (
@@ -20,6 +27,7 @@ from ..tools import (
     ago,
     background,
     before_statement,
+    drop_connection,
     many_db_connections,
     needs_row_locks,
     run,
@@ -264,3 +272,105 @@ def test_failed_profile_reloads_do_not_stop_the_refresh_command(schoolsoft, pupi
 def test_rotation_takes_a_model_that_is_ordered_by_a_join(pupils, retire_old_key, monkeypatch):
     monkeypatch.setattr(SchoolSoftAccount._meta, "ordering", ["user__groups__name"])
     assert run("schoolsoft_rotate_keys")[1].startswith("25 re-encrypted")
+
+
+@pytest.fixture
+def note_model():
+    """A site's model that has a composite primary key, and six rows under the old key."""
+    with isolate_apps("schoolsoft_auth"):
+
+        class Note(models.Model):
+            pk = models.CompositePrimaryKey("folder", "number")
+            folder = models.UUIDField(db_column="folder key")
+            number = models.IntegerField()
+            text = EncryptedTextField()
+
+            class Meta:
+                app_label = "schoolsoft_auth"
+
+    with connection.schema_editor() as editor:
+        editor.create_model(Note)
+    for folder in (1, 2):
+        for number in (1, 2, 3):
+            Note.objects.create(
+                folder=uuid.UUID(int=folder), number=number, text=f"{folder}.{number}"
+            )
+    apps.register_model("schoolsoft_auth", Note)
+    yield Note
+    del apps.all_models["schoolsoft_auth"]["note"]
+    apps.clear_cache()
+    with connection.schema_editor() as editor:
+        editor.delete_model(Note)
+
+
+@pytest.mark.parametrize("size", [1, 4, 500])
+def test_rotation_takes_a_composite_primary_key(note_model, retire_old_key, size):
+    result = run("schoolsoft_rotate_keys", f"--batch-size={size}")
+    assert result == (True, "6 re-encrypted, 0 already current, 0 unreadable.\n")
+    retire_old_key()
+    texts = [note.text for note in note_model.objects.order_by("pk")]
+    assert texts == ["1.1", "1.2", "1.3", "2.1", "2.2", "2.3"]
+
+
+needs_server = pytest.mark.skipif(connection.vendor == "sqlite", reason="SQLite has no server")
+
+
+@pytest.fixture
+def reconnect():
+    """Close the connection that the test has broken, so that Django opens a new one."""
+    yield
+    connection.close()
+
+
+@needs_server
+@pytest.mark.parametrize("workers", [1, 3])
+@pytest.mark.parametrize("turn", [11, 24])
+def test_a_lost_database_ends_a_refresh_run_with_its_summary_and_the_cause(
+    schoolsoft, pupils, reconnect, workers, turn
+):
+    loads = itertools.count(1)
+
+    def drop_before_a_refresh(instance, **kwargs):
+        # The command loads each account once for its plan, and again when its turn has come.
+        if instance.user_id == pupils[-turn].pk and next(loads) == 2:
+            drop_connection(connections["default"])
+            # Query at once. The command's next step would reconnect, since the server is still up.
+            User.objects.exists()
+
+    post_init.connect(drop_before_a_refresh, SchoolSoftAccount)
+    try:
+        ok, text = run("schoolsoft_refresh", f"--workers={workers}", *FAST)
+    finally:
+        post_init.disconnect(drop_before_a_refresh, SchoolSoftAccount)
+    connection.close()
+    done = SchoolSoftAccount.objects.filter(refreshed_at__gt=ago(days=1)).count()
+    assert not ok
+    assert turn - 1 <= done < 25
+    assert text.startswith(f"{done} refreshed, 0 disconnected, 0 skipped, 0 failed.\n")
+    assert re.search(
+        r"The database failed \((Operational|Interface)Error: .+\)\. Run it again", text
+    )
+    assert run("schoolsoft_refresh", *FAST)[1].startswith(f"{25 - done} refreshed")
+
+
+@needs_server
+def test_a_lost_database_ends_a_rotation_with_its_summary_and_the_cause(
+    pupils, retire_old_key, reconnect
+):
+    with before_statement("UPDATE", lambda: drop_connection(connections["default"]), 3):
+        ok, text = run("schoolsoft_rotate_keys", "--batch-size=4")
+    assert not ok
+    assert text.startswith("8 re-encrypted, 0 already current, 0 unreadable.\nThe database failed")
+    assert "OperationalError: " in text
+    connection.close()
+    assert run("schoolsoft_rotate_keys")[1].startswith("17 re-encrypted, 8 already")
+
+
+@needs_server
+@pytest.mark.parametrize("command", ["schoolsoft_refresh", "schoolsoft_rotate_keys"])
+def test_a_database_that_is_lost_before_the_first_query_is_named_as_the_cause(command, reconnect):
+    connection.ensure_connection()
+    drop_connection(connections["default"])
+    ok, text = run(command)
+    assert not ok
+    assert text.startswith("The database failed (OperationalError: ")

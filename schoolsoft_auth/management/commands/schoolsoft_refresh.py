@@ -10,6 +10,7 @@ from django.core.management.base import BaseCommand, CommandError, CommandParser
 
 from ...redaction import hide_locals
 from ..arguments import positive
+from ..progress import explain_database_failure
 from ..refresh.plan import Plan
 from ..refresh.report import Report
 from ..refresh.runner import Runner
@@ -60,7 +61,7 @@ class Command(BaseCommand):
 
     @hide_locals
     def handle(self, *, older_than: Any, forget_after: Any, dry_run: bool, **options: Any) -> None:
-        """Run the command. Raise CommandError if it is interrupted or any grant fails."""
+        """Run the command. Raise CommandError if it stops early or any grant fails."""
         # call_command() passes keyword arguments on without parsing them, so parse them here.
         if not isinstance(older_than, timedelta):
             older_than = duration(str(older_than))
@@ -69,7 +70,11 @@ class Command(BaseCommand):
         if forget_after and "last_login" not in [f.name for f in get_user_model()._meta.fields]:
             raise CommandError("--forget-after needs a user model with last_login.")
         plan = Plan(older_than, forget_after)
-        report = Report(self, plan.count(), dry_run)
-        with graceful_stop() as stop:
-            Runner(report, options["rate"], options["workers"], stop).run(plan)
-        report.finish(interrupted=stop.is_set())
+        with explain_database_failure():
+            report = Report(self, plan.count(), dry_run)
+            try:
+                with graceful_stop() as stop:
+                    Runner(report, options["rate"], options["workers"], stop).run(plan)
+            finally:
+                report.summarise()
+        report.raise_if_failed(interrupted=stop.is_set())

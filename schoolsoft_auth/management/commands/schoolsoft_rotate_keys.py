@@ -1,6 +1,6 @@
 """The command that re-encrypts stored values after a change of encryption key."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from itertools import chain
 from typing import Any
 
@@ -13,7 +13,7 @@ from ...fields import EncryptedTextField
 from ...redaction import hide_locals
 from ...storage import encryption
 from ..arguments import positive
-from ..progress import Progress
+from ..progress import Progress, explain_database_failure
 
 # The old and the new ciphertext for each encrypted column of one row.
 Swaps = list[tuple[str | None, str | None]]
@@ -30,8 +30,9 @@ class Command(BaseCommand):
         parser.add_argument("--dry-run", action="store_true", help="count, and change nothing")
 
     @hide_locals
+    @explain_database_failure()
     def handle(self, *, batch_size: int, dry_run: bool, **options: Any) -> None:
-        """Re-encrypt all rows. Raise CommandError if interrupted, or if any row is unreadable."""
+        """Re-encrypt all rows. Raise CommandError if it stops early or a row is unreadable."""
         tables = [table for table in map(Table, apps.get_models()) if table.fields]
         progress = Progress(self, sum(table.rows.count() for table in tables))
         rotated = "to re-encrypt" if dry_run else "re-encrypted"
@@ -60,7 +61,7 @@ class Table:
         self.fields = [f for f in self.meta.local_fields if isinstance(f, EncryptedTextField)]
         self.rows: QuerySet[Any] = model._base_manager.using(router.db_for_write(model)).order_by()
 
-    def read(self, pks: Iterable[object]) -> dict[object, list[str | None]]:
+    def read(self, pks: list[object]) -> dict[object, list[str | None]]:
         """Return a mapping from each primary key to that row's ciphertexts."""
         raw = (ExpressionWrapper(F(field.name), models.TextField()) for field in self.fields)
         return {pk: row for pk, *row in self.rows.filter(pk__in=pks).values_list("pk", *raw)}
@@ -86,7 +87,7 @@ class Table:
                 work[pk] = list(zip(old, new, strict=True))
         if work and not dry_run:
             self.write(work)
-            for pk, stored in self.read(work).items():
+            for pk, stored in self.read(list(work)).items():
                 # If the new values were not stored, the row was locked or has changed since it was
                 # read. Retry it alone, so that waiting for its lock keeps no other row locked.
                 if stored != [new for _, new in work[pk]]:
@@ -100,11 +101,10 @@ class Table:
         the same update through the ORM is much slower.
         """
         connection = connections[self.rows.db]
-        table, key, *columns = map(
-            connection.ops.quote_name,
-            [self.meta.db_table, *(str(f.column) for f in (self.meta.pk, *self.fields))],
-        )
+        quote = connection.ops.quote_name
+        columns = [quote(str(field.column)) for field in self.fields]
         swaps = ", ".join(f"{c} = CASE WHEN {c} = %s THEN %s ELSE {c} END" for c in columns)
+        key = " AND ".join(f"{quote(str(field.column))} = %s" for field in self.meta.pk_fields)
         with transaction.atomic(using=self.rows.db), connection.cursor() as cursor:
             free = list(work)
             # Skip rows that another transaction has locked. Waiting for one would block token
@@ -113,12 +113,17 @@ class Table:
                 rows = self.rows.filter(pk__in=free).select_for_update(skip_locked=True)
                 free = list(rows.values_list("pk", flat=True))
             cursor.executemany(
-                f"UPDATE {table} SET {swaps} WHERE {key} = %s",  # noqa: S608
-                [
-                    [*chain(*work[pk]), self.meta.pk.get_db_prep_value(pk, connection)]
-                    for pk in free
-                ],
+                f"UPDATE {quote(self.meta.db_table)} SET {swaps} WHERE {key}",  # noqa: S608
+                [[*chain(*work[pk]), *self.key_parameters(pk)] for pk in free],
             )
+
+    def key_parameters(self, pk: Any) -> list[Any]:
+        """Return the SQL parameters for a primary key: one for each of its columns."""
+        values = pk if isinstance(self.meta.pk, models.CompositePrimaryKey) else [pk]
+        return [
+            field.get_db_prep_value(value, connections[self.rows.db])
+            for field, value in zip(self.meta.pk_fields, values, strict=True)
+        ]
 
 
 def _batches(rows: QuerySet[Any], size: int) -> Iterator[list[Any]]:

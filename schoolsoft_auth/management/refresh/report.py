@@ -51,12 +51,8 @@ class Report:
         """
         self.stops[tenant] = errors
 
-    def finish(self, interrupted: bool) -> None:
-        """Print the summary.
-
-        Raise CommandError if the command was interrupted, gave up on a server, or failed for any
-        grant.
-        """
+    def summarise(self) -> None:
+        """Print the counts of what has been done so far."""
         self.progress.summarise(*map(self._label, Outcome))
         if self.profiles_updated:
             verb = "To read" if self.dry_run else "Read"
@@ -64,6 +60,9 @@ class Report:
         if self.expired:
             verb = "To end" if self.dry_run else "Ended"
             self.stdout.write(f"{verb} {self.expired} that had expired with no refresh token.")
+
+    def raise_if_failed(self, interrupted: bool) -> None:
+        """Raise CommandError if the run was interrupted, gave up on a server, or failed a grant."""
         if interrupted:
             raise CommandError("Interrupted. Run it again to do the rest.")
         if self.stops:
