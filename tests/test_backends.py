@@ -14,6 +14,7 @@ from schoolsoft_auth.exceptions import (
 )
 from schoolsoft_auth.models import SchoolSoftAccount
 
+from .manual import code_in
 from .tools import BACKEND, errors, log_in, who
 
 STUDENT = {"username": "student", "password": "sandbox"}
@@ -144,3 +145,16 @@ def test_an_inactive_user_is_refused_and_no_token_stored(schoolsoft, student):
     User.objects.update(is_active=False)
     assert authenticate(**STUDENT) is None
     assert SchoolSoftAccount.objects.get().revision == student.schoolsoft_account.revision
+
+
+@pytest.mark.parametrize("own", [["shop.EmailBackend", "shop.OtherBackend"], ("shop.Backend",)])
+def test_the_readme_adds_the_backend_after_the_sites_own(own):
+    site = {"INSTALLED_APPS": [], "MIDDLEWARE": [], "AUTHENTICATION_BACKENDS": own}
+    exec(code_in("README.md")[0], site)
+    assert site["AUTHENTICATION_BACKENDS"] == [*own, BACKEND]
+
+
+def test_the_readme_keeps_djangos_default_backend_in_a_new_site():
+    site = {"INSTALLED_APPS": [], "MIDDLEWARE": []}
+    exec(code_in("README.md")[0], site)
+    assert site["AUTHENTICATION_BACKENDS"] == ["django.contrib.auth.backends.ModelBackend", BACKEND]
