@@ -23,7 +23,10 @@ ROUTES = {
         "/oauth2/revoke/": "revoke",
     },
 }
+# The scopes that `settings` asks for.
 SCOPES = {"loopwise": ["read", "courses:read"], "scholarpack": ["student:read", "staff:read"]}
+# Loopwise's newer documents ask for "openid" where the older ones have "read". Both work here.
+ALLOWED_SCOPES = SCOPES | {"loopwise": [*SCOPES["loopwise"], "openid"]}
 RESOURCES = {
     "loopwise": ("api/oauth/userinfo", {"sub": "sample", "name": "Sample User"}),
     "scholarpack": ("api/v1/students", [{"id": 1, "name": "Sample Student"}]),
@@ -76,7 +79,7 @@ class OAuth2Sandbox(BaseSandbox):
         }
         if not expected.items() <= fields.items():
             outcome = {"error": "invalid_request"}
-        elif not set(scopes) <= set(SCOPES[self.preset]):
+        elif not set(scopes) <= set(ALLOWED_SCOPES[self.preset]):
             outcome = {"error": "invalid_scope"}
         elif not allow:
             outcome = {"error": "access_denied"}

@@ -9,6 +9,7 @@ from schoolsoft_auth.oauth2 import exceptions, providers
 from schoolsoft_auth.oauth2.client import connection_for
 from schoolsoft_auth.oauth2.models import Connection
 
+from ..manual import code_in
 from ..tools import advance_clock, background, connect, log_in, who
 
 both_presets = pytest.mark.parametrize("provider", ["loopwise", "scholarpack"], indirect=True)
@@ -57,6 +58,21 @@ def test_loopwise_keeps_its_extras_and_needs_no_secret(
     connect(client, provider)
     assert oauth_client.connection.extras == {"school_id": school_id, "school_subdomain": "sample"}
     assert oauth_client.introspect() == {"active": True, "scope": "read courses:read"}
+
+
+def test_the_loopwise_stand_in_takes_the_scope_of_the_manuals_example(
+    client, provider, oauth_client, settings, monkeypatch
+):
+    monkeypatch.setenv("LOOPWISE_ID", "sample")
+    monkeypatch.setenv("LOOPWISE_SECRET", "sample")
+    example = {"INSTALLED_APPS": []}
+    exec(code_in("docs/how-to/oauth2.md")[0], example)
+    scopes = example["SCHOOLSOFT_OAUTH2_PROVIDERS"]["loopwise"]["scopes"]
+    settings.SCHOOLSOFT_OAUTH2_PROVIDERS = {"sample": provider.settings | {"scopes": scopes}}
+    connect(client, provider)
+    assert oauth_client.get("api/oauth/userinfo").json()["sub"] == "sample"
+    assert oauth_client.connection.scope == "openid"
+    assert provider.settings["scopes"] == ["read", "courses:read"]
 
 
 @pytest.mark.parametrize("provider", ["scholarpack"], indirect=True)
