@@ -4,7 +4,7 @@ import enum
 from urllib.parse import urlsplit
 
 from django.http import HttpRequest
-from django.utils.http import escape_leading_slashes, url_has_allowed_host_and_scheme
+from django.utils.http import url_has_allowed_host_and_scheme
 
 
 class Requester(enum.Enum):
@@ -62,5 +62,16 @@ def _path_on_this_site(request: HttpRequest, url: str) -> str:
     if not url_has_allowed_host_and_scheme(url, request.get_host()):
         return ""
     parts = urlsplit(url)
-    query, fragment = parts.query and f"?{parts.query}", parts.fragment and f"#{parts.fragment}"
-    return escape_leading_slashes(f"{parts.path}{query}{fragment}")
+    query = parts.query and f"?{parts.query}"
+    fragment = parts.fragment and f"#{parts.fragment}"
+    return as_local_url(f"{parts.path}{query}{fragment}")
+
+
+def as_local_url(path: str) -> str:
+    """Return `path` in a form that is safe to link or redirect to.
+
+    A browser reads "//example.com/" as another host, so a second leading slash is percent-encoded.
+    """
+    if path.startswith("//"):
+        return "/%2F" + path[2:]
+    return path

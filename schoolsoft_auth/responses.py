@@ -8,7 +8,6 @@ from django.http import HttpRequest, HttpResponse, JsonResponse
 from django.shortcuts import render
 from django.utils.cache import add_never_cache_headers
 from django.utils.encoding import iri_to_uri
-from django.utils.http import escape_leading_slashes
 from django.utils.translation import gettext
 
 from . import page_urls, requesters
@@ -21,7 +20,7 @@ from .requesters import Requester
 def error_response(request: HttpRequest, error: SchoolSoftError) -> HttpResponse:
     """Log the error. Return a login redirect or an error page for a browser, and otherwise JSON."""
     log_request_failure(request, error)
-    here = escape_leading_slashes(request.get_full_path())
+    here = requesters.as_local_url(request.get_full_path())
     requester = requesters.classify(request)
     if requester is Requester.HTMX:
         return _for_htmx(json_error(error), _htmx_destination(request, error, here))

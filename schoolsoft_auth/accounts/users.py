@@ -126,7 +126,10 @@ def is_local_user(typed: str) -> bool:
     else:
         lookup, values = "iexact", {name, name.lower()}
     names = {model.USERNAME_FIELD} | ({model.get_email_field_name()} & set(_text_fields()))
-    match = Q(*((f"{field}__{lookup}", v) for field in names for v in values), _connector=Q.OR)
+    match = Q()
+    for field in names:
+        for value in values:
+            match |= Q(**{f"{field}__{lookup}": value})
     return any(map(has_local_password, users.filter(match)))
 
 

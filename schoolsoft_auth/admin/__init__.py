@@ -48,15 +48,10 @@ class SchoolSoftAccountAdmin(GrantAdmin):
         found, may_repeat = super().get_search_results(request, queryset, search_term)
         if term := search_term.strip().casefold():
             named = [key for key, label in conf.SCHOOLS.labels.items() if label.casefold() == term]
-            places = map(at_school, filter(None, [schools.parse(term), *named]))
-            found |= queryset.filter(
-                Q(
-                    Q(subject=term),
-                    Q(school_name__icontains=search_term.strip()),
-                    *places,
-                    _connector=Q.OR,
-                )
-            )
+            match = Q(subject=term) | Q(school_name__icontains=search_term.strip())
+            for school in filter(None, [schools.parse(term), *named]):
+                match |= at_school(school)
+            found |= queryset.filter(match)
         return found, may_repeat
 
     @admin.display(description=_("school"), ordering="school")

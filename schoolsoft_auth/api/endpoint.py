@@ -9,7 +9,6 @@ from django.conf import settings
 from django.contrib.auth.decorators import login_not_required
 from django.http import HttpRequest, HttpResponse, JsonResponse
 from django.utils.decorators import method_decorator
-from django.utils.http import is_same_domain
 from django.utils.translation import gettext
 from django.views.decorators.cache import never_cache
 from django.views.decorators.csrf import csrf_exempt
@@ -94,9 +93,20 @@ def _require_own_origin(request: HttpRequest) -> None:
         return
     scheme, _, host = str(origin).partition("://")
     for trusted in map(urlsplit, settings.CSRF_TRUSTED_ORIGINS):
-        if trusted.scheme == scheme and is_same_domain(host, trusted.netloc.lstrip("*")):
+        if trusted.scheme == scheme and _host_matches(host, trusted.netloc):
             return
     raise BadRequest("That origin is not in CSRF_TRUSTED_ORIGINS.", 403, "origin_not_allowed")
+
+
+def _host_matches(host: str, pattern: str) -> bool:
+    """Return whether `host` is the one in `pattern`, or is covered by its wildcard.
+
+    As in Django's CSRF check, "*.example.com" covers example.com and all of its subdomains.
+    """
+    domain = pattern.lower().lstrip("*")
+    if domain.startswith("."):
+        return f".{host}".endswith(domain)
+    return bool(domain) and host == domain
 
 
 def _read(request: HttpRequest) -> Body:
