@@ -40,14 +40,18 @@ class LogoutView(NonAtomicMixin, auth_views.LogoutView):
     def leave(self) -> HttpResponse:
         """Return the redirect that follows a logout.
 
-        The response sets a short-lived cookie, so that the Back button cannot show a private page.
-        Chromium drops such pages from its back/forward cache only when a cookie changes, and it
-        does not always notice the change to the session cookie.
+        The response sets a header and a short-lived cookie, so that the Back button cannot show a
+        private page.
         """
         response: HttpResponse = HttpResponseRedirect(target := self.get_success_url())
         # If a subclass signs out on GET, redirecting to this same URL would loop forever.
         if self.request.method != "POST" and target == self.request.path:
             response = self.render_to_response(self.get_context_data())
+        # Drop the site's earlier pages from the browser's HTTP cache and back/forward cache. This
+        # misses the page with the form, which is not cached yet, so pages.js handles that one.
+        response["Clear-Site-Data"] = '"cache"'
+        # Chromium drops a `no-store` page from its back/forward cache only when a cookie changes,
+        # and it does not always notice the change to the session cookie.
         secure = self.request.is_secure()
         response.set_cookie(
             "schoolsoft_left", nonce(), 5, secure=secure, httponly=True, samesite="Lax"

@@ -13,6 +13,7 @@ NODE_MODULES = ROOT / ".frontends/node_modules"
 LIBRARIES = {
     "htmx2": "htmx2/dist/htmx.min.js",
     "htmx4": "htmx4/dist/htmx.min.js",
+    "htmx4-history-cache": "htmx4/dist/ext/hx-history-cache.min.js",
     "turbo": "@hotwired/turbo/dist/turbo.es2017-umd.js",
 }
 OWN_BASE = {"schoolsoft_auth/base.html": '{% extends "base.html" %}'}

@@ -1,9 +1,13 @@
-// Adds "Show password" and prevents double submits. The pages also work without this script.
+// Adds "Show password", prevents double submits, and keeps the Back button from showing private
+// pages after a sign-out. The pages also work without this script.
 // It can run several times in one document, because htmx and Turbo replace only the body.
 (() => {
   "use strict";
 
   for (const button of document.querySelectorAll("button.reveal")) button.hidden = false;
+
+  // This covers a site's own sign-out form that lacks the attribute `data-schoolsoft-sign-out`.
+  if (document.querySelector("[data-schoolsoft-signed-out]")) removeHtmxHistory();
 
   // The listeners are on the document, so they are added once and also serve later pages.
   if (window.schoolsoftListening) return;
@@ -35,6 +39,26 @@
       button.removeAttribute("aria-disabled");
     }
   }
+
+  // Remove the copies of pages that htmx shows at Back without asking the server. htmx 2 has one
+  // key, which its older versions put in localStorage. htmx 4's extension has a key for each page.
+  function removeHtmxHistory() {
+    for (const storage of [sessionStorage, localStorage]) {
+      for (const key of Object.keys(storage)) {
+        if (key.startsWith("htmx-history-")) storage.removeItem(key);
+      }
+    }
+  }
+
+  // Empty this page when the browser leaves it, and reload it if the back/forward cache restores
+  // it. `no-store` does not prevent that when htmx or Turbo has swapped private content into a
+  // public page. The reload also drops the copies of pages that Turbo keeps in memory.
+  document.addEventListener("submit", (event) => {
+    if (!event.target.matches("[data-schoolsoft-sign-out]")) return;
+    addEventListener("pagehide", () => document.body.replaceChildren());
+    addEventListener("pageshow", () => location.reload());
+    removeHtmxHistory();
+  });
 
   document.addEventListener("click", (event) => {
     const button = event.target.closest?.("button.reveal");
