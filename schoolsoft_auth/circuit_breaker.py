@@ -1,6 +1,6 @@
 """A circuit breaker, which keeps a server that hangs from tying up all the site's workers.
 
-The breaker opens after three time-outs in a row, unless all three were for the same person. While
+The breaker opens after three time-outs in a row, unless all three were for the same caller. While
 it is open, calls raise Unavailable at once. Every 30 seconds it lets one call through, the "trial
 call", to test the server. It closes as soon as a call gets any reply, even an error, because a
 quick error does not block a worker.
@@ -78,7 +78,8 @@ class CircuitBreaker:
         After repeated time-outs the circuit breaker opens. This method then raises Unavailable
         without running the block, except for an occasional trial call that tests the server.
 
-        `person` identifies the user, so that one user's time-outs cannot block everyone's calls.
+        `person` identifies the caller, so that one caller's time-outs cannot block everyone's
+        calls. It is a user's primary key, or the username that was typed at a sign-in.
         """
         timeout = timeout or conf.TIMEOUT
         is_trial = self.check()
@@ -129,7 +130,7 @@ class CircuitBreaker:
     def _record_timeout(self, person: str, is_trial: bool) -> None:
         """Count a time-out. At the third in a row, open the circuit breaker to block further calls.
 
-        Do not open it if all three were for the same person. If `is_trial` is True, the breaker is
+        Do not open it if all three were for the same caller. If `is_trial` is True, the breaker is
         already open and this call was testing the server, so it stays open.
         """
         if not is_trial:

@@ -102,7 +102,7 @@ def _school_exists(school: School) -> bool:
 
 def _cached_school_list() -> list[ListedSchool] | None:
     # The cache holds plain tuples, so that a pickle does not depend on this app's classes.
-    if (rows := cache.shared_or_local().get(cache.make_key("schools", conf.BASE_URL))) is not None:
+    if (rows := cache.shared().get(cache.make_key("schools", conf.BASE_URL))) is not None:
         return [ListedSchool(name, School(slug, org_id)) for name, slug, org_id in rows]
     return None
 
@@ -118,7 +118,7 @@ def _get_school_list() -> list[ListedSchool]:
             listings = []
         rows = [(item.name, item.school.slug, item.school.org_id) for item in listings]
         seconds = LIST_SECONDS if rows else RETRY_SECONDS
-        cache.shared_or_local().set(cache.make_key("schools", conf.BASE_URL), rows, seconds)
+        cache.shared().set(cache.make_key("schools", conf.BASE_URL), rows, seconds)
     return listings
 
 

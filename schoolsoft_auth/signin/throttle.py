@@ -60,7 +60,8 @@ def _hold_slot(slots: list[str], window: int) -> Iterator[None]:
     """
     store: cache.Cache = cache.shared()
     if (slot := _take_slot(store, slots, window)) is None:
-        slot = _take_slot(store := cache.local, slots, window)
+        store = cache.local
+        slot = _take_slot(store, slots, window)
     failed = False
     try:
         yield
@@ -75,11 +76,7 @@ def _hold_slot(slots: list[str], window: int) -> Iterator[None]:
 
 
 def _keep_slot(store: cache.Cache, slot: str, window: int) -> None:
-    """Record a wrong password in the cache key `slot`.
-
-    A copy is kept in this process's memory, so that the count is not lost if the cache goes down.
-    """
-    cache.local.set(slot, FAILED, window)
+    """Record a wrong password in the cache key `slot`."""
     # Retry, because the database cache silently drops a write if its table is locked.
     for _ in range(5):
         store.set(slot, FAILED, window)

@@ -5,8 +5,9 @@ import logging
 import math
 import os
 import time
-from collections.abc import Iterable
+from collections.abc import Collection
 from contextlib import suppress
+from importlib import import_module
 from typing import Any
 
 from django.conf import settings
@@ -24,9 +25,6 @@ logger = logging.getLogger("schoolsoft_auth")
 
 # After the cache has hung, this process does not use it for this many seconds.
 SKIP_SECONDS = 30
-# After the shared cache fails without hanging, shared_or_local() returns this process's in-memory
-# cache for this many seconds.
-FALLBACK_SECONDS = 5
 # The cache is assumed to hang if an operation takes this many seconds and then raises an error.
 SLOW_ERROR = 0.05
 # Some cache backends return nothing after a time-out, instead of raising an error. So the cache is
@@ -47,7 +45,8 @@ def make_key(kind: str, *parts: object) -> str:
 class SharedCache:
     """Django's default cache, wrapped so that it is safe in threads and never raises.
 
-    A method that fails behaves as if the cache were empty and could not be written to.
+    An operation that fails is repeated on this process's own cache, `local`. Every write is copied
+    there too, so that what this process has stored is still known when the default cache goes down.
     """
 
     def __init__(self) -> None:
@@ -55,13 +54,14 @@ class SharedCache:
         # not safe here, because an async view's threads would all share one backend, and therefore
         # one Memcached socket.
         self._idle: list[BaseCache] = []
-        self._skip_until, self._failed_at = 0.0, -math.inf
+        self._skip_until = 0.0
+        self._failed_at = -math.inf
         # The class name of the exception that the last failed operation raised.
         self.last_error = ""
 
     @property
     def is_skipped(self) -> bool:
-        """Whether the cache has hung recently, so that operations now fail without trying it."""
+        """Whether the cache has hung recently, so that operations now use only `local`."""
         return time.monotonic() < self._skip_until
 
     def failed_within(self, seconds: float) -> bool:
@@ -72,61 +72,76 @@ class SharedCache:
         """Return the key's value, or None."""
         return self._call("get", key)
 
-    def get_many(self, keys: Iterable[str]) -> dict[str, Any]:
+    def get_many(self, keys: Collection[str]) -> dict[str, Any]:
         """Return a dict with the values of those keys that exist."""
         return self._call("get_many", keys) or {}
 
     def add(self, key: str, value: object, timeout: float) -> bool:
         """Set the key for `timeout` seconds unless it exists. Return whether it was set."""
-        return bool(self._call("add", key, value, timeout))
+        was_added = bool(self._call("add", key, value, timeout))
+        if was_added:
+            local.set(key, value, timeout)
+        return was_added
 
     def set(self, key: str, value: object, timeout: float) -> None:
         """Set the key for `timeout` seconds."""
         self._call("set", key, value, timeout)
+        local.set(key, value, timeout)
 
     def delete(self, key: str) -> bool:
         """Delete the key, and return whether it existed."""
-        return bool(self._call("delete", key))
+        existed = bool(self._call("delete", key))
+        local.delete(key)
+        return existed
 
-    def delete_many(self, keys: Iterable[str]) -> None:
+    def delete_many(self, keys: Collection[str]) -> None:
         """Delete the keys."""
         self._call("delete_many", keys)
+        local.delete_many(keys)
 
     def _call(self, method: str, *arguments: object) -> Any:
+        """Return the result of `method` on the default cache, or on `local` if that fails."""
         if self.is_skipped:
-            return None
-        started, result, error = time.monotonic(), None, ""
-        if was_skipped := bool(self._skip_until):
+            return getattr(local, method)(*arguments)
+        is_trial = bool(self._skip_until)
+        if is_trial:
             # This operation tests whether the cache still hangs. Make other threads go on skipping
             # the cache until it is done.
-            self._skip_until = started + SKIP_SECONDS
+            self._skip_until = time.monotonic() + SKIP_SECONDS
+        started = math.inf
+        result = None
+        error = ""
         try:
-            result = self._call_a_backend(method, *arguments)
+            backend = self._borrow()
+            started = time.monotonic()
+            result = self._call_backend(backend, method, *arguments)
         except Exception as exception:  # Cache backends share no exception class.
             self.last_error = error = type(exception).__name__
         seconds = time.monotonic() - started
-        # A slow, empty result may be a time-out that the backend has hidden. That does not apply to
-        # set() and delete_many(), which always return None.
-        is_miss = not result and method not in ("set", "delete_many")
-        has_hung = seconds > SLOW_ERROR if error else is_miss and seconds > SLOW_MISS
+        if error:
+            has_hung = seconds > SLOW_ERROR
+        else:
+            # A slow, empty result may be a time-out that the backend has hidden. That does not
+            # apply to set() and delete_many(), which always return None.
+            has_hung = seconds > SLOW_MISS and not result and method not in ("set", "delete_many")
         if has_hung:
             self._skip_until = time.monotonic() + SKIP_SECONDS
             why = error or "no error"
             logger.warning("The cache hangs (%s); skipping it for %d seconds.", why, SKIP_SECONDS)
-        elif was_skipped:
+        elif is_trial:
             self._skip_until = 0
-        if error and not has_hung and not self.failed_within(SKIP_SECONDS):
+        if error and not self.failed_within(SKIP_SECONDS):
             logger.warning("The cache failed (%s); carrying on without it.", error)
         if error or has_hung:
             self._failed_at = time.monotonic()
+            return getattr(local, method)(*arguments)
         return result
 
-    def _call_a_backend(self, method: str, *arguments: object) -> Any:
-        """Call `method` on a cache backend from the pool, and return its result.
+    def _call_backend(self, backend: BaseCache, method: str, *arguments: object) -> Any:
+        """Call `method` on a borrowed backend, give the backend back, and return the result.
 
         Any exception from the backend is raised again.
         """
-        backend = self._borrow()
         try:
             result = getattr(backend, method)(*arguments)
         except Exception as exception:
@@ -134,7 +149,8 @@ class SharedCache:
             # use.
             others, self._idle = self._idle, []
             while others:
-                (other := others.pop()).close()
+                other = others.pop()
+                other.close()
                 self._idle.append(other)
             # Reuse this backend only if the error was a socket error, because a Memcached backend
             # counts those to decide when to switch servers. Once it has no server left, it raises a
@@ -147,10 +163,16 @@ class SharedCache:
         return result
 
     def _borrow(self) -> BaseCache:
+        """Return an idle cache backend, or a new one."""
         with suppress(IndexError):
             return self._idle.pop()
         config: Any = dict(settings.CACHES["default"])
         backend_class: type[BaseCache] = import_string(config.pop("BACKEND"))
+        if any("redis" in cls.__module__ for cls in backend_class.__mro__):
+            # Redis backends import their client during the first operation, which is timed. On a
+            # busy machine, the import is slow enough to be mistaken for a cache that hangs.
+            with suppress(ImportError):
+                import_module("redis")
         return backend_class(config.pop("LOCATION", ""), config)  # type: ignore[call-arg]
 
 
@@ -162,19 +184,14 @@ def shared() -> SharedCache:
     return _shared_cache(os.getpid())
 
 
-def shared_or_local() -> Cache:
-    """Return the site's default cache, or this process's own if the default has just failed."""
-    return local if shared().failed_within(FALLBACK_SECONDS) else shared()
-
-
 def without_database() -> Cache:
-    """Return the same as shared_or_local(), but never a database cache or a dummy cache.
+    """Return the site's default cache, or `local` if the default is a database or dummy cache.
 
     A rollback would undo a database cache's writes, and threads that only make HTTP calls would
     have to open database connections for it.
     """
     is_unsuitable = isinstance(caches["default"], DatabaseCache | DummyCache)
-    return local if is_unsuitable else shared_or_local()
+    return local if is_unsuitable else shared()
 
 
 @functools.cache

@@ -11,8 +11,9 @@ from django.test import Client
 from schoolsoft_auth.client import client_for
 from schoolsoft_auth.exceptions import Unavailable
 from schoolsoft_auth.models import SchoolSoftAccount
+from schoolsoft_auth.storage import cache
 
-from ..tools import LESSONS, background, errors, log_in, open_circuit_breaker
+from ..tools import LESSONS, background, errors, log_in, open_circuit_breaker, python
 
 REDIS = "django.core.cache.backends.redis.RedisCache"
 
@@ -115,11 +116,55 @@ def test_wrong_passwords_from_before_and_during_a_failure_add_up(
     assert caplog.text.count("The cache failed") <= 1
 
 
-def test_the_circuit_breaker_works_while_the_cache_refuses(schoolsoft, student, settings):
+def test_the_circuit_breaker_stays_open_while_the_cache_refuses(
+    schoolsoft, student, settings, monkeypatch
+):
     use(settings, REDIS, LOCATION="redis://127.0.0.1:9")
+    monkeypatch.setattr(cache, "SLOW_ERROR", 10)  # A busy machine must not make it count as hung.
     open_circuit_breaker(schoolsoft, settings)
+    clock = time.monotonic
+    for seconds in (0, 6, 12):
+        monkeypatch.setattr(time, "monotonic", lambda seconds=seconds: clock() + seconds)
+        with pytest.raises(Unavailable, match="Not tried"):
+            client_for(student).web.get(LESSONS)
+
+
+def test_an_open_circuit_breaker_stays_open_when_the_cache_goes_down(
+    schoolsoft, student, settings, monkeypatch
+):
+    def refuse():
+        raise ConnectionRefusedError
+
+    use(settings, WatchedCache, KEY_PREFIX="goes-down")
+    open_circuit_breaker(schoolsoft, settings)
+    monkeypatch.setattr(WatchedCache, "on_operation", staticmethod(refuse))
     with pytest.raises(Unavailable, match="Not tried"):
         client_for(student).web.get(LESSONS)
+
+
+def test_right_passwords_use_up_nothing_in_a_read_only_cache(schoolsoft, settings):
+    use(settings, ReadOnlyCache)
+    settings.SCHOOLSOFT_THROTTLE = {"account": 1}
+    assert [log_in(Client()).status_code for _ in range(3)] == [302] * 3
+
+
+def test_a_slow_import_of_the_cache_client_is_not_taken_for_a_hang():
+    script = f"""if True:
+        import sys, time
+        from django.conf import settings
+        from schoolsoft_auth.storage import cache
+
+        class SlowImport:
+            def find_spec(self, name, *args):
+                if name == "redis":
+                    time.monotonic = lambda: 100
+
+        settings.configure(CACHES=dict(default=dict(BACKEND={REDIS!r}, LOCATION="redis://127.0.0.1:9")))
+        sys.meta_path.insert(0, SlowImport())
+        time.monotonic = lambda: 1
+        cache.shared().get("key")
+        print(time.monotonic(), cache.shared().last_error, cache.shared().is_skipped)"""
+    assert python("-c", script).stdout == "100 ConnectionError False\n"
 
 
 def test_the_circuit_breaker_works_while_the_cache_hangs(
