@@ -69,8 +69,9 @@ class SchoolSoftMiddleware:
         finally:
             # If there is no response, the client may have disconnected while a sync view is still
             # running and adding to `deferred`. sync_to_async() uses the same thread as that view,
-            # so deferred.run() starts only after the view has finished.
-            if response is None or deferred.close():
+            # so deferred.run() starts only after the view has finished. A streaming response may
+            # yet begin a renewal, which the request must wait for.
+            if response is None or response.streaming or deferred.close():
                 await sync_to_async(deferred.run)()
 
     def _process_view(self, request: HttpRequest, view: Any, *args: Any) -> HttpResponse | None:

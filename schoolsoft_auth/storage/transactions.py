@@ -23,15 +23,22 @@ ROW_LOCK_TIMEOUT = 1.0
 WRITE_TIMEOUT = 60.0
 
 
-def durable_write(alias: str, write: Callable[[], object]) -> object:
+def durable_write(alias: str, write: Callable[[], object], key: object = None) -> object:
     """Call `write`, which must be idempotent, and return its result.
 
     If a view calls this inside a transaction, the middleware calls `write` again after the view,
-    in case that transaction was rolled back.
+    in case that transaction was rolled back. So does repeat_writes(), given the same `key`.
     """
     if in_transaction(alias):
-        after_view.defer(alias, lambda: retry(alias, write))
+        after_view.defer(alias, lambda: retry(alias, write), key)
     return retry(alias, write)
+
+
+def repeat_writes(key: object) -> None:
+    """Repeat this request's durable writes with `key`, in case the view has rolled them back."""
+    if queue := after_view.current.get():
+        for write in queue.callbacks_for(key):
+            write()
 
 
 def retry(alias: str, write: Callable[[], object]) -> object:

@@ -97,12 +97,12 @@ class GrantLoader(Generic[G]):
             policy.mark_private()
 
     def in_request(self) -> AbstractContextManager[None]:
-        """Return a context manager that lets its block defer work until after the view.
+        """Return a context manager that makes a renewal part of the current request, if any.
 
-        A thread that the view has started needs this, because after_view.defer() cannot otherwise
-        find the request's queue of deferred work.
+        The renewal can then defer work until after the view, and the request waits for it to end.
+        A thread that the view has started cannot otherwise find the request's queue.
         """
-        return after_view.using(after_view.current.get() or self._after_view)
+        return after_view.renewing(after_view.current.get() or self._after_view)
 
     def record_failure(self, key: str, error: SchoolSoftError) -> None:
         """Record that renewing the tokens or cookies identified by `key` has just failed."""

@@ -69,6 +69,8 @@ class RefreshLock(Generic[G]):
         guard = CircuitBreaker(stale.server.root_url).guard(stale.user_id)
         with guard as call, transactions.outside_transaction(stale.row):
             call.was_made = False
+            # If the view has rolled back an earlier refresh, the row holds a spent token again.
+            transactions.repeat_writes(stale)
             lock = cls(stale, key, get_version)
             lock._wait()
             try:
@@ -172,13 +174,14 @@ class RefreshLock(Generic[G]):
         Return whether they were saved. They are not if, for example, a sign-in or a disconnect has
         changed the row meanwhile.
         """
-        self.is_held, count = False, self.grant.lease_count
+        self.is_held = False
+        count = self.grant.lease_count
         row = self.grant.unchanged_row
         # New tokens are saved even if the lock has expired. Other changes are saved only if no
         # other worker has taken the lock since. In that case, either the row still has this
         # worker's `lease_until`, or a rollback has undone this worker's lock and put `lease_count`
         # back at its old value.
-        if not changes.get("access_token"):
+        if not changes.get("refresh_token"):
             row = row.filter(Q(lease_until=self.expires) | Q(lease_count=count))
         changes = changes | {"lease_count": count + 1, "lease_until": 0}
-        return bool(transactions.durable_write(row.db, lambda: row.update(**changes)))
+        return bool(transactions.durable_write(row.db, lambda: row.update(**changes), self.grant))
