@@ -7,7 +7,7 @@ three are translated at the point where they are displayed.
 
 from collections.abc import Mapping, Sequence
 from types import MappingProxyType
-from typing import Any
+from typing import Any, Self
 
 import requests
 
@@ -252,6 +252,18 @@ class Doubt(SchoolSoftError):
     """A refresh got a reply that does not show whether the refresh token is still valid."""
 
     summary = gettext_noop("Unclear answer")
+
+    def with_refresh_token(self, token: str) -> Self:
+        """Attach the new refresh token from a reply that was of no other use, and return self.
+
+        The old token is spent by then, so this one must be stored although the refresh has failed.
+        """
+        self._refresh_token = token
+        return self
+
+    def take_refresh_token(self) -> str:
+        """Return the attached refresh token or "", and remove it so that no caller sees it."""
+        return str(vars(self).pop("_refresh_token", ""))
 
 
 class UnclearRefusal(Doubt, ReauthenticationRequired):

@@ -12,7 +12,7 @@ from ..circuit_breaker import CircuitBreaker
 from ..conf import conf
 from ..exceptions import ProtocolError
 from ..grants import Changes, Lifecycle
-from ..models import USERNAME_PREFIX, Role, SchoolSoftAccount
+from ..models import USERNAME_PREFIX, Role, SchoolSoftAccount, allowed_children
 from ..redaction import hide_locals
 from ..schools import School
 from ..storage import after_view, transactions
@@ -56,8 +56,21 @@ def update_profile(account: SchoolSoftAccount) -> SchoolSoftAccount:
         raise ProtocolError("SchoolSoft named someone else.")
     if account.role == Role.STUDENT and identity.org_id is None:
         raise ProtocolError("SchoolSoft named no school.")
+    require_known_school(identity)
     save_profile(account, identity)
     return account.row.first() or account
+
+
+def require_known_school(identity: Identity) -> None:
+    """Raise ProtocolError if a missing field makes it unknown whether the person is allowed in.
+
+    Treating them as someone from another school would end their sessions for good.
+    """
+    if identity.role == Role.GUARDIAN:
+        if identity.incomplete_ids and not allowed_children(identity.school, identity.children):
+            raise ProtocolError("No child with a complete record is at an allowed school.")
+    elif identity.org_id is None and School(identity.school) not in conf.SCHOOLS:
+        raise ProtocolError("SchoolSoft named no school.")
 
 
 def save_profile(account: SchoolSoftAccount, identity: Identity) -> None:
@@ -70,17 +83,48 @@ def save_profile(account: SchoolSoftAccount, identity: Identity) -> None:
 
 
 def profile_fields(account: SchoolSoftAccount, identity: Identity) -> Changes:
-    """Return the account's field values for the school and the children in `identity`."""
-    allowed = [c for c in identity.children if School(account.school, c.org_id) in conf.SCHOOLS]
-    # Leave out a child whose school is not in SCHOOLSOFT_SCHOOLS, unless the child is already
-    # stored. In that case the school may have been removed from the setting by mistake.
-    known = {(child.student_id, child.org_id) for child in account.stored_children}
-    kept = [c for c in identity.children if c in allowed or (c.student_id, c.org_id) in known]
+    """Return the account's field values for the school and the children in `identity`.
+
+    What SchoolSoft has left out keeps its stored value.
+    """
+    children = _merge_children(account, identity)
     # A guardian has no school of their own, so use their first child's.
+    allowed = allowed_children(account.school, children)
     source: Child | Identity = allowed[0] if allowed else identity
+    org_id = source.org_id
+    if org_id is None and identity.role == Role.STUDENT:
+        org_id = account.org_id
+    stored_name = account.school_name if org_id == account.org_id else ""
     return {
         "facts_at": timezone.now(),
-        "org_id": source.org_id,
-        "school_name": source.school_name[:100],
-        "children_json": json.dumps([dataclasses.asdict(c) for c in kept]) if kept else "",
+        "org_id": org_id,
+        "school_name": source.school_name[:100] or stored_name,
+        "children_json": json.dumps([dataclasses.asdict(c) for c in children]) if children else "",
     }
+
+
+def _merge_children(account: SchoolSoftAccount, identity: Identity) -> list[Child]:
+    """Return the children to store: those in `identity`, and those that it may have missed."""
+    stored = {(child.student_id, child.org_id): child for child in account.stored_children}
+    merged = {}
+    if identity.incomplete_ids:
+        # Start from the stored order, because a call that names no child is for the first one.
+        merged = {key: child for key, child in stored.items() if _may_remain(child, identity)}
+    for child in identity.children:
+        key = child.student_id, child.org_id
+        # A stored child is kept even if SCHOOLSOFT_SCHOOLS does not have their school, because the
+        # school may have been removed from the setting by mistake.
+        if key in stored:
+            given = {name: value for name, value in vars(child).items() if value}
+            merged[key] = dataclasses.replace(stored[key], **given)
+        elif School(account.school, child.org_id) in conf.SCHOOLS:
+            merged[key] = child
+    return list(merged.values())
+
+
+def _may_remain(stored: Child, identity: Identity) -> bool:
+    """Return whether `identity` lists a stored child, or has an incomplete record that could."""
+    if stored.student_id in identity.incomplete_ids:
+        return True
+    org_ids = [c.org_id for c in identity.children if c.student_id == stored.student_id]
+    return stored.org_id in org_ids if org_ids else None in identity.incomplete_ids

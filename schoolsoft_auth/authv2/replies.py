@@ -1,6 +1,8 @@
 """Interpret SchoolSoft's replies. A malformed reply raises one of the app's own exceptions."""
 
+import logging
 import re
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
@@ -15,6 +17,7 @@ from ..exceptions import (
     RouteMissing,
     RouteNotImplemented,
     SchoolSoftError,
+    TokenRejected,
     Unavailable,
     UnclearRefusal,
     UnclearReply,
@@ -28,17 +31,21 @@ from ..http.parsing import (
     lookup,
     parse_int,
     parse_tokens,
+    refresh_token_in,
     required,
     success_body,
 )
 from ..http.transport import describe_reply, is_outage
 from ..redaction import Secret
 
+logger = logging.getLogger("schoolsoft_auth")
+
 # Swedish error texts that other clients have seen in `userMessage`, in lower case. They mean
 # "no client", "could not find the user" and "no active login session".
 NO_CLIENT = "ingen klient"
 NO_USER = "kunde inte hitta användaren"
 NO_SESSION = "ingen aktiv inloggnings-session"
+LOGIN_PAGE = re.compile(r"Login\.jsp|(?:#/?|/)login(?:/student|/parent)?/?$|#/login/")
 
 
 @dataclass(frozen=True)
@@ -67,6 +74,9 @@ class Identity:
     email: str = field(default="", repr=False)
     children: tuple[Child, ...] = ()
     school_name: str = ""
+    # The ids of a guardian's children whose records lacked a school, and which `children` may
+    # therefore leave out. None stands for a record that lacked its id.
+    incomplete_ids: frozenset[int | None] = field(default=frozenset(), repr=False)
 
 
 @dataclass(frozen=True)
@@ -125,7 +135,9 @@ def parse_refresh(response: requests.Response) -> Tokens:
         raise ClientRefused(f"{detail} It refuses this client id.")
     if (message and status in (400, 401, 404)) or NO_USER in message or NO_SESSION in message:
         raise ReauthenticationRequired(detail)
-    raise UnclearRefusal(detail) if _looks_refused(response, body) else UnclearReply(detail)
+    if _looks_refused(response, body):
+        raise UnclearRefusal(detail)
+    raise UnclearReply(detail).with_refresh_token(refresh_token_in(response))
 
 
 def _looks_refused(response: requests.Response, body: object) -> bool:
@@ -142,6 +154,30 @@ def parse_cookies(response: requests.Response) -> dict[str, str]:
     """Return the cookies that the response sets, except any that would be unsafe in a header."""
     pairs = ((cookie.name, cookie.value or "") for cookie in response.cookies)
     return {name: value for name, value in pairs if re.fullmatch(r"[ -:<-~]+", name + value)}
+
+
+def leads_to_login(response: requests.Response) -> bool:
+    """Return whether the response redirects to one of SchoolSoft's login pages."""
+    if not response.is_redirect:
+        return False
+    without_query = re.sub(r"\?[^#]*", "", response.headers["Location"])
+    return bool(LOGIN_PAGE.search(without_query))
+
+
+def parse_session(response: requests.Response) -> dict[str, str]:
+    """Return the session cookies from the cookie step. Raise TokenRejected if it was refused.
+
+    SchoolSoft redirects whether the step worked or not. A refusal can even set a JSESSIONID, for a
+    session in which nobody is signed in.
+    """
+    detail = describe_reply(response)
+    cookies = parse_cookies(response)
+    if not cookies.get("JSESSIONID"):
+        error_class = TokenRejected if response.is_redirect else ProtocolError
+        raise error_class(f"{detail} It set no session cookie.")
+    if leads_to_login(response) or re.search(r"[?&]error=", response.headers.get("Location", "")):
+        raise TokenRejected(f"{detail} It redirected to an error or a login page.")
+    return cookies
 
 
 def parse_student(response: requests.Response, slug: str) -> Identity:
@@ -170,35 +206,57 @@ def parse_student(response: requests.Response, slug: str) -> Identity:
 def parse_guardian(response: requests.Response, slug: str) -> Identity:
     """Return the guardian in an identity response.
 
-    A child who attends two schools appears in `children` once for each. Raise ProtocolError if an
-    id or the list of children is missing.
+    A child who attends two schools appears in `children` once for each. An incomplete record is
+    left out, so that it does not keep the guardian from their other children. Raise ProtocolError
+    if the guardian's id or the list of children is missing.
     """
     body = success_body(response)
-    children = lookup(body, "children")
+    subject = required(parse_int(lookup(body, "userId")), "user id")
+    records = lookup(body, "children")
     # Do not treat a missing list as an empty one, because that would lock the guardian out.
-    if children != [] and not any(
-        isinstance(lookup(c, "schools"), list) for c in _as_list(children)
-    ):
-        raise ProtocolError("The reply has no list of children, or of their schools.")
+    if not isinstance(records, list):
+        raise ProtocolError("The reply has no list of children.")
+    children = []
+    incomplete_ids = set()
+    for record in records:
+        for child in _parse_child(record):
+            if child:
+                children.append(child)
+            else:
+                incomplete_ids.add(parse_int(lookup(record, "studentId")))
+    if incomplete_ids:
+        logger.warning("At %s, a child of guardian %s has no id or no school.", slug, subject)
     return Identity(
         slug,
         "guardian",
-        str(required(parse_int(lookup(body, "userId")), "user id")),
+        str(subject),
         first_name=clean_text(lookup(body, "firstName")),
         last_name=clean_text(lookup(body, "lastName")),
-        children=tuple(
-            Child(
-                student_id=required(parse_int(lookup(child, "studentId")), "student id"),
-                org_id=required(_org_id(lookup(school, "orgId")), "org id"),
-                first_name=clean_text(lookup(child, "firstName")),
-                last_name=clean_text(lookup(child, "lastName")),
-                school_name=clean_text(lookup(school, "name")),
-                class_name=clean_text(lookup(school, "className")),
-            )
-            for child in children
-            for school in _as_list(lookup(child, "schools"))
-        ),
+        children=tuple(children),
+        incomplete_ids=frozenset(incomplete_ids),
     )
+
+
+def _parse_child(record: object) -> Iterator[Child | None]:
+    """Yield a Child for each school in a child's record, and None for what cannot be read."""
+    student_id = parse_int(lookup(record, "studentId"))
+    places = lookup(record, "schools")
+    if student_id is None or not isinstance(places, list):
+        yield None
+        return
+    for place in places:
+        org_id = _org_id(lookup(place, "orgId"))
+        if org_id is None:
+            yield None
+            continue
+        yield Child(
+            student_id,
+            org_id,
+            first_name=clean_text(lookup(record, "firstName")),
+            last_name=clean_text(lookup(record, "lastName")),
+            school_name=clean_text(lookup(place, "name")),
+            class_name=clean_text(lookup(place, "className")),
+        )
 
 
 def parse_school_list(response: requests.Response) -> list[ListedSchool]:

@@ -127,12 +127,7 @@ class SchoolSoftServer:
         request = DIALECTS[self.dialect].cookie_request(self.root_url, self.role, token, ids)
         response = self._send("cookies", request)
         replies.raise_for_status(response, "cookies", TokenRejected)
-        cookies = replies.parse_cookies(response)
-        # SchoolSoft answers 303 whether the exchange worked or not, so check for the cookie.
-        if not cookies.get("JSESSIONID"):
-            error = TokenRejected if response.is_redirect else ProtocolError
-            raise error(f"{transport.describe_reply(response)} It set no session cookie.")
-        return cookies
+        return replies.parse_session(response)
 
     def identify_student(self, cookies: dict[str, str]) -> Identity:
         """Return the cookies' owner. Raise WrongRole if that person is not a student."""

@@ -65,9 +65,12 @@ def parse_tokens(
     expiry = _number(lookup(_claims(access), "exp")) or 0
     offers = [*(_number(lookup(body, name)) for name in lifetime_fields), expiry - time.time()]
     lifetime = next((n for n in offers if n and 1 <= n <= MAX_LIFETIME), None)
-    return Tokens(
-        access, clean_parameter(lookup(body, "refresh_token")), int(lifetime) if lifetime else None
-    )
+    return Tokens(access, refresh_token_in(response), int(lifetime) if lifetime else None)
+
+
+def refresh_token_in(response: requests.Response) -> str:
+    """Return the refresh token in a successful response, or "" if it has none."""
+    return clean_parameter(lookup(success_body(response), "refresh_token"))
 
 
 def lookup(value: Any, *keys: str) -> Any:

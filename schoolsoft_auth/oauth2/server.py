@@ -66,7 +66,8 @@ class Provider:
     def exchange_code(self, code: str, pkce: PKCE, redirect_uri: str) -> Tokens:
         """Return tokens for an authorization code. Raise ConnectionRequired if it is refused."""
         fields = {"code": code, "redirect_uri": redirect_uri, "code_verifier": pkce.verifier}
-        return self._request_tokens({"grant_type": "authorization_code", **fields}, self.scopes)
+        response = self._post(self.token_url, {"grant_type": "authorization_code", **fields})
+        return self._parse_tokens(response, self.scopes)
 
     def refresh(self, refresh_token: str, scopes: Sequence[str] = ()) -> Tokens:
         """Return new tokens for a refresh token, limited to `scopes` if any are given.
@@ -75,8 +76,11 @@ class Provider:
         not show whether the token still works.
         """
         fields = {"grant_type": "refresh_token", "refresh_token": refresh_token}
+        new_refresh_token = ""
         try:
-            return self._request_tokens(fields | _scope_field(scopes), scopes)
+            response = self._post(self.token_url, fields | _scope_field(scopes))
+            new_refresh_token = parsing.refresh_token_in(response)
+            return self._parse_tokens(response, scopes)
         except Misconfigured as error:
             if error.oauth_code == "invalid_request":
                 # Some providers answer invalid_request when the refresh token is no longer valid.
@@ -86,7 +90,7 @@ class Provider:
                 error.provider_message = UnclearConnection.provider_message
             raise
         except (AccessDenied, ProtocolError) as error:
-            raise UnclearConnection(str(error)) from None
+            raise UnclearConnection(str(error)).with_refresh_token(new_refresh_token) from None
 
     def revoke(self, token: str, token_type: str) -> None:
         """Ask the provider to revoke a token. `token_type` is "access_token" or "refresh_token"."""
@@ -106,8 +110,7 @@ class Provider:
             raise ProtocolError("The introspection reply does not say whether the token is active.")
         return dict(body)
 
-    def _request_tokens(self, fields: dict[str, str], requested_scopes: Sequence[str]) -> Tokens:
-        response = self._post(self.token_url, fields)
+    def _parse_tokens(self, response: requests.Response, requested_scopes: Sequence[str]) -> Tokens:
         body = parsing.decode_json(response.content)
         if parsing.clean_text(parsing.lookup(body, "token_type")).lower() not in ("", "bearer"):
             raise ProtocolError(f"{self.name} gave a token that is not a Bearer token.")

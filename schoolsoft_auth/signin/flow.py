@@ -11,6 +11,7 @@ from typing import Any, Self
 from django.http import HttpRequest
 from django.utils.translation import gettext as _
 
+from ..accounts import profile
 from ..authv2.replies import Identity
 from ..authv2.server import SchoolSoftServer, try_dialects
 from ..circuit_breaker import CircuitBreaker
@@ -132,14 +133,16 @@ def exchange_code(attempt: Attempt, code: str) -> SignInResult:
             [attempt.dialect] if attempt.dialect else dialects_for(attempt.school),
             lambda dialect: server.using(dialect).exchange_code(code, attempt.proof),
         )
-    if attempt.role == Role.GUARDIAN:
-        with _sign_in_step(attempt):
-            cookies, identity = {}, server.identify_guardian(tokens.access_token)
-    else:
+    cookies = {}
+    if attempt.role == Role.STUDENT:
         cookies = _fetch_student_cookies(attempt, dialect, tokens)
-        with _sign_in_step(attempt):
+    with _sign_in_step(attempt):
+        if attempt.role == Role.STUDENT:
             identity = _identify_student(attempt, cookies)
-    cache.shared_or_local().set(_dialect_key(attempt.school), dialect, 86400)
+        else:
+            identity = server.identify_guardian(tokens.access_token)
+        profile.require_known_school(identity)
+    cache.shared().set(_dialect_key(attempt.school), dialect, 86400)
     return SignInResult(identity, dialect, tokens, cookies)
 
 
@@ -162,7 +165,7 @@ def dialects_for(school: School) -> list[str]:
     """Return the request formats to try at this school, starting with the one that last worked."""
     if conf.DIALECT != "auto":
         return [conf.DIALECT]
-    if cache.shared_or_local().get(_dialect_key(school)) == "json":
+    if cache.shared().get(_dialect_key(school)) == "json":
         return ["json", "query"]
     return ["query", "json"]
 

@@ -166,8 +166,20 @@ def _has_lost_access(account: SchoolSoftAccount) -> bool:
 
 def _set_fields(account: SchoolSoftAccount, result: SignInResult) -> None:
     fields = account.token_fields(result.tokens) | profile.profile_fields(account, result.identity)
+    if not result.tokens.refresh_token and _has_unspent_refresh_token(account):
+        del fields["refresh_token"]
     for name, value in fields.items():
         setattr(account, name, value)
-    account.dialect, account.cookies_json = result.dialect, ""
+    account.dialect = result.dialect
+    account.cookies_json = ""
     if result.cookies:
         account.cookies_json = account.cookies_json_with(None, result.cookies)
+
+
+def _has_unspent_refresh_token(account: SchoolSoftAccount) -> bool:
+    """Return whether the stored refresh token is worth keeping if a sign-in gives no new one.
+
+    It is not if a refresh has failed or is under way, because that may have spent the token.
+    """
+    may_be_spent = account.last_error or account.in_doubt_since or account.lease_until
+    return bool(account.refresh_token) and not may_be_spent

@@ -1,7 +1,6 @@
 """The HTTP client that sends SchoolSoft's session cookies, and replaces them when they expire."""
 
 import math
-import re
 from typing import Any
 from urllib.parse import urlsplit
 
@@ -11,7 +10,7 @@ from django.utils.translation import gettext as _
 
 from ..accounts import profile
 from ..authv2.dialects import cookie_header
-from ..authv2.replies import Child
+from ..authv2.replies import Child, leads_to_login
 from ..conf import conf
 from ..exceptions import NotAllowed, SchoolSoftError, TokenRejected, Unavailable, UnclearRefusal
 from ..logs import log_failure
@@ -33,7 +32,6 @@ STALE_COOKIE_AGE = 2 * 3600
 MAX_EXCHANGES = 3
 # If the cookies are younger than this many seconds, a 403 means "no access", not "expired".
 NEW_COOKIE_AGE = 60
-LOGIN_PAGE = re.compile(r"Login\.jsp|(?:#/?|/)login(?:/student|/parent)?/?$|#/login/")
 
 
 class CookieClient(TokenClient[SchoolSoftAccount]):
@@ -82,7 +80,7 @@ class CookieClient(TokenClient[SchoolSoftAccount]):
 
     def _is_rejected(self, response: requests.Response, grant: SchoolSoftAccount) -> bool:
         if response.is_redirect:
-            return bool(LOGIN_PAGE.search(re.sub(r"\?[^#]*", "", response.headers["Location"])))
+            return leads_to_login(response)
         if response.status_code == 403 and response.request.method == "GET":
             return grant.cookies_age(self.get_child(grant)) >= NEW_COOKIE_AGE
         return response.status_code == 401

@@ -11,7 +11,7 @@ from django.utils import timezone
 from .. import signals
 from ..accounts import ending
 from ..exceptions import Doubt, ReauthenticationRequired
-from ..grants import G, Grant, Lifecycle
+from ..grants import Changes, G, Grant, Lifecycle, nonce
 from ..http.parsing import Tokens
 from ..models import SchoolSoftAccount
 from ..redaction import hide_locals
@@ -86,10 +86,14 @@ def _refresh_under_lock(lock: RefreshLock[G], scopes: Sequence[str]) -> tuple[bo
     try:
         tokens = server.refresh(grant.refresh_token, scopes)
     except Doubt as error:
+        new_refresh_token = error.take_refresh_token()
         since = grant.in_doubt_since or timezone.now()
         if timezone.now() - since >= MAX_DOUBT:
             return lock.store_error(error, dead), None
-        lock.store_error(error, {"doubted_at": since})
+        changes: Changes = {"doubted_at": since}
+        if new_refresh_token:
+            changes |= {"refresh_token": new_refresh_token, "revision": nonce()}
+        lock.store_error(error, changes)
         raise
     except ReauthenticationRequired as error:
         return lock.store_error(error, dead), None
