@@ -1,7 +1,7 @@
 """A base model whose save() cannot overwrite newer tokens or reveal them to audit logs."""
 
 import copy
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, ClassVar, Self
 
 from django.db import models, router, transaction
@@ -121,6 +121,11 @@ class SecretsModel(models.Model):
                 state["_loaded"].pop(name, None)
         return state
 
+    def set_stored(self, values: Mapping[str, object]) -> None:
+        """Set fields to values that are already in the database, so that save() skips them."""
+        vars(self).update(values)
+        self._mark_as_loaded(list(values))
+
     def _has_changed(self, name: str) -> bool:
         loaded = getattr(self, "_loaded", {})
         if name not in vars(self):  # The field is deferred, so it cannot have been changed.
@@ -157,8 +162,7 @@ class _DeferredField(DeferredAttribute):
 
 def _blank_secrets(instance: SecretsModel, **kwargs: object) -> None:
     """Blank the encrypted fields before a deletion, because audit packages log all the fields."""
-    vars(instance).update(dict.fromkeys(instance._encrypted_fields(), ""))
-    instance._mark_as_loaded(instance._encrypted_fields())
+    instance.set_stored(dict.fromkeys(instance._encrypted_fields(), ""))
 
 
 @receiver(class_prepared)

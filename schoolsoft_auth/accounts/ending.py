@@ -59,7 +59,7 @@ def end_if_expired(grant: Grant) -> bool:
         return False
     if not grant.unchanged_row.update(**(erased := grant.erased_fields(Lifecycle.DEAD))):
         return False
-    vars(grant).update(erased)
+    grant.set_stored(erased)
     end_grant(grant, "dead")
     return True
 
@@ -180,6 +180,8 @@ def _erase_connection(connection: G) -> G | None:
     Return None if the row no longer exists.
     """
     with transaction.atomic(using=connection.row.db):
+        # If the view has rolled back a refresh, the tokens to revoke are the ones that it gave.
+        transactions.repeat_writes(connection)
         # Lock the row with an UPDATE, so that no refresh can replace the tokens read below.
         if not connection.row.update(state=Lifecycle.DISCONNECTED):
             return None

@@ -35,4 +35,4 @@ def update(grant: Grant, was_accepted: bool) -> None:
     row = grant.unchanged_row
     with transactions.outside_transaction(row):
         transactions.durable_write(row.db, lambda: row.update(**changes))
-    vars(grant).update(changes)
+    grant.set_stored(changes)

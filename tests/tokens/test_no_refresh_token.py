@@ -6,10 +6,12 @@ import pytest
 from asgiref.sync import async_to_sync
 from django.db import transaction
 
+from schoolsoft_auth.accounts import ending
 from schoolsoft_auth.client import client_for
 from schoolsoft_auth.exceptions import ReauthenticationRequired
 from schoolsoft_auth.models import SchoolSoftAccount
 from schoolsoft_auth.oauth2.models import Connection
+from schoolsoft_auth.tokens import doubt
 
 from ..tools import LESSONS, ago, connect, run, who
 
@@ -85,3 +87,18 @@ def test_a_providers_page_offers_to_connect_again(client, student, provider):
     Connection.objects.update(refresh_token="", refreshed_at=ago(days=2), doubted_at=ago(days=1))
     page = client.get("/connections/sample/connect/").text
     assert re.findall(r'action="/connections/sample/(\w+)/"', page) == ["connect", "disconnect"]
+
+
+@pytest.mark.parametrize("ends", [False, True], ids=["in doubt", "expired"])
+def test_saving_a_copy_that_the_app_has_updated_undoes_no_later_sign_in(schoolsoft, ends):
+    schoolsoft.gives_refresh_tokens = False
+    user = schoolsoft.sign_in()
+    if ends:
+        schoolsoft.expire_token(user)
+        assert ending.end_if_expired(account := SchoolSoftAccount.objects.get())
+    else:
+        doubt.update(account := SchoolSoftAccount.objects.get(), was_accepted=False)
+    schoolsoft.sign_in()
+    before = SchoolSoftAccount.objects.values().get()
+    account.save()
+    assert SchoolSoftAccount.objects.values().get() == before
