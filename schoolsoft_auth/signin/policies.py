@@ -1,5 +1,6 @@
 """Respect the site's other login rules: lock-outs, second factors and admin login pages."""
 
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import PurePosixPath
@@ -96,12 +97,12 @@ def _leads_into_admin(request: HttpRequest, target: str) -> bool:
 
 
 def _is_admin(match: ResolverMatch | None) -> bool:
-    """Return whether the URL has "admin" in its name or namespace, other than in "badminton".
+    """Return whether a word in the URL's name or namespace begins or ends with "admin".
 
-    Matching only whole words would miss names such as "myadminsite", and would send an
-    administrator's password to SchoolSoft.
+    That covers "adminpanel", "wagtailadmin_home" and "myAdminSite", but not "badminton".
     """
     if match is None:
         return False
-    names = f"{match.app_name} {match.namespace} {match.url_name}".lower()
-    return "admin" in names.replace("badminton", "")
+    names = f"{match.app_name} {match.namespace} {match.url_name}"
+    words = [word.lower() for word in re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])", names)]
+    return any(word.startswith("admin") or word.endswith("admin") for word in words)
