@@ -4,6 +4,9 @@ SchoolSoft takes passwords and tokens in the query string, and tracing tools rec
 urllib3 or http.client is given. So those two libraries get only the path, and the query is put back
 at the last moment before the request is written to the socket.
 
+The connections are shared by all users, so they also make sure that a call never reads a reply that
+was meant for an earlier call.
+
 This also works with urllib3-future, which some packages install in place of urllib3.
 """
 
@@ -12,6 +15,7 @@ import http.client
 import os
 import ssl
 import time
+from contextlib import suppress
 from contextvars import ContextVar
 from typing import Any
 
@@ -50,22 +54,66 @@ class CallContext:
 current_call: ContextVar[CallContext] = ContextVar("schoolsoft_auth.call")
 
 
+class _FinalResponse(http.client.HTTPResponse):
+    """A response that reads past interim replies, such as "103 Early Hints" (RFC 9110, 15.2).
+
+    http.client skips only status 100. It takes any other interim reply for the final one, and the
+    real reply then goes to the next user of the connection.
+    """
+
+    def _read_status(self) -> tuple[str, int, str]:
+        version, status, reason = super()._read_status()  # type: ignore[misc]
+        if 102 <= status < 200:
+            status = http.client.CONTINUE
+        return version, status, reason
+
+
 class _Connection(HTTPConnection):
     """A urllib3 connection mixin that enforces the call's deadline and MAX_IDLE.
 
     It also puts back the query string that Adapter.request_url() removed from the URL.
     """
 
-    used_at, headers_are_next = 0.0, False
+    response_class = _FinalResponse
+    used_at = 0.0
+    headers_are_next = False
     deadline: Deadline | None = None
 
     @property
     def is_connected(self) -> bool:
-        """Whether this connection is open and has been idle for less than MAX_IDLE seconds.
+        """Whether this connection is open, recently used, and has no unread bytes.
 
         The pool reuses the connection only if this is True.
         """
-        return time.monotonic() - self.used_at < MAX_IDLE and super().is_connected
+        if time.monotonic() - self.used_at >= MAX_IDLE:
+            return False
+        return super().is_connected and not self._has_unread_bytes()
+
+    def _has_unread_bytes(self) -> bool:
+        """Return whether the server has sent bytes that the next call would take for its reply."""
+        sock: Any = self.sock
+        # TLS decrypts a whole record at a time, and keeps the part that has not been read.
+        # pyOpenSSL keeps it in an inner object.
+        tls = getattr(sock, "connection", sock)
+        if hasattr(tls, "pending") and tls.pending():
+            return True
+        if isinstance(self, http.client.HTTPConnection):
+            return False  # urllib3's own is_connected has already polled the socket.
+        # urllib3-future keeps its parser between calls, which may hold all or part of a reply.
+        with suppress(AttributeError):
+            parser = self._protocol  # type: ignore[attr-defined]
+            if not parser.is_available() or parser._connection.trailing_data[0]:
+                return True
+        return urllib3.util.wait_for_read(sock, timeout=0)
+
+    @property
+    def is_saturated(self) -> bool:
+        """Whether a call is using this connection. Only urllib3-future asks.
+
+        It would count a connection that holds a stray reply as busy forever, and never close it.
+        Once enough of those had built up, every new call would hang.
+        """
+        return bool(super().is_saturated and not self.is_idle)  # type: ignore[misc]
 
     def _new_conn(self) -> Any:
         # Apply the deadline as soon as the socket is open, so that it also covers a slow proxy.
@@ -83,7 +131,8 @@ class _Connection(HTTPConnection):
         # reply would not be read, because it could spend a refresh token.
         if call.deadline.has_passed:
             raise TimeoutError
-        self.deadline, self.used_at = call.deadline, time.monotonic()
+        self.deadline = call.deadline
+        self.used_at = time.monotonic()
         call.deadline.watch(self.sock)
         if isinstance(self, http.client.HTTPConnection):
             # The adapter removed the query string from `url`, because it may hold secrets. Tracing
@@ -102,11 +151,15 @@ class _Connection(HTTPConnection):
 
 
 class _TLSConnection(_Connection, HTTPSConnection):
+    """The mixin for https. It shares one SSL context, so that the CA bundle is loaded only once."""
+
     def connect(self) -> None:
         names = ("ssl_context", "ca_certs", "ca_cert_dir")
         original = {name: getattr(self, name, None) for name in names}
         if context := self._shared_context(original["ca_certs"] or original["ca_cert_dir"]):
-            self.ssl_context, self.ca_certs, self.ca_cert_dir = context, None, None
+            self.ssl_context = context
+            self.ca_certs = None
+            self.ca_cert_dir = None
         try:
             super().connect()
         finally:
@@ -138,7 +191,10 @@ def _load_bundle(bundle: str, modified: int) -> ssl.SSLContext:
     file is loaded again.
     """
     context = urllib3.util.create_urllib3_context()
-    context.load_verify_locations(*((None, bundle) if os.path.isdir(bundle) else (bundle,)))
+    if os.path.isdir(bundle):
+        context.load_verify_locations(None, bundle)
+    else:
+        context.load_verify_locations(bundle)
     return context
 
 
@@ -175,7 +231,8 @@ class Adapter(HTTPAdapter):
         The pool is set to use this module's connection classes, which enforce the deadline.
         """
         pool: Any = super().get_connection_with_tls_context(*args, **kwargs)
-        if (original := getattr(type(pool), "ConnectionCls", None)) is None:
+        original = getattr(type(pool), "ConnectionCls", None)
+        if original is None:
             return pool
         # Tools such as vcrpy replace the connection class with a fake that needs the whole URL. So
         # do not subclass such a fake, and do not hide the query string from it.
@@ -191,6 +248,7 @@ class Adapter(HTTPAdapter):
     def request_url(self, request: PreparedRequest, proxies: Any) -> str:
         """Return the URL to give urllib3, without its query. The connection adds it back."""
         url: str = super().request_url(request, proxies)
-        if (call := current_call.get()).hides_query:
+        call = current_call.get()
+        if call.hides_query:
             url, _, call.query = url.partition("?")
         return url

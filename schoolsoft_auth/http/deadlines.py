@@ -46,7 +46,8 @@ class _Watchdog:
 
     def __init__(self) -> None:
         self.sockets: dict[Deadline, socket.socket] = {}
-        self.changed, self.wakes_at = threading.Condition(), math.inf
+        self.changed = threading.Condition()
+        self.wakes_at = math.inf
         threading.Thread(target=self.run, name="schoolsoft-deadlines", daemon=True).start()
 
     def add(self, deadline: Deadline, sock: Any) -> None:

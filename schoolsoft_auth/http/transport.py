@@ -136,6 +136,9 @@ def send(
         error = own_error
     except urllib3.exceptions.DecodeError:
         error = ProtocolError("The reply could not be decompressed.")
+    except RecursionError:
+        # urllib3-future calls itself once for each interim reply.
+        error = Unavailable("No answer: too many interim replies.")
     except (OSError, ValueError, http.client.HTTPException, urllib3.exceptions.HTTPError) as cause:
         error = _connection_error(cause, call.deadline.has_passed)
     else:
@@ -161,7 +164,8 @@ def _start(
     request: requests.PreparedRequest, call: adapter.CallContext, **options: Any
 ) -> Response:
     """Send the request, and return the response as soon as its headers have arrived."""
-    sender, started, response = _get_adapter(os.getpid()), time.monotonic(), Response()
+    sender = _get_adapter(os.getpid())
+    started = time.monotonic()
     reply = sender.send(request, stream=True, **options)
     if call.take_query():
         # The adapter removes the query string to hide it from tracing tools, and adds it back in a
@@ -175,6 +179,11 @@ def _start(
         if not (is_safe and isinstance(request.body, str | bytes | None)):
             raise ProtocolError("The request was sent without its query.")
         reply = sender.send(request, stream=True, **options)
+    if reply.status_code < 200:
+        # More bytes will follow this reply. Close the connection, so that no other call gets them.
+        reply.close()
+        raise ProtocolError(f"The server answered {reply.status_code}, which is not a final reply.")
+    response = Response()
     vars(response).update(vars(reply), elapsed=timedelta(seconds=time.monotonic() - started))
     if location := response.headers.get("Location"):
         # Headers are decoded as Latin-1. Percent-encode the original bytes, so that a file name
@@ -212,7 +221,8 @@ def _read_body(response: Response, limit: int) -> None:
                 raise ProtocolError(f"The reply is larger than {limit // 2**20} MB.")
             body.write(chunk)
     # Store the body where requests does, so that .content and .text work after close().
-    response._content, response._content_consumed = body.getvalue(), True  # type: ignore[attr-defined]
+    response._content = body.getvalue()
+    response._content_consumed = True  # type: ignore[attr-defined]
     body.seek(0)
     response.raw = body
 

@@ -15,6 +15,7 @@ from schoolsoft_auth.exceptions import ProtocolError, TimedOut, Unavailable
 from schoolsoft_auth.http import adapter, transport
 from schoolsoft_auth.testing import SiteSandbox
 
+from ..http.test_own_replies import *  # noqa: F403
 from ..http.test_transport import SCHOOLS, get
 from ..tools import LESSONS, LUNCH, background, log_in, run_concurrently
 from .reporting import tls_and_proxy

@@ -1,0 +1,186 @@
+"""Connections are shared by all users, but a call only ever gets the reply to its own request."""
+
+import json
+import socketserver
+import ssl
+import threading
+import time
+from contextlib import suppress
+from urllib.parse import parse_qs, urlsplit
+
+import pytest
+import trustme
+
+from schoolsoft_auth.client import client_for
+from schoolsoft_auth.exceptions import ProtocolError, TimedOut, Unavailable
+from schoolsoft_auth.http import transport
+from schoolsoft_auth.models import SchoolSoftAccount
+
+
+def interim(status):
+    return f"HTTP/1.1 {status} Wait\r\nLink: </style.css>\r\n\r\n".encode()
+
+
+def final(body):
+    return f"HTTP/1.1 200 OK\r\nContent-Length: {len(body)}\r\n\r\n{body}".encode()
+
+
+class Handler(socketserver.StreamRequestHandler):
+    def handle(self):
+        self.server.sockets.append(self.connection)
+        with suppress(OSError):
+            while request_line := self.rfile.readline():
+                while self.rfile.readline().strip():
+                    pass
+                self.server.answer(self.connection.sendall, request_line.split()[1].decode())
+
+
+class ScriptedServer(socketserver.ThreadingTCPServer):
+    """A server that writes raw bytes. Unless a test replaces answer(), it echoes the path."""
+
+    daemon_threads = True
+
+    def __init__(self, context):
+        super().__init__(("127.0.0.1", 0), Handler)
+        if context:
+            self.socket = context.wrap_socket(self.socket, server_side=True)
+        self.url = f"{'https' if context else 'http'}://127.0.0.1:{self.server_address[1]}"
+        self.sockets = []
+
+    def answer(self, write, target):
+        write(final(target))
+
+    def answer_once(self, function):
+        def answer(write, target):
+            del self.answer
+            function(write, target)
+
+        self.answer = answer
+
+    def ask(self, path, timeout=10, **options):
+        request = transport.prepare("GET", self.url + path)
+        return transport.send(request, timeout=timeout, **options).text
+
+
+@pytest.fixture
+def stack():
+    """A site in tests/neighbours/ can override this to inject a TLS stack."""
+
+
+@pytest.fixture(params=["http", "TLS"])
+def scripted(request, tmp_path, monkeypatch):
+    context = None
+    if request.param == "TLS":
+        authority = trustme.CA()
+        authority.cert_pem.write_to_path(tmp_path / "ca.pem")
+        monkeypatch.setenv("REQUESTS_CA_BUNDLE", str(tmp_path / "ca.pem"))
+        context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+        authority.issue_cert("127.0.0.1").configure_cert(context)
+    with ScriptedServer(context) as server:
+        threading.Thread(target=server.serve_forever, args=[0.01], daemon=True).start()
+        inject = request.getfixturevalue("stack") or suppress
+        with inject():
+            yield server
+        server.shutdown()
+
+
+@pytest.mark.parametrize("stream", [False, True])
+@pytest.mark.parametrize("statuses", [[100], [102], [103], [199], [100, 102, 103] * 20], ids=len)
+def test_interim_replies_are_read_past(scripted, statuses, stream):
+    @scripted.answer_once
+    def answer(write, target):
+        write(b"".join(map(interim, statuses)))
+        time.sleep(0.05)
+        write(final(target))
+
+    assert scripted.ask("/first", stream=stream) == "/first"
+    assert scripted.ask("/second") == "/second"
+    assert len(scripted.sockets) == 1
+
+
+def test_thousands_of_interim_replies_are_at_worst_an_outage(scripted):
+    scripted.answer_once(lambda write, target: write(interim(102) * 5000 + final(target)))
+    with suppress(Unavailable):
+        assert scripted.ask("/first") == "/first"
+    assert scripted.ask("/second") == "/second"
+
+
+def test_endless_interim_replies_end_at_the_deadline(scripted):
+    @scripted.answer_once
+    def answer(write, target):
+        while True:
+            write(interim(102))
+            time.sleep(0.05)
+
+    with pytest.raises(TimedOut):
+        scripted.ask("/first", timeout=0.5)
+
+
+@pytest.mark.parametrize("stream", [False, True])
+def test_a_connection_that_switched_protocols_is_not_reused(scripted, stream):
+    scripted.answer_once(lambda write, target: write(interim(101)))
+    with pytest.raises(ProtocolError, match="answered 101"):
+        scripted.ask("/first", stream=stream)
+    assert scripted.ask("/second") == "/second"
+    assert len(scripted.sockets) == 2
+
+
+STRAY = pytest.mark.parametrize(
+    "stray", [final("stray"), final("stray")[:-5], b"HTTP/1.1 2"], ids=["reply", "head", "part"]
+)
+
+
+@STRAY
+def test_a_connection_that_got_bytes_while_idle_is_not_reused(scripted, stray):
+    @scripted.answer_once
+    def answer(write, target):
+        write(final(target))
+        is_idle.wait(30)
+        write(stray)
+        is_sent.set()
+
+    is_idle = threading.Event()
+    is_sent = threading.Event()
+    assert scripted.ask("/first") == "/first"
+    is_idle.set()
+    assert is_sent.wait(30)
+    time.sleep(0.05)  # Let the bytes cross the loopback interface.
+    assert scripted.ask("/second") == "/second"
+    assert len(scripted.sockets) == 2
+
+
+@STRAY
+@pytest.mark.parametrize("size", [100, 8192, 16000])
+def test_bytes_that_follow_a_reply_reach_no_other_call(scripted, stray, size):
+    # http.client reads 8,192 bytes at a time. Anything after that stays in the TLS buffer.
+    body = "x" * (size - len(final("x" * size)) + size)
+    scripted.answer_once(lambda write, target: write(final(body) + stray))
+    assert scripted.ask("/first") == body
+    assert scripted.ask("/second") == "/second"
+
+
+def test_stray_replies_do_not_use_up_the_pool(scripted):
+    scripted.answer = lambda write, target: write(final(target) + final("stray"))
+    for number in range(70):  # The pool holds 64 connections.
+        assert scripted.ask(f"/{number}") == f"/{number}"
+
+
+def test_a_refresh_never_stores_another_pupils_token(schoolsoft, scripted, settings):
+    def answer(write, target):
+        (spent,) = parse_qs(urlsplit(target).query)["refreshToken"]
+        tokens = {"access_token": f"for-{spent}", "refresh_token": f"after-{spent}"}
+        if spent == "student":
+            write(interim(103))
+            time.sleep(0.4)
+        write(final(json.dumps(tokens)))
+
+    users = {name: schoolsoft.sign_in(username=name) for name in ("student", "sibling")}
+    settings.SCHOOLSOFT_BASE_URL = scripted.url
+    scripted.answer = answer
+    for name, user in users.items():
+        SchoolSoftAccount.objects.filter(user=user).update(refresh_token=name)
+        with suppress(ProtocolError):
+            client_for(user).refresh()
+    for name in ("sibling", "student"):
+        account = SchoolSoftAccount.objects.get(user=users[name])
+        assert (account.access_token, account.refresh_token) == (f"for-{name}", f"after-{name}")
