@@ -22,15 +22,12 @@ FLAGS = [
 
 
 class Chromium(webdriver.Chrome):
-    def __init__(self, *, back_forward_cache=False):
+    def __init__(self):
         options = webdriver.ChromeOptions()
         options.binary_location = require_program("chromium")
         is_root = hasattr(os, "geteuid") and os.geteuid() == 0
         for flag in FLAGS + ["--no-sandbox"] * is_root:
             options.add_argument(flag)
-        if back_forward_cache:
-            # ChromeDriver passes this flag by default, but people's browsers have the cache on.
-            options.add_experimental_option("excludeSwitches", ["disable-back-forward-cache"])
         options.add_experimental_option("prefs", {"intl.accept_languages": "en"})
         options.set_capability("goog:loggingPrefs", {"browser": "ALL"})
         super().__init__(options, webdriver.ChromeService(require_program("chromedriver")))

@@ -5,7 +5,7 @@ from uuid import uuid4
 import pytest
 from django.test import Client
 
-from ..chromium import Chromium, copy_session
+from ..chromium import copy_session
 from ..manual import code_in
 from .site import OWN_BASE
 from .test_libraries import click, wait_until_idle
@@ -26,12 +26,6 @@ HEAD = """
     </script>"""
 HTMX4_CACHE = '<script src="/libraries/htmx4-history-cache.js"></script>'
 only_htmx2 = pytest.mark.parametrize("library", ["htmx2"], indirect=True)
-
-
-@pytest.fixture(scope="module")
-def chromium():
-    with Chromium(back_forward_cache=True) as chromium:
-        yield chromium
 
 
 @pytest.fixture(autouse=True)
@@ -91,6 +85,7 @@ def assert_nothing_private_is_left(browser, first_jump=1):
 
 
 def test_the_caches_are_on_and_keep_working_until_a_sign_out(browser, library):
+    """The other tests prove little if the driver has turned the back/forward cache off."""
     browse(browser)
     click(browser, "#account", "Sibling")
     # Turbo keeps its copies in memory.
