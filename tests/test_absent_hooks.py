@@ -1,6 +1,9 @@
 """If a dependency drops a private hook, the app gets slower or less polished, but calls work."""
 
+import http.client
+import io
 import sys
+from functools import partialmethod
 
 import pytest
 from django.db import connections, transaction
@@ -9,14 +12,16 @@ from django.http import HttpResponse
 from django.test import Client
 from django.urls import path
 from django.views.decorators.cache import cache_page
-from urllib3.connectionpool import HTTPConnectionPool
+from urllib3.connectionpool import HTTPConnectionPool, HTTPSConnectionPool
 
 from schoolsoft_auth.client import client_for
 from schoolsoft_auth.decorators import schoolsoft_required
+from schoolsoft_auth.exceptions import ProtocolError
 from schoolsoft_auth.http import transport
 from schoolsoft_auth.storage import queries
 from schoolsoft_auth.tokens import page_cache
 
+from .http.test_own_replies import final, interim, scripted, stack  # noqa: F401
 from .site import urls
 from .tools import log_in, run
 
@@ -73,18 +78,77 @@ def test_a_refresh_works_without_second_connections(student, monkeypatch):
     assert run("schoolsoft_refresh", "--older-than=0", "--workers=2")[1].startswith("1 refreshed")
 
 
-def test_a_sign_in_works_if_urllib3_ignores_our_connection_class(
-    client, schoolsoft, monkeypatch, caplog
-):
-    def ignore_our_class(pool):
+def remove_urllib3_hook(monkeypatch):
+    def ignore_our_class(pool, new_connection):
         vars(pool).pop("ConnectionCls", None)
         return new_connection(pool)
 
-    new_connection = HTTPConnectionPool._new_conn
-    monkeypatch.setattr(HTTPConnectionPool, "_new_conn", ignore_our_class)
+    for pool_class in (HTTPConnectionPool, HTTPSConnectionPool):
+        replacement = partialmethod(ignore_our_class, pool_class._new_conn)
+        monkeypatch.setattr(pool_class, "_new_conn", replacement)
+    transport._get_adapter.cache_clear()
+
+
+def test_a_sign_in_works_if_urllib3_ignores_our_connection_class(
+    client, schoolsoft, monkeypatch, caplog
+):
+    remove_urllib3_hook(monkeypatch)
     assert log_in(client).status_code == 302
     assert client.get("/lessons/").status_code == 200
     assert caplog.text.count("tracing tools can see queries") == 1
+
+
+@pytest.mark.parametrize(
+    ("method", "body"),
+    [("DELETE", b""), ("delete", b""), ("POST", b""), ("PUT", b"body"), ("GET", b"body")],
+)
+def test_a_write_is_sent_once_with_its_query_if_urllib3_ignores_our_connection_class(
+    schoolsoft, student, monkeypatch, method, body
+):
+    remove_urllib3_hook(monkeypatch)
+    schoolsoft.answer("messages", {})
+    schoolsoft.calls.clear()
+    for _ in range(2):
+        data = io.BytesIO(body) if body else None
+        assert client_for(student).api.request(method, "messages", params={"id": 5}, data=data).ok
+    assert [(call.query, call.body) for call in schoolsoft.calls] == [({"id": "5"}, body)] * 2
+
+
+def test_an_interim_reply_closes_the_connection_if_urllib3_ignores_our_connection_class(
+    scripted,  # noqa: F811
+    monkeypatch,
+):
+    remove_urllib3_hook(monkeypatch)
+    scripted.answer_once(lambda write, target: write(interim(103) + final(target)))
+    with pytest.raises(ProtocolError, match="answered 103"):
+        scripted.ask("/first")
+    assert scripted.ask("/second") == "/second"
+    assert len(scripted.sockets) == 2
+
+
+@pytest.mark.parametrize("first_call", ["sign-in", "refresh", "read"])
+def test_tracers_see_no_query_from_a_first_call_or_a_later_write(
+    schoolsoft, student, client, monkeypatch, first_call
+):
+    def trace(self, method, url, *args, **kwargs):
+        seen.append(url)
+        putrequest(self, method, url, *args, **kwargs)
+
+    seen = []
+    putrequest = http.client.HTTPConnection.putrequest
+    monkeypatch.setattr(http.client.HTTPConnection, "putrequest", trace)
+    schoolsoft.answer("messages", {})
+    transport._get_adapter.cache_clear()
+    if first_call == "sign-in":
+        assert log_in(Client()).status_code == 302
+    elif first_call == "refresh":
+        client_for(student).refresh()
+    else:
+        client_for(student).api.get("messages", params={"id": 4})
+    client_for(student).api.delete("messages", params={"id": 5})
+    assert schoolsoft.calls[-1].query == {"id": "5"}
+    assert len(seen) > 1
+    assert [url for url in seen if "?" in url] == []
 
 
 @pytest.mark.urls(__name__)

@@ -34,9 +34,12 @@ MAX_IDLE = 15
 class CallContext:
     """The deadline and the hidden query string of the HTTP call that is in progress."""
 
-    def __init__(self, seconds: float) -> None:
+    def __init__(self, seconds: float, is_repeatable: bool) -> None:
         self.deadline = Deadline(seconds)
+        # Whether the request does no harm if it goes out without its query and is then sent again.
+        self.is_repeatable = is_repeatable
         self.hides_query = False
+        self.hook_was_called = False
         # The query string, which may hold a password. It is kept out of the URL, where tracing
         # tools would see it, until the request is written to the socket.
         self.query = ""
@@ -44,9 +47,11 @@ class CallContext:
     def take_query(self) -> str:
         """Return the stored query string with a leading "?", and clear `self.query`.
 
-        Return "" if no query string is stored.
+        Return "" if no query string is stored. The connection calls this as it writes the request.
         """
-        query, self.query = self.query, ""
+        query = self.query
+        self.query = ""
+        self.hook_was_called = True
         return f"?{query}" if query else ""
 
 
@@ -101,7 +106,7 @@ class _Connection(HTTPConnection):
             return False  # urllib3's own is_connected has already polled the socket.
         # urllib3-future keeps its parser between calls, which may hold all or part of a reply.
         with suppress(AttributeError):
-            parser = self._protocol  # type: ignore[attr-defined]
+            parser = self._protocol
             if not parser.is_available() or parser._connection.trailing_data[0]:
                 return True
         return urllib3.util.wait_for_read(sock, timeout=0)
@@ -113,7 +118,7 @@ class _Connection(HTTPConnection):
         It would count a connection that holds a stray reply as busy forever, and never close it.
         Once enough of those had built up, every new call would hang.
         """
-        return bool(super().is_saturated and not self.is_idle)  # type: ignore[misc]
+        return bool(super().is_saturated and not self.is_idle)  # type: ignore[misc,attr-defined]
 
     def _new_conn(self) -> Any:
         # Apply the deadline as soon as the socket is open, so that it also covers a slow proxy.
@@ -145,7 +150,8 @@ class _Connection(HTTPConnection):
 
     def send(self, data: Any, *args: Any, **kwargs: Any) -> Any:
         if self.headers_are_next:
-            self.headers_are_next, query = False, current_call.get().take_query()
+            self.headers_are_next = False
+            query = current_call.get().take_query()
             data = data.replace(b" HTTP/1.1\r\n", f"{query} HTTP/1.1\r\n".encode(), 1)
         return super().send(data, *args, **kwargs)
 
@@ -208,9 +214,9 @@ def _with_our_behaviour(original: type) -> type:
 class Adapter(HTTPAdapter):
     """A requests adapter that uses this module's connection classes."""
 
-    # Whether to keep query strings hidden from urllib3 until the request is sent. transport.send()
-    # turns this off if it finds that the installed urllib3 never lets us add the query back.
-    can_hide_query = True
+    # Whether the installed urllib3 calls the hook that adds a hidden query back. It is None until a
+    # call has shown which, and transport.send() sets it.
+    hook_works: bool | None = None
 
     def send(self, *args: Any, **kwargs: Any) -> Response:
         """Send a request, then release the connection pool if urllib3-future has reserved it.
@@ -238,7 +244,10 @@ class Adapter(HTTPAdapter):
         # do not subclass such a fake, and do not hide the query string from it.
         is_real = getattr(original, "send", None) is getattr(HTTPConnection, "send", None)
         pool.ConnectionCls = _with_our_behaviour(original) if is_real else original
-        current_call.get().hides_query = is_real and self.can_hide_query
+        call = current_call.get()
+        # Until the hook is known to work, hide only a query that it would be harmless to lose.
+        can_hide_query = call.is_repeatable if self.hook_works is None else self.hook_works
+        call.hides_query = is_real and can_hide_query
         if versions := getattr(urllib3, "HttpVersion", None):
             # Turn off HTTP/2 and HTTP/3, which urllib3-future offers. They share a socket between
             # requests, so closing it at one request's deadline would break the others.

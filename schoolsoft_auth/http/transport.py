@@ -109,18 +109,21 @@ def send(
     credentials: Mapping[str, str] | None = None,
     limit: int = STEP_LIMIT,
     stream: bool = False,
+    is_write: bool = False,
     **options: Any,
 ) -> Response:
     """Send a request exactly once, and return the response whatever its status.
 
-    `credentials` are extra headers that are sent, but left out of `response.request`. Raise
-    Unavailable if there is no complete reply in time, and ProtocolError if the body is corrupt or
-    larger than `limit` bytes.
+    `credentials` are extra headers that are sent, but left out of `response.request`. Pass
+    `is_write` for a request that could change data even without its query, such as a DELETE.
+
+    Raise Unavailable if there is no complete reply in time. Raise ProtocolError if the server
+    switches protocols, or if the body is corrupt or larger than `limit` bytes.
     """
     secret = request.copy()
     secret.headers.update(credentials or {})
     options = _merge_environment(request.url or "", **options)
-    call = adapter.CallContext(timeout)
+    call = adapter.CallContext(timeout, is_repeatable=request.body is None and not is_write)
     running = adapter.current_call.set(call)
     error: SchoolSoftError
     try:
@@ -167,18 +170,18 @@ def _start(
     sender = _get_adapter(os.getpid())
     started = time.monotonic()
     reply = sender.send(request, stream=True, **options)
-    if call.take_query():
+    if call.query:
         # The adapter removes the query string to hide it from tracing tools, and adds it back in a
         # urllib3 hook. That hook was not called, so the server got the request without its query.
         logger.warning("This version of urllib3 is not supported: tracing tools can see queries.")
-        sender.can_hide_query = False
+        sender.hook_works = False
         reply.close()
-        # Send the request again only if that is safe: its method only reads, or the server refused
-        # it.
-        is_safe = request.method in ("GET", "HEAD") or not reply.ok
-        if not (is_safe and isinstance(request.body, str | bytes | None)):
+        if not call.is_repeatable:
             raise ProtocolError("The request was sent without its query.")
+        call.query = ""
         reply = sender.send(request, stream=True, **options)
+    elif call.hook_was_called and sender.hook_works is None:
+        sender.hook_works = True
     if reply.status_code < 200:
         # More bytes will follow this reply. Close the connection, so that no other call gets them.
         reply.close()
@@ -186,11 +189,21 @@ def _start(
     response = Response()
     vars(response).update(vars(reply), elapsed=timedelta(seconds=time.monotonic() - started))
     if location := response.headers.get("Location"):
-        # Headers are decoded as Latin-1. Percent-encode the original bytes, so that a file name
-        # such as "läxa.pdf" is not encoded twice when the caller requests it.
-        with suppress(UnicodeEncodeError):
-            response.headers["Location"] = quote(location.encode("latin-1"), string.punctuation)
+        response.headers["Location"] = _encode_location(location)
     return response
+
+
+def _encode_location(location: str) -> str:
+    """Return a Location header fully percent-encoded, keeping the escapes that it already has.
+
+    SchoolSoft may send a file name such as "100% läxa.pdf" as it is. If the URL were left partly
+    encoded, requests would encode it a second time when the caller asks for the file.
+    """
+    location = re.sub(r"%(?![0-9A-Fa-f]{2})", "%25", location)
+    # Headers are decoded as Latin-1, so this encodes the bytes that the server sent.
+    with suppress(UnicodeEncodeError):
+        return quote(location.encode("latin-1"), string.punctuation)
+    return location
 
 
 @functools.cache

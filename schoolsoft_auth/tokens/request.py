@@ -2,6 +2,8 @@
 
 import logging
 import math
+import os
+import re
 from typing import Any
 
 import requests
@@ -16,19 +18,30 @@ from ..http import transport
 
 logger = logging.getLogger("schoolsoft_auth")
 
+# The characters that RFC 9110 allows in a method.
+HTTP_METHOD = re.compile(r"[-!#$%&'*+.^_`|~0-9A-Za-z]+")
+
 
 class DataRequest:
     """One HTTP request, built from the keyword arguments that `requests.request()` takes.
 
-    The constructor raises ValueError if `path` could lead outside the server's root URL.
+    The constructor raises ValueError if `path` could lead outside the server's root URL, or if the
+    method, `timeout`, `verify` or `cert` is unusable.
     """
 
     def __init__(self, method: str, path: str, arguments: dict[str, Any]) -> None:
-        self.method, self.path, self.arguments = method, transport.validate_path(path), arguments
+        if not HTTP_METHOD.fullmatch(method):
+            raise ValueError('The method must be one word, such as "GET".')
+        self.method = method.upper()
+        self.path = transport.validate_path(path)
+        self.arguments = arguments
         arguments.pop("allow_redirects", None)
         names = ("stream", "verify", "cert", "proxies")
         self.options = {name: arguments.pop(name) for name in names if name in arguments}
+        _validate_tls_files(self.options)
         self.timeout = _total_seconds(arguments.pop("timeout", None))
+        if not 0 < self.timeout < math.inf:
+            raise ValueError("The timeout must be a positive, finite number of seconds.")
         self._prepared: requests.PreparedRequest | None = None
 
     def url(self, grant: Grant) -> str:
@@ -39,17 +52,20 @@ class DataRequest:
         """Send the request with the headers in `credentials`, and return the response.
 
         Raise Unavailable for a 408, a 429, a 5xx or no reply, or if the circuit breaker is open.
+        Raise ValueError if one of the caller's headers cannot be sent.
         """
         with grant.labelling_errors():
             prepared = self._prepare(grant)
-            if "Cookie" in credentials and (own := prepared.headers.get("Cookie")):
-                credentials = {"Cookie": f"{credentials['Cookie']}; {own!s}"}
+            own_cookies = prepared.headers.get("Cookie")
+            if own_cookies and "Cookie" in credentials:
+                credentials = {"Cookie": f"{credentials['Cookie']}; {own_cookies!s}"}
             with CircuitBreaker(grant.server.root_url).guard(grant.user_id, self.timeout):
                 response = transport.send(
                     prepared,
                     credentials=credentials,
                     timeout=self.timeout,
                     limit=transport.DATA_LIMIT,
+                    is_write=self.method not in ("GET", "HEAD"),
                     **self.options,
                 )
             if logger.isEnabledFor(logging.DEBUG):
@@ -63,6 +79,7 @@ class DataRequest:
         """Return the prepared request. When it is sent a second time, rewind a streamed body."""
         if self._prepared is None:
             self._prepared = transport.prepare(self.method, self.url(grant), **self.arguments)
+            _validate_headers(self._prepared)
         elif not isinstance(self._prepared.body, str | bytes | None):
             try:
                 rewind_body(self._prepared)
@@ -79,6 +96,32 @@ class DownloadRequest(DataRequest):
         if not self.path.startswith(f"{grant.tenant}/"):
             raise ValueError("A download must stay under its own school: /files/<slug>/.")
         return f"{conf.BASE_URL}/files/{self.path}"
+
+
+def _validate_headers(request: requests.PreparedRequest) -> None:
+    """Raise ValueError for a header that HTTP cannot carry.
+
+    Otherwise it would fail while the request is sent, and look like an outage. The message leaves
+    out the value, which may be private.
+    """
+    for name, value in request.headers.items():
+        if not name.isascii():
+            raise ValueError(f"The header name {name!r} must be ASCII.")
+        if isinstance(value, str) and not value.isascii() and max(value) > "\xff":
+            raise ValueError(
+                f"The {name} header has a character that is not in Latin-1. "
+                "Encode the value first, for example with urllib.parse.quote()."
+            )
+
+
+def _validate_tls_files(options: dict[str, Any]) -> None:
+    """Raise ValueError if `verify` or `cert` names a missing file, which is not an outage."""
+    for name in ("verify", "cert"):
+        value = options.get(name)
+        paths = value if isinstance(value, tuple | list) else [value]
+        for path in paths:
+            if path and isinstance(path, str | os.PathLike) and not os.path.exists(path):
+                raise ValueError(f"The `{name}` argument names a file that does not exist: {path}")
 
 
 def _total_seconds(timeout: Any) -> float:

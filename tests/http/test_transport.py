@@ -243,3 +243,48 @@ def test_a_finished_calls_deadline_does_not_close_its_connection(schoolsoft):
     time.sleep(0.6)
     get(schoolsoft)
     assert len({call.connection for call in schoolsoft.calls}) == 1
+
+
+@pytest.mark.parametrize(
+    ("sent", "requested"),
+    [
+        ("100% klar.pdf", "100%25%20klar.pdf"),
+        ("100% läxa.pdf", "100%25%20l%C3%A4xa.pdf"),
+        ("100%%20klar.pdf", "100%25%20klar.pdf"),
+        ("100%25%20klar.pdf", "100%25%20klar.pdf"),
+        ("100%klar ä.pdf", "100%25klar%20%C3%A4.pdf"),
+        ("läxa 100%?md5=a%2Fb", "l%C3%A4xa%20100%25?md5=a%2Fb"),
+    ],
+)
+def test_a_file_name_with_a_percent_sign_is_encoded_once(schoolsoft, student, sent, requested):
+    location = f"/files/sandbox/{sent}".encode().decode("latin-1")
+    schoolsoft.answer("download", b"", status=302, headers={"Location": location})
+    web = client_for(student).web
+    assert web.get(web.get("download").headers["Location"]).ok
+    assert schoolsoft.calls[-1].target == f"/files/sandbox/{requested}"
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        ({"headers": {"X-Name": "Łukasz"}}, "X-Name header"),
+        ({"cookies": {"name": "Łukasz"}}, "Cookie header"),
+        ({"headers": {"X-Läxa": "a"}}, "must be ASCII"),
+        ({"method": "GET "}, "one word"),
+        ({"timeout": -1}, "positive"),
+        ({"timeout": float("inf")}, "finite"),
+        ({"verify": "missing.pem"}, "does not exist"),
+        ({"cert": (__file__, "missing.key")}, "does not exist"),
+    ],
+)
+def test_a_callers_mistake_is_a_value_error_not_an_outage(schoolsoft, student, arguments, words):
+    schoolsoft.calls.clear()
+    with pytest.raises(ValueError, match=words) as caught:
+        client_for(student).api.request(**{"method": "GET", "path": LUNCH, **arguments})
+    assert "Łukasz" not in str(caught.value)
+    assert schoolsoft.calls == []
+
+
+@pytest.mark.parametrize("value", ["Åsa", "Łukasz".encode()])
+def test_a_header_in_latin_1_or_in_bytes_is_sent(student, value):
+    assert client_for(student).api.get(LUNCH, headers={"X-Name": value}).ok
