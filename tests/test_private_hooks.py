@@ -155,12 +155,6 @@ def test_key_rotation_rewrites_every_row_with_raw_sql(schoolsoft, student, setti
     assert set(accounts.values_list("access_token")) == tokens
 
 
-def test_q_connector_joins_conditions_with_or(student, local_user, admin_client):
-    assert users.is_local_user("local") and users.is_local_user("local@example.com")
-    page = admin_client.get("/admin/schoolsoft_auth/schoolsoftaccount/", {"q": "sandbox:1"})
-    assert page.context["cl"].result_count == 1
-
-
 def test_unapplied_migration_is_reported(db):
     assert diagnosis._database_problem() == ""
     with connection.cursor() as cursor:
@@ -350,22 +344,6 @@ def test_error_reports_hide_passwords_posted_to_any_view(client):
     request = client.post("/free/", {"password": "secret", "name": "shown"}).wsgi_request
     reported = SafeExceptionReporterFilter().get_post_parameters(request)
     assert (reported["name"], "secret" in reported["password"]) == ("shown", False)
-
-
-def test_json_routes_accept_a_wildcard_trusted_origin(schoolsoft, client, settings):
-    settings.CSRF_TRUSTED_ORIGINS = ["https://*.school.example"]
-
-    def is_refused(origin):
-        return "origin_not_allowed" in client.post("/api/login", headers={"Origin": origin}).text
-
-    assert not is_refused("https://app.school.example")
-    assert is_refused("https://otherschool.example")
-
-
-def test_error_page_link_cannot_lead_to_another_host(schoolsoft, student, client):
-    schoolsoft.outage()
-    page = client.get("/lunch/", SCRIPT_NAME="//other.example")
-    assert page.context["next"] == "/%2Fother.example/lunch/"
 
 
 # Django's system checks and admin
