@@ -111,6 +111,7 @@ class SchoolSoftBackend(SessionBackend):
             return compat.call(self, "finish", request, attempt, code, link_to=link_to)
         except SignInExpired as error:
             failure = ProtocolError(f"SchoolSoft refused the code that it had just given. {error}")
+            failure.schoolsoft_says = error.schoolsoft_says
             log_failure(failure, f"A sign-in at {attempt.school} failed")
             raise failure from error
 

@@ -33,6 +33,7 @@ from .accounts import users
 from .backends import SchoolSoftBackend
 from .conf import ROLES, conf
 from .models import SchoolSoftAccount
+from .protocol import AuthV2
 from .schools import ANY, School
 from .views import NonAtomicMixin
 
@@ -58,6 +59,7 @@ SETTINGS = {
     "REFRESH_MARGIN": ("E010", "Use a number that is not negative, such as 60."),
     "THROTTLE": ("E011", 'The keys are "account", "address", "window" and "proxies".'),
     "OTHER_FORMS": ("W009", "Use True or False."),
+    "PROTOCOL": ("W016", "Name a valid subclass of schoolsoft_auth.protocol.AuthV2."),
 }
 # The options that set a time-out for each cache backend. Older versions of redis-py have no
 # time-out by default.
@@ -91,7 +93,7 @@ def check_settings(**kwargs: Any) -> list[CheckMessage]:
             text = "A strict session cookie is not sent when SchoolSoft's page returns the browser."
             found.append(_message("W004", text, 'Set SESSION_COOKIE_SAMESITE to "Lax".'))
     if not found:
-        found += _check_groups()
+        found += _check_groups() + _check_protocol_members()
     has_providers = getattr(settings, "SCHOOLSOFT_OAUTH2_PROVIDERS", None)
     if has_providers and not apps.is_installed("schoolsoft_auth.oauth2"):
         hint = 'Add "schoolsoft_auth.oauth2" to INSTALLED_APPS.'
@@ -112,6 +114,18 @@ def _check_groups() -> list[CheckMessage]:
                 text = f"SCHOOLSOFT_GROUPS has {str(key)!r}, which is no role or allowed school."
                 hint = f"Did you mean {roles[0]!r}?" if roles else "Compare SCHOOLSOFT_SCHOOLS."
                 found.append(_message("W013", text, hint))
+    return found
+
+
+def _check_protocol_members() -> list[CheckMessage]:
+    """Return a warning for each member of the protocol class that looks like a misspelling."""
+    found = []
+    known = [name for name in vars(AuthV2) if not name.startswith("_")]
+    for name in dir(conf.PROTOCOL):
+        nearest = difflib.get_close_matches(name, known, n=1, cutoff=0.7)
+        if nearest and name not in known and not name.startswith("_"):
+            text = f"SCHOOLSOFT_PROTOCOL has {name!r}, which the app does not use."
+            found.append(_message("W017", text, f"Did you mean {nearest[0]!r}?"))
     return found
 
 

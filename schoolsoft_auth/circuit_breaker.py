@@ -1,9 +1,10 @@
-"""A circuit breaker, which keeps a server that hangs from tying up all the site's workers.
+"""A circuit breaker, which stops calls to a server that hangs or that limits the site's calls.
 
-The breaker opens after three time-outs in a row, unless all three were for the same caller. While
-it is open, calls raise Unavailable at once. Every 30 seconds it lets one call through, the "trial
-call", to test the server. It closes as soon as a call gets any reply, even an error, because a
-quick error does not block a worker.
+The breaker opens after three time-outs in a row, unless all three were for the same caller. It also
+opens after three different users in a row have got a 429. While it is open, calls raise Unavailable
+at once. After 30 seconds, or the wait that the 429 asked for, it lets one call through, the "trial
+call", to test the server. It closes as soon as a call gets any other reply, even an error, because
+a quick error does not block a worker.
 
 The state is spread over several cache keys, because add() is the only operation that is atomic in
 every cache backend.
@@ -18,7 +19,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 
 from .conf import conf
-from .exceptions import SchoolSoftError, TimedOut, Unavailable
+from .exceptions import OverrideFailed, RateLimited, SchoolSoftError, TimedOut, Unavailable
 from .storage import cache
 from .storage.cache import make_key
 
@@ -28,6 +29,9 @@ logger = logging.getLogger("schoolsoft_auth")
 TRIAL_INTERVAL = 30
 # The cache forgets a breaker's state after this many seconds without an HTTP request.
 STATE_LIFETIME = 86400
+# The reasons for which a breaker can be open.
+HANGS = 1
+RATE_LIMITED = 2
 
 
 @dataclass
@@ -35,7 +39,7 @@ class GuardedCall:
     """The object that CircuitBreaker.guard() yields to the code that calls the server.
 
     That code sets `was_made` to False if it made no HTTP request after all. The breaker then counts
-    neither a success nor a time-out.
+    neither a success nor a failure.
     """
 
     was_made: bool = True
@@ -47,70 +51,100 @@ def open_circuits(root_urls: Iterable[str]) -> list[str]:
     return [by_key[key] for key in cache.without_database().get_many(by_key)]
 
 
+def refusing_circuits(root_urls: Iterable[str]) -> dict[str, int]:
+    """Return the reason for each URL whose breaker is open, and allows no trial call yet."""
+    breakers = [CircuitBreaker(url) for url in root_urls]
+    keys = [key for breaker in breakers for key in (breaker.open_key, breaker.next_trial_key)]
+    state = cache.without_database().get_many(keys)
+    return {
+        breaker.root_url: state[breaker.open_key]
+        for breaker in breakers
+        if breaker.open_key in state and breaker.next_trial_key in state
+    }
+
+
 class CircuitBreaker:
     """The circuit breaker for all the calls under one root URL."""
 
     def __init__(self, root_url: str) -> None:
-        self.root_url, prefix = root_url, make_key("outage", root_url)
-        # These two keys record which person had the first and the second time-out.
+        self.root_url = root_url
+        prefix = make_key("outage", root_url)
+        # These two keys record which caller had the first and the second time-out.
         self.timeout_keys = [f"{prefix}:first", f"{prefix}:second"]
-        # This key exists while the breaker is open.
+        # These two record the first and the second user who got a 429.
+        self.rate_limit_keys = [f"{prefix}:first-429", f"{prefix}:second-429"]
+        # This key exists while the breaker is open, and holds the reason.
         self.open_key = f"{prefix}:begun"
         # This key holds the time when the open breaker next lets a call through, and expires then.
         self.next_trial_key = f"{prefix}:pause"
-        self.keys = [*self.timeout_keys, self.open_key, self.next_trial_key]
+        self.keys = [*self.timeout_keys, *self.rate_limit_keys, self.open_key, self.next_trial_key]
 
-    def check(self) -> bool:
+    def check(self) -> int | None:
         """Raise Unavailable if the circuit breaker is blocking calls to the server.
 
-        Otherwise return False if calls are flowing normally. Return True if the server has been
-        timing out, but it is time to test it with one trial call.
+        Otherwise return None if calls are flowing normally. If the breaker is open, but it is time
+        to test the server with one trial call, return the reason for which it opened.
         """
-        state = self._cache.get_many(self.keys)
-        if self.open_key in state and self.next_trial_key in state:
-            raise self._not_tried(state[self.next_trial_key] - time.time())
-        return self.open_key in state
+        state = self._cache.get_many([self.open_key, self.next_trial_key])
+        reason: int | None = state.get(self.open_key)
+        if reason and self.next_trial_key in state:
+            raise self._not_tried(reason, state[self.next_trial_key] - time.time())
+        return reason
 
     @contextmanager
-    def guard(self, person: object = None, timeout: float | None = None) -> Iterator[GuardedCall]:
-        """Run the block, which makes one HTTP call, and record whether the call timed out.
+    def guard(
+        self, user_id: object = None, timeout: float | None = None, *, username: str = ""
+    ) -> Iterator[GuardedCall]:
+        """Run the block, which makes one HTTP call, and record a time-out or a 429.
 
-        After repeated time-outs the circuit breaker opens. This method then raises Unavailable
-        without running the block, except for an occasional trial call that tests the server.
+        While the breaker is open, this raises Unavailable without running the block, except for an
+        occasional trial call that tests the server.
 
-        `person` identifies the caller, so that one caller's time-outs cannot block everyone's
-        calls. It is a user's primary key, or the username that was typed at a sign-in.
+        Pass the `user_id` of a signed-in user, or the `username` that was typed at a sign-in. One
+        caller's failures then cannot block everyone's calls.
         """
         timeout = timeout or conf.TIMEOUT
-        is_trial = self.check()
+        open_for = self.check()
         # While one call tests the server, all others are refused. Limit how long that lasts, in
         # case this call has a very long timeout.
         trial_seconds = min(timeout, max(conf.TIMEOUT, TRIAL_INTERVAL))
-        if is_trial and not self._claim_trial(trial_seconds):
-            raise self._not_tried(trial_seconds)
-        call, timed_out, was_answered = GuardedCall(), False, False
+        if open_for and not self._claim_trial(trial_seconds):
+            raise self._not_tried(open_for, trial_seconds)
+        call = GuardedCall()
+        is_conclusive = False
         try:
             yield call
-            was_answered = True
+            is_conclusive = call.was_made
+            if is_conclusive:
+                self.close()
+        except TimedOut:
+            is_conclusive = call.was_made and timeout >= conf.TIMEOUT
+            if is_conclusive:
+                self._record_timeout(user_id or username or secrets.token_hex(), open_for)
+            raise
+        except RateLimited as error:
+            # Anyone can provoke a 429 at the login form, so only signed-in users count.
+            is_conclusive = call.was_made and user_id is not None
+            if is_conclusive:
+                self._record_rate_limit(user_id, open_for, error.retry_after)
+            raise
         except SchoolSoftError as error:
-            timed_out = isinstance(error, TimedOut)
-            was_answered = not timed_out
+            is_conclusive = call.was_made and not isinstance(error, OverrideFailed)
+            if is_conclusive:
+                self.close()
             raise
         finally:
-            if call.was_made and was_answered:
-                self.close()
-            elif call.was_made and timed_out and timeout >= conf.TIMEOUT:
-                self._record_timeout(make_key("person", person or secrets.token_hex()), is_trial)
-            elif is_trial:
-                # This trial says nothing about the server, because no call was made or its timeout
-                # was too short. Allow another trial call at once.
+            if open_for and not is_conclusive:
+                # This trial says nothing about the server, so allow another one at once.
                 self._cache.delete(self.next_trial_key)
 
     def close(self) -> None:
-        """Close the breaker, so that calls go through, and forget earlier time-outs."""
-        if self._cache.get_many(self.keys):
+        """Close the breaker, so that calls go through, and forget earlier failures."""
+        state = self._cache.get_many(self.keys)
+        if state:
             if self._cache.delete(self.open_key):
-                logger.warning("%s no longer hangs; calls go through again.", self.root_url)
+                what = "limits calls" if state.get(self.open_key) == RATE_LIMITED else "hangs"
+                logger.warning("%s no longer %s; calls go through again.", self.root_url, what)
             self._cache.delete_many(self.keys)
 
     @property
@@ -127,25 +161,51 @@ class CircuitBreaker:
         is_claimed = self._cache.add(key, time.time() + seconds, math.ceil(seconds) + 1)
         return is_claimed or self._cache.get(key) is None
 
-    def _record_timeout(self, person: str, is_trial: bool) -> None:
-        """Count a time-out. At the third in a row, open the circuit breaker to block further calls.
+    def _record_timeout(self, caller: object, open_for: int | None) -> None:
+        """Count a time-out, and open the breaker at the third, unless all were for one caller.
 
-        Do not open it if all three were for the same caller. If `is_trial` is True, the breaker is
-        already open and this call was testing the server, so it stays open.
+        If the breaker is already open, this call was testing the server, so it stays open.
         """
-        if not is_trial:
+        if not open_for:
+            person = make_key("person", caller)
             if any(self._cache.add(key, person, STATE_LIFETIME) for key in self.timeout_keys):
                 return
             if set(self._cache.get_many(self.timeout_keys).values()) <= {person}:
                 return
-        # Set `next_trial_key` before `open_key`, or the open breaker could let another worker's
-        # call through at once.
-        self._cache.set(self.next_trial_key, time.time() + TRIAL_INTERVAL, TRIAL_INTERVAL)
-        if self._cache.add(self.open_key, 1, STATE_LIFETIME):
+        if self._open(HANGS, TRIAL_INTERVAL):
             logger.warning("%s hangs; calls there fail at once until it answers.", self.root_url)
 
-    def _not_tried(self, retry_after: float) -> Unavailable:
-        error = Unavailable(f"Not tried: the last calls to {self.root_url} timed out.")
+    def _record_rate_limit(self, user_id: object, open_for: int | None, seconds: int) -> None:
+        """Count a 429, and open the breaker for `seconds` at the third different user's.
+
+        If the breaker is already open for that reason, it stays open.
+        """
+        if open_for == HANGS:
+            self.close()  # A 429 is a reply, so the server no longer hangs.
+        if open_for != RATE_LIMITED:
+            self._cache.delete_many(self.timeout_keys)
+            person = make_key("person", user_id)
+            for key in self.rate_limit_keys:
+                if self._cache.add(key, person, STATE_LIFETIME):
+                    return
+                if self._cache.get(key) in (person, None):
+                    return
+        if self._open(RATE_LIMITED, seconds):
+            logger.warning("%s limits calls; they fail at once for %d s.", self.root_url, seconds)
+
+    def _open(self, reason: int, seconds: int) -> bool:
+        """Refuse calls for `seconds`. Return whether the breaker was closed until now."""
+        # Set `next_trial_key` before `open_key`, or the open breaker could let another worker's
+        # call through at once.
+        self._cache.set(self.next_trial_key, time.time() + seconds, seconds)
+        return bool(self._cache.add(self.open_key, reason, STATE_LIFETIME))
+
+    def _not_tried(self, reason: int, retry_after: float) -> Unavailable:
+        error: Unavailable
+        if reason == RATE_LIMITED:
+            error = RateLimited(f"Not tried: the last calls to {self.root_url} got a 429.")
+        else:
+            error = Unavailable(f"Not tried: the last calls to {self.root_url} timed out.")
         error.retry_after = max(1, math.ceil(retry_after))
         error.log_level = logging.DEBUG  # A warning was logged when the breaker opened.
         return error

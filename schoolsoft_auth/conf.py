@@ -11,7 +11,10 @@ from urllib.parse import urlsplit
 from cryptography.fernet import Fernet
 from django.conf import settings
 from django.core.exceptions import ImproperlyConfigured
+from django.utils.module_loading import import_string
 
+from .http.transport import is_valid_header
+from .protocol import AuthV2
 from .schools import AllowList, School, parse_entry
 
 ROLES = ("student", "guardian")
@@ -98,6 +101,18 @@ class Settings:
         if value not in ("auto", "query", "json"):
             raise _error("DIALECT", f"cannot be {value!r}")
         return value
+
+    @property
+    def PROTOCOL(self) -> AuthV2:
+        """An instance of the site's subclass of AuthV2, or of AuthV2 itself."""
+        path = _get("PROTOCOL", None) or "schoolsoft_auth.protocol.AuthV2"
+        try:
+            cls: Any = import_string(path) if isinstance(path, str) else None
+        except ImportError as error:
+            raise _error("PROTOCOL", f"cannot be imported: {error}") from error
+        if not (isinstance(cls, type) and issubclass(cls, AuthV2)):
+            raise _error("PROTOCOL", "must be the dotted path of a subclass of AuthV2")
+        return _protocol(cls)  # type: ignore[arg-type]
 
     @property
     def ENCRYPTION_KEYS(self) -> tuple[str | bytes, ...]:
@@ -210,6 +225,27 @@ def _seconds(name: str, default: float) -> float:
     if type(value) not in (int, float) or not 0 <= value < math.inf:
         raise _error(name, f"must be a number of seconds, not {value!r}")
     return float(value)
+
+
+@functools.cache
+def _protocol(cls: type[AuthV2]) -> AuthV2:
+    """Return a validated instance of a protocol class. No message shows a header's value."""
+    protocol = cls()
+    ids = protocol.client_ids
+    if not (_maps_to_strings(ids) and set(ids) <= set(ROLES)):
+        raise _error("PROTOCOL.client_ids", 'must map "student" or "guardian" to a string')
+    headers = protocol.headers
+    if not (_maps_to_strings(headers) and all(is_valid_header(*each) for each in headers.items())):
+        raise _error("PROTOCOL.headers", "must map header names to strings of printable ASCII")
+    # An empty message, or a single letter of a bare string, would match every refusal.
+    messages = _strings("PROTOCOL.dead_token_messages", protocol.dead_token_messages)
+    if not all(message.strip() for message in messages):
+        raise _error("PROTOCOL.dead_token_messages", "cannot have an empty message")
+    return protocol
+
+
+def _maps_to_strings(value: object) -> bool:
+    return isinstance(value, Mapping) and all(isinstance(item, str) for item in value.values())
 
 
 @functools.cache

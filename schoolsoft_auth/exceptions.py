@@ -1,8 +1,8 @@
 """The app's exceptions. This module does not import Django.
 
-`str(error)` is meant for the log. It never contains text from a reply, which could echo a secret.
-`error.title` and `error.message` are shown to the user, and `error.summary` in the admin. Those
-three are translated at the point where they are displayed.
+`str(error)` is meant for the log. It quotes a reply only through http/explaining.py, because a
+reply can echo a secret. `error.title` and `error.message` are shown to the user, and
+`error.summary` in the admin. Those three are translated at the point where they are displayed.
 """
 
 from collections.abc import Mapping, Sequence
@@ -30,6 +30,8 @@ class SchoolSoftError(Exception):
     redirects_to_login = False
     # The name and label of the OAuth 2.0 provider that failed. Both are empty for SchoolSoft.
     provider = provider_label = ""
+    # SchoolSoft's own explanation, which the login form quotes. It is empty if there is none.
+    schoolsoft_says = ""
     # This replaces `message` if the error comes from an OAuth 2.0 provider instead of SchoolSoft.
     # %(name)s stands for the provider's label.
     provider_message = ""
@@ -161,9 +163,17 @@ class Unavailable(SchoolSoftError):
 
 
 class TimedOut(Unavailable):
-    """The server did not answer in time. Only this kind of failure opens the circuit breaker."""
+    """The server did not answer in time. Several of these in a row open the circuit breaker."""
 
     summary = gettext_noop("Timed out")
+
+
+class RateLimited(Unavailable):
+    """The server answered 429. `retry_after` is the number of seconds that it asked us to wait."""
+
+    message = gettext_noop("SchoolSoft is busy, and has asked this site to wait.")
+    provider_message = gettext_noop("%(name)s is busy, and has asked this site to wait.")
+    summary = gettext_noop("Too many calls")
 
 
 class RevocationFailed(Unavailable):
@@ -199,6 +209,12 @@ class ClientRefused(ProtocolError):
     )
 
 
+class OverrideFailed(ProtocolError):
+    """The site's SCHOOLSOFT_PROTOCOL class made a mistake, so the request was not sent."""
+
+    summary = gettext_noop("Error in the site")
+
+
 class RouteMissing(ProtocolError):
     """The server has no such endpoint, so it has not checked any password or token."""
 
@@ -215,6 +231,10 @@ class TokenRejected(ProtocolError):
     """SchoolSoft refused to give session cookies for an access token that had not expired."""
 
     summary = gettext_noop("No cookies")
+    message = gettext_noop(
+        "SchoolSoft did not let this site in. Open SchoolSoft itself, because it may be waiting "
+        "for you to accept new terms or change your password. Then try again."
+    )
 
 
 class NotJSON(ProtocolError, requests.JSONDecodeError):
@@ -267,9 +287,9 @@ class Doubt(SchoolSoftError):
 
 
 class UnclearRefusal(Doubt, ReauthenticationRequired):
-    """A refresh got a 400 or 401 without SchoolSoft's own error message.
+    """A refresh was refused, but not in words that are known to mean a dead token.
 
-    A proxy could have sent that reply, so the tokens may still work.
+    The reply could come from a proxy, or ask for a newer app, so the tokens may still work.
     """
 
 
@@ -304,3 +324,9 @@ def class_named(name: str) -> type[SchoolSoftError]:
             return cls
         classes += cls.__subclasses__()
     return Unavailable
+
+
+def summary_of(name: str) -> str:
+    """Return the untranslated summary for a class name from the `last_error` column."""
+    cls = class_named(name)
+    return cls.summary if cls.__name__ == name else OverrideFailed.summary

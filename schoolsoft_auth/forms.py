@@ -17,27 +17,27 @@ from . import compat
 from .authv2.replies import ListedSchool
 from .backends import get_backend
 from .conf import conf
-from .exceptions import SchoolSoftError, Unavailable, WrongLocalPassword
+from .exceptions import (
+    RateLimited,
+    SchoolSoftError,
+    TokenRejected,
+    Unavailable,
+    UnknownUser,
+    WrongLocalPassword,
+    WrongRole,
+)
 from .logs import log_failure
 from .models import Role
 from .redaction import Secret, hide_locals
 from .schools import School
 from .signin import directory, flow, policies, throttle
 from .signin.flow import Attempt
+from .wording import message_for
 
 NO_AUTOCORRECT = {"autocapitalize": "none", "autocorrect": "off", "spellcheck": "false"}
 # The fields that can get the keyboard focus, in the order in which the page shows them.
 FOCUS_ORDER = ("local_password", "school", "username", "password")
 MAX_MATCHES = 8
-MESSAGES = {
-    "unavailable": _(
-        "SchoolSoft is not answering. Your password has not been refused. Try again in a minute."
-    ),
-    "protocol_error": _(
-        "SchoolSoft is not answering as expected. Your password has not been refused. "
-        "Try again in a minute."
-    ),
-}
 
 
 @contextmanager
@@ -51,19 +51,40 @@ def as_form_errors(*, is_schoolsofts_password: bool = False) -> Iterator[None]:
         yield
     except SchoolSoftError as error:
         log_failure(error, "A sign-in form was refused")
-        message = MESSAGES.get(error.code) or gettext(error.message)
-        if "browser" in conf.LOGIN_METHODS and is_schoolsofts_password:
-            if error.code == "throttled":
-                message = _(
-                    "Too many wrong passwords. Wait a few minutes, or sign in now with "
-                    "“Continue on SchoolSoft's page”."
-                )
-            elif error.code == "unknown_user" and Role.GUARDIAN in conf.ROLES:
-                message = _(
-                    "SchoolSoft has no student with that username. If you are a guardian, choose "
-                    "Guardian. If not, check the username and the school."
-                )
+        offers_browser = is_schoolsofts_password and "browser" in conf.LOGIN_METHODS
+        message = _form_message(error, offers_browser)
+        # Our own message for an unknown user is more helpful than SchoolSoft's.
+        if error.schoolsoft_says and not isinstance(error, UnknownUser | WrongRole):
+            quotation = gettext("SchoolSoft says: “%(words)s”") % {"words": error.schoolsoft_says}
+            message = f"{message} {quotation}"
         raise ValidationError(message, code=error.code) from None
+
+
+def _form_message(error: SchoolSoftError, offers_browser: bool) -> str:
+    """Return the error's message, reworded for someone who has just typed a password."""
+    if isinstance(error, RateLimited | TokenRejected):
+        return " ".join([gettext("Your password has not been refused."), message_for(error)])
+    if error.code == "unavailable":
+        return gettext(
+            "SchoolSoft is not answering. Your password has not been refused. "
+            "Try again in a minute."
+        )
+    if error.code == "protocol_error":
+        return gettext(
+            "SchoolSoft is not answering as expected. Your password has not been refused. "
+            "Try again in a minute."
+        )
+    if offers_browser and error.code == "throttled":
+        return gettext(
+            "Too many wrong passwords. Wait a few minutes, or sign in now with "
+            "“Continue on SchoolSoft's page”."
+        )
+    if offers_browser and error.code == "unknown_user" and Role.GUARDIAN in conf.ROLES:
+        return gettext(
+            "SchoolSoft has no student with that username. If you are a guardian, choose "
+            "Guardian. If not, check the username and the school."
+        )
+    return message_for(error)
 
 
 def hide_local_password(request: HttpRequest) -> QueryDict:

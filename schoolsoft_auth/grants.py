@@ -7,7 +7,7 @@ import dataclasses
 import logging
 import secrets
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from datetime import UTC, datetime, timedelta
 from typing import Any, ClassVar, Protocol, Self, TypeVar
@@ -68,6 +68,10 @@ class Server(Protocol):
     @property
     def root_url(self) -> str:
         """The base URL. The access token may be sent only to URLs that start with it."""
+
+    @property
+    def headers(self) -> Mapping[str, str]:
+        """The site's extra headers for every call to this server."""
 
     @property
     def can_revoke(self) -> bool:
@@ -246,6 +250,11 @@ class Grant(SecretsModel):
         """
         since = self.doubted_at if self.is_active else None
         return since if since and since > self.refreshed_at else None
+
+    @property
+    def secrets(self) -> list[str]:
+        """The credentials that a call can send, and that a reply could therefore echo."""
+        return [self.access_token, *self.server.headers.values()]
 
     @property
     def is_readable(self) -> bool:

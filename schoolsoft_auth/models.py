@@ -36,9 +36,9 @@ class Role(models.TextChoices):
 def server_for(school: School, role: str = "student", dialect: str = "query") -> SchoolSoftServer:
     """Return the object that calls SchoolSoft's endpoints for this school and role.
 
-    Its base URL and timeout come from the settings.
+    Its base URL, timeout and protocol class come from the settings.
     """
-    return SchoolSoftServer(conf.BASE_URL, conf.TIMEOUT, school, role, dialect)
+    return SchoolSoftServer(conf.BASE_URL, conf.TIMEOUT, school, role, dialect, conf.PROTOCOL)
 
 
 def allowed_children(slug: str, children: Iterable[Child]) -> list[Child]:
@@ -171,6 +171,12 @@ class SchoolSoftAccount(Grant):
         an existing Django user (`is_link`), because disconnect() deletes such a row.
         """
         return self.is_link or self.state != Lifecycle.DISCONNECTED
+
+    @property
+    def secrets(self) -> list[str]:
+        """The credentials that a call can send, including all the stored cookies."""
+        cookie_sets = [each for each in self._stored_cookies().values() if isinstance(each, dict)]
+        return [*super().secrets, *(value for each in cookie_sets for value in each.values())]
 
     def require_allowed(self) -> None:
         """Raise NotAllowed unless the settings list this account's role and one of its schools."""

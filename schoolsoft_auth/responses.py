@@ -15,6 +15,7 @@ from .accounts import sessions, users
 from .exceptions import ReauthenticationRequired, SchoolSoftError
 from .logs import cause_of, log_failure
 from .requesters import Requester
+from .wording import message_for
 
 
 def error_response(request: HttpRequest, error: SchoolSoftError) -> HttpResponse:
@@ -74,7 +75,7 @@ def error_page(
     defaults = {
         "error": error,
         "title": gettext(error.title),
-        "message": gettext(error.message),
+        "message": message_for(error),
         "cause": cause_of(error) if settings.DEBUG else "",
         "provider": error.provider,
         "login_url": page_urls.login_url(),

@@ -8,10 +8,10 @@ from .tools import ROOT, python
 
 # From the bottom up. A module may import from its own layer and from those below it.
 LAYERS = {
-    "foundation": "__init__ authv2 circuit_breaker conf exceptions http logs redaction schools "
-    "signals storage",
+    "foundation": "__init__ authv2 circuit_breaker conf exceptions http logs protocol "
+    "redaction schools signals storage wording",
     "models": "fields grants migrations models saving",
-    "services": "accounts signin tokens",
+    "services": "accounts health signin tokens",
     "entry": "admin api apps backends checks client compat decorators forms management middleware "
     "mixins oauth2 page_urls requesters responses templatetags testing urls views",
 }

@@ -41,7 +41,7 @@ from schoolsoft_auth.client import client_for
 from schoolsoft_auth.exceptions import TimedOut, Unavailable
 from schoolsoft_auth.fields import EncryptedTextField
 from schoolsoft_auth.http import adapter, transport
-from schoolsoft_auth.management import diagnosis
+from schoolsoft_auth.management.doctor.site import database_problem
 from schoolsoft_auth.models import SchoolSoftAccount
 from schoolsoft_auth.signals import token_refreshed
 from schoolsoft_auth.signin import policies
@@ -156,10 +156,10 @@ def test_key_rotation_rewrites_every_row_with_raw_sql(schoolsoft, student, setti
 
 
 def test_unapplied_migration_is_reported(db):
-    assert diagnosis._database_problem() == ""
+    assert database_problem() == ""
     with connection.cursor() as cursor:
         cursor.execute("DELETE FROM django_migrations WHERE app = 'schoolsoft_oauth2'")
-    assert "Migrations wait for schoolsoft_oauth2" in diagnosis._database_problem()
+    assert "Migrations wait for schoolsoft_oauth2" in database_problem()
 
 
 # Django's models and fields

@@ -4,12 +4,12 @@ from typing import Any
 
 from django.contrib import admin
 from django.db.models import Q, QuerySet
-from django.http import HttpRequest
+from django.http import HttpRequest, HttpResponse
 from django.utils.html import format_html
 from django.utils.translation import gettext
 from django.utils.translation import gettext_lazy as _
 
-from .. import schools
+from .. import health, schools
 from ..conf import conf
 from ..models import USERNAME_PREFIX, SchoolSoftAccount
 from ..schools import School
@@ -27,6 +27,12 @@ class SchoolSoftAccountAdmin(GrantAdmin):
     list_filter = (StatusFilter, SchoolFilter, "role")
     fields = (*DETAILS, "where", "role", "subject", "origin", "dialect", "created_at")
     place_fields = ("school", "org_id")
+
+    def changelist_view(self, request: HttpRequest, extra_context: Any = None) -> HttpResponse:
+        """Return the list page, with the problems that `health.problems()` finds above it."""
+        # The template calls the function, so it runs no query for an action or a redirect.
+        context = {"problems": health.problems, **(extra_context or {})}
+        return super().changelist_view(request, context)
 
     def distinction(self, grant: Any) -> str:
         """Return the person's id at SchoolSoft, which distinguishes users with the same name."""

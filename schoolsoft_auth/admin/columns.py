@@ -96,10 +96,7 @@ class Columns:
 def _summary(grant: Grant) -> str:
     if not grant.last_error:
         return NOTHING
-    kind = exceptions.class_named(grant.last_error)
-    return (
-        gettext(kind.summary) if kind.__name__ == grant.last_error else gettext("Error in the site")
-    )
+    return gettext(exceptions.summary_of(grant.last_error))
 
 
 def _doubt(grant: Grant) -> str:

@@ -9,7 +9,6 @@ from django.conf import settings
 from django.contrib.auth.decorators import login_not_required
 from django.http import HttpRequest, HttpResponse, JsonResponse
 from django.utils.decorators import method_decorator
-from django.utils.translation import gettext
 from django.views.decorators.cache import never_cache
 from django.views.decorators.csrf import csrf_exempt
 from django.views.decorators.debug import sensitive_post_parameters
@@ -19,6 +18,7 @@ from .. import responses
 from ..exceptions import SchoolSoftError, Unavailable
 from ..redaction import Secret, hide_locals
 from ..views import NonAtomicMixin
+from ..wording import message_for
 
 MAX_BODY = 16 * 1024
 SECRETS = ("password", "code")
@@ -63,7 +63,7 @@ class Endpoint(NonAtomicMixin, View):
         except Exception:
             logger.exception("A JSON route failed.", extra={"request": request})
             failure = Unavailable()
-        response = responses.json_error(failure, error_description=gettext(failure.message))
+        response = responses.json_error(failure, error_description=message_for(failure))
         if response.status_code == 405:
             response["Allow"] = self.method
         return response

@@ -4,33 +4,23 @@
 Replies are parsed the same way in both.
 """
 
-from dataclasses import dataclass, field
 from typing import Any
 from urllib.parse import quote, urlencode
 
+from ..protocol import StepRequest
 from ..schools import School
 
 PATH_ROLES = {"student": "student", "guardian": "parent"}
-CLIENT_IDS = {"student": "eApp", "guardian": "vApp"}
 PASSWORD_PATH = "rest-api/login/student/password"
 TOKEN_PATH = "rest-api/login/token"
 
 Fields = dict[str, Any]
 
 
-@dataclass(frozen=True)
-class StepRequest:
-    """The HTTP request for one step of the protocol. `path` is relative to the school's URL."""
-
-    method: str
-    path: str = field(repr=False)
-    json: Fields | None = field(default=None, repr=False)
-    headers: dict[str, str] = field(default_factory=dict, repr=False)
-
-
 def with_query(path: str, fields: Fields) -> str:
     """Return `path` with `fields` as its query string. Fields that are None are left out."""
-    return f"{path}?{urlencode(_without_none(fields), quote_via=quote)}"
+    query = urlencode(as_text(fields), quote_via=quote)
+    return f"{path}?{query}" if query else path
 
 
 def bearer_header(token: str) -> dict[str, str]:
@@ -43,7 +33,8 @@ def cookie_header(cookies: dict[str, str]) -> dict[str, str]:
     return {"Cookie": "; ".join(f"{name}={value}" for name, value in cookies.items())}
 
 
-def _without_none(fields: Fields) -> dict[str, str]:
+def as_text(fields: Fields) -> dict[str, str]:
+    """Return the fields with their values as strings, leaving out those that are None."""
     return {name: str(value) for name, value in fields.items() if value is not None}
 
 
@@ -55,11 +46,7 @@ class QueryDialect:
     def password_request(self, school: School, fields: Fields) -> StepRequest:
         """Return the request that exchanges a password for an authorization code."""
         fields = {**fields, "lang": 2, "orgid": school.org_id}
-        return StepRequest("GET", with_query(PASSWORD_PATH, fields))
-
-    def token_request(self, fields: Fields) -> StepRequest:
-        """Return the request that exchanges a code or a refresh token for new tokens."""
-        return StepRequest("POST", with_query(TOKEN_PATH, fields))
+        return StepRequest("GET", PASSWORD_PATH, fields)
 
     def cookie_request(self, root_url: str, role: str, token: str, ids: Fields) -> StepRequest:
         """Return the request that exchanges an access token for session cookies.
@@ -69,7 +56,7 @@ class QueryDialect:
         path = PATH_ROLES[role]
         landing = f"{root_url}react/#/{path}/"
         headers = {"token": token, "userOS": "android", "language": "sw", "redirecturl": landing}
-        headers |= _without_none(ids)
+        headers |= as_text(ids)
         return StepRequest("GET", f"eva-apps/auth/login/{path}", headers=headers)
 
 
@@ -83,17 +70,13 @@ class JSONDialect:
         fields = {**fields, "response_type": "code", "orgid": school.slug}
         return StepRequest("POST", PASSWORD_PATH, fields)
 
-    def token_request(self, fields: Fields) -> StepRequest:
-        """Return the request that exchanges a code or a refresh token for new tokens."""
-        return StepRequest("POST", TOKEN_PATH, fields)
-
     def cookie_request(self, root_url: str, role: str, token: str, ids: Fields) -> StepRequest:
         """Return the request that exchanges an access token for session cookies.
 
         For a guardian, `ids` says which child the cookies are for. It is not known how this request
         format names a child, so `ids` is sent as headers, as in QueryDialect.
         """
-        extra = _without_none(ids) if role == "guardian" else {}
+        extra = as_text(ids) if role == "guardian" else {}
         headers = {**bearer_header(token), "Content-Type": "application/json", **extra}
         return StepRequest("POST", "rest-api/login/session", headers=headers)
 

@@ -1,8 +1,11 @@
-"""Interpret SchoolSoft's replies. A malformed reply raises one of the app's own exceptions."""
+"""Interpret SchoolSoft's replies. A malformed reply raises one of the app's own exceptions.
+
+An exception's text gives only the conclusion. The server class adds a description of the reply.
+"""
 
 import logging
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
@@ -12,13 +15,13 @@ import requests
 from .. import schools
 from ..exceptions import (
     ClientRefused,
+    InvalidCredentials,
     ProtocolError,
     ReauthenticationRequired,
     RouteMissing,
     RouteNotImplemented,
     SchoolSoftError,
     TokenRejected,
-    Unavailable,
     UnclearRefusal,
     UnclearReply,
     WrongRole,
@@ -28,17 +31,15 @@ from ..http.parsing import (
     clean_credential,
     clean_text,
     decode_json,
+    find_refresh_token,
     lookup,
     parse_int,
     parse_tokens,
-    refresh_token_in,
     required,
     success_body,
 )
-from ..http.transport import describe_reply, is_outage
+from ..http.transport import is_outage, outage_error
 from ..redaction import Secret
-
-logger = logging.getLogger("schoolsoft_auth")
 
 # Swedish error texts that other clients have seen in `userMessage`, in lower case. They mean
 # "no client", "could not find the user" and "no active login session".
@@ -89,55 +90,82 @@ class ListedSchool:
 
 def raise_for_status(
     response: requests.Response,
-    step: str,
     refused: type[SchoolSoftError] = ProtocolError,
     unknown_user: type[SchoolSoftError] = WrongRole,
 ) -> None:
     """Raise the matching exception if SchoolSoft's response is an error.
 
     `refused` is the class to raise if SchoolSoft refuses the request, and `unknown_user` is the
-    class to raise if it cannot find the user. `step` names the call in the error's message.
+    class to raise if it cannot find the user.
     """
-    status, body = response.status_code, decode_json(response.content)
-    message = clean_text(lookup(body, "userMessage")).casefold()
-    detail = f"At the {step} step, {describe_reply(response)}"
-    if status == 405 or (status in (404, 501) and not message):
-        raise RouteNotImplemented(detail) if status == 501 else RouteMissing(detail)
+    status = response.status_code
+    body = decode_json(response.content)
+    message = _user_message(body)
+    if status == 501 and not message:
+        raise RouteNotImplemented
+    if status == 405 or (status == 404 and not message):
+        raise RouteMissing("There is no such route.")
     if is_outage(response):
-        raise Unavailable(detail)
+        raise outage_error(response, "")
     if NO_CLIENT in message:
-        raise ClientRefused(f"{detail} It refuses this client id or return address.")
+        raise ClientRefused("It refuses this client id or return address.")
     if NO_USER in message:
-        raise WrongRole() if unknown_user is WrongRole else unknown_user(detail)
+        raise unknown_user()
     granted = lookup(body, "code") or lookup(body, "access_token")
     if _looks_refused(response, body) or (message and not granted):
-        raise refused(detail)
+        error = refused()
+        # A wrong password and a used code are one person's mistakes. Any other refusal suggests
+        # that SchoolSoft has changed. The words for a wrong password are unknown, so any will do.
+        is_a_mistake = NO_SESSION in message or (message and refused is InvalidCredentials)
+        if not is_a_mistake:
+            error.log_level = logging.WARNING
+        raise error
     if status >= 400:
-        raise ProtocolError(detail)
+        raise ProtocolError
 
 
-def parse_refresh(response: requests.Response) -> Tokens:
+def raise_if_not_guardian(response: requests.Response) -> None:
+    """Raise WrongRole if the guardians' identity endpoint has refused a token that is valid."""
+    is_html = response.content.lstrip().startswith(b"<")  # That probably comes from a proxy.
+    if response.status_code in (401, 403) and not is_html:
+        error = WrongRole()
+        if NO_USER not in _user_message(decode_json(response.content)):
+            error.log_level = logging.WARNING
+        raise error
+
+
+def parse_refresh(response: requests.Response, dead_token_messages: Iterable[str] = ()) -> Tokens:
     """Return the tokens from the response to a refresh.
 
-    Raise ReauthenticationRequired if SchoolSoft's own error message refuses the refresh token; the
-    caller then erases the tokens. Raise ClientRefused if it refuses the client id, and Unavailable
-    for an outage. For any other failure raise UnclearRefusal or UnclearReply, which mean that the
-    refresh token may still be valid.
+    Raise ReauthenticationRequired if the token is refused in observed words, or in one of
+    `dead_token_messages`; the caller then erases the tokens. Raise ClientRefused if the client id
+    is refused, and Unavailable for an outage. For any other failure raise UnclearRefusal or
+    UnclearReply, which mean that the refresh token may still be valid.
     """
-    status, body = response.status_code, decode_json(response.content)
-    message = clean_text(lookup(body, "userMessage")).casefold()
-    detail = f"At the refresh step, {describe_reply(response)}"
     if is_outage(response):
-        raise Unavailable(detail)
+        raise outage_error(response, "")
     with suppress(ProtocolError):
         return parse_tokens(response)
+    body = decode_json(response.content)
+    message = _user_message(body)
     if NO_CLIENT in message:
-        raise ClientRefused(f"{detail} It refuses this client id.")
-    if (message and status in (400, 401, 404)) or NO_USER in message or NO_SESSION in message:
-        raise ReauthenticationRequired(detail)
-    if _looks_refused(response, body):
-        raise UnclearRefusal(detail)
-    raise UnclearReply(detail).with_refresh_token(refresh_token_in(response))
+        raise ClientRefused("It refuses this client id.")
+    if any(words.casefold() in message for words in (NO_USER, NO_SESSION, *dead_token_messages)):
+        raise ReauthenticationRequired
+    advice = "The tokens are kept for a week."
+    if message:
+        advice += (
+            " If these words mean that a token is dead, list them in `dead_token_messages`;"
+            " see SCHOOLSOFT_PROTOCOL."
+        )
+    if _looks_refused(response, body) or (message and response.status_code == 404):
+        raise UnclearRefusal(advice)
+    error = UnclearReply(f"The reply has no usable access token. {advice}")
+    raise error.with_refresh_token(find_refresh_token(success_body(response)))
+
+
+def _user_message(body: object) -> str:
+    return clean_text(lookup(body, "userMessage")).casefold()
 
 
 def _looks_refused(response: requests.Response, body: object) -> bool:
@@ -170,13 +198,12 @@ def parse_session(response: requests.Response) -> dict[str, str]:
     SchoolSoft redirects whether the step worked or not. A refusal can even set a JSESSIONID, for a
     session in which nobody is signed in.
     """
-    detail = describe_reply(response)
     cookies = parse_cookies(response)
     if not cookies.get("JSESSIONID"):
         error_class = TokenRejected if response.is_redirect else ProtocolError
-        raise error_class(f"{detail} It set no session cookie.")
+        raise error_class("It set no session cookie.")
     if leads_to_login(response) or re.search(r"[?&]error=", response.headers.get("Location", "")):
-        raise TokenRejected(f"{detail} It redirected to an error or a login page.")
+        raise TokenRejected("That is an error or a login page.")
     return cookies
 
 
@@ -224,8 +251,6 @@ def parse_guardian(response: requests.Response, slug: str) -> Identity:
                 children.append(child)
             else:
                 incomplete_ids.add(parse_int(lookup(record, "studentId")))
-    if incomplete_ids:
-        logger.warning("At %s, a child of guardian %s has no id or no school.", slug, subject)
     return Identity(
         slug,
         "guardian",

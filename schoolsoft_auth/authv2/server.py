@@ -1,41 +1,38 @@
 """The HTTP calls of SchoolSoft's AuthV2 protocol. Each method makes one call."""
 
 import dataclasses
-import logging
-import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Self, TypeVar
-
-import requests
 
 from ..exceptions import (
     InvalidCredentials,
+    OverrideFailed,
     ProtocolError,
     RouteMissing,
     SignInExpired,
     TokenRejected,
     UnclearReply,
     UnknownUser,
-    WrongRole,
 )
 from ..http import parsing, transport
 from ..http.parsing import Tokens
 from ..http.pkce import PKCE
+from ..protocol import AuthV2, StepRequest
 from ..schools import School
-from . import replies
+from . import overrides, replies
 from .dialects import (
-    CLIENT_IDS,
     DIALECTS,
     PATH_ROLES,
-    StepRequest,
+    TOKEN_PATH,
+    as_text,
     bearer_header,
     cookie_header,
     with_query,
 )
 from .replies import Child, Identity, ListedSchool
+from .steps import Step
 
 T = TypeVar("T")
-logger = logging.getLogger("schoolsoft_auth")
 
 # SchoolSoft serves its list of schools under this slug, as if it were a school.
 INTERNAL = School("internal")
@@ -54,8 +51,7 @@ class SchoolSoftServer:
     school: School
     role: str = "student"
     dialect: str = "query"
-    # This is called with every response. The schoolsoft_doctor command uses it to report them.
-    on_response: Callable[[requests.Response], None] = lambda response: None
+    protocol: AuthV2 = dataclasses.field(default_factory=AuthV2)
 
     # No revocation endpoint is known. The official app signs out locally.
     can_revoke = False
@@ -64,6 +60,16 @@ class SchoolSoftServer:
     def root_url(self) -> str:
         """The school's base URL. Its users' credentials may be sent only to URLs under it."""
         return f"{self.base_url}/{self.school.slug}/"
+
+    @property
+    def headers(self) -> Mapping[str, str]:
+        """The site's extra headers for every call to SchoolSoft."""
+        return self.protocol.headers
+
+    @property
+    def client_id(self) -> str:
+        """The OAuth client id for this role."""
+        return self.protocol.client_ids.get(self.role) or AuthV2.client_ids[self.role]
 
     def using(self, dialect: str) -> Self:
         """Return a copy that encodes its requests in `dialect`, "query" or "json"."""
@@ -83,19 +89,26 @@ class SchoolSoftServer:
         fields = {"username": username, "password": password}
         fields |= self._authorization_fields(pkce, redirect_uri)
         request = DIALECTS[self.dialect].password_request(self.school, fields)
-        response = self._send("password", request)
-        replies.raise_for_status(response, "password", InvalidCredentials, UnknownUser)
-        code, state = replies.parse_code(response)
-        if not pkce.state_matches(state):
-            raise ProtocolError("The reply's state is not the one that was sent.")
+        secrets = pkce.state, fields["code_challenge"]
+        with self._send("password", request, secrets, typed=(username, password)) as step:
+            replies.raise_for_status(step.response, InvalidCredentials, UnknownUser)
+            code, state = replies.parse_code(step.response)
+            if not pkce.state_matches(state):
+                raise ProtocolError("The reply's state is not the one that was sent.")
         return code
 
     def exchange_code(self, code: str, pkce: PKCE) -> Tokens:
         """Return the tokens for an authorization code. Raise SignInExpired if it is refused."""
-        verifier = {DIALECTS[self.dialect].verifier_field: pkce.verifier}
-        response = self._request_tokens("token", {"grantType": "code", "code": code, **verifier})
-        replies.raise_for_status(response, "token", SignInExpired)
-        return parsing.parse_tokens(response)
+        fields = {"clientId": self.client_id, "grantType": "code", "code": code}
+        fields[DIALECTS[self.dialect].verifier_field] = pkce.verifier
+        request = StepRequest("POST", TOKEN_PATH, fields)
+        with self._send("token", request, [code, pkce.verifier]) as step:
+            replies.raise_for_status(step.response, SignInExpired)
+            tokens = parsing.parse_tokens(step.response)
+        # The json dialect is documented without refresh tokens.
+        if self.dialect == "query" or tokens.refresh_token:
+            step.warn_if_missing("refresh_token")
+        return tokens
 
     def refresh(self, refresh_token: str, scopes: Sequence[str] = ()) -> Tokens:
         """Exchange a refresh token, which works only once, for new tokens. `scopes` is ignored.
@@ -103,12 +116,18 @@ class SchoolSoftServer:
         Raise ReauthenticationRequired if the token is refused, and Doubt if the reply does not show
         whether the token is still valid.
         """
-        fields = {"grantType": "refresh_token", "refreshToken": refresh_token}
+        fields = {"clientId": self.client_id, "grantType": "refresh_token"}
+        request = StepRequest("POST", TOKEN_PATH, fields | {"refreshToken": refresh_token})
         try:
-            response = self._request_tokens("refresh", fields)
+            step = self._send("refresh", request, [refresh_token])
+        except OverrideFailed:
+            raise  # Nothing was sent, so there is no doubt about the token.
         except ProtocolError as error:
             raise UnclearReply(str(error)) from None
-        return replies.parse_refresh(response)
+        with step:
+            tokens = replies.parse_refresh(step.response, self.protocol.dead_token_messages)
+        step.warn_if_missing("refresh_token")
+        return tokens
 
     def revoke(self, token: str, token_type: str) -> None:
         """Do nothing, because SchoolSoft has no known endpoint for revoking a token."""
@@ -125,37 +144,37 @@ class SchoolSoftServer:
         if child:
             ids = {"orgId": child.org_id, "userId": subject, "childInFocus": child.student_id}
         request = DIALECTS[self.dialect].cookie_request(self.root_url, self.role, token, ids)
-        response = self._send("cookies", request)
-        replies.raise_for_status(response, "cookies", TokenRejected)
-        return replies.parse_session(response)
+        with self._send("cookies", request, [token]) as step:
+            replies.raise_for_status(step.response, TokenRejected)
+            return replies.parse_session(step.response)
 
     def identify_student(self, cookies: dict[str, str]) -> Identity:
         """Return the cookies' owner. Raise WrongRole if that person is not a student."""
         request = StepRequest("GET", "rest-api/session", headers=cookie_header(cookies))
-        response = self._send("identity", request)
-        replies.raise_for_status(response, "identity")
-        return replies.parse_student(response, self.school.slug)
+        with self._send("identity", request, cookies.values()) as step:
+            replies.raise_for_status(step.response)
+            identity = replies.parse_student(step.response, self.school.slug)
+        step.warn_if_missing("organization.id", "user.firstName", "user.lastName")
+        return identity
 
     def identify_guardian(self, token: str) -> Identity:
         """Return the access token's owner. Raise WrongRole if that person is not a guardian."""
         request = StepRequest("GET", "eva/api/v1/parent", headers=bearer_header(token))
-        response = self._send("identity", request)
-        # The token is known to be valid, so a 401 or 403 means that its owner is not a guardian.
-        # That does not apply if the body is HTML, which probably comes from a proxy.
-        if response.status_code in (401, 403) and b"<" not in response.content.lstrip()[:1]:
-            error = WrongRole()
-            error.args = (f"{transport.describe_reply(response)} The token was not accepted.",)
-            raise error
-        replies.raise_for_status(response, "identity")
-        return replies.parse_guardian(response, self.school.slug)
+        with self._send("identity", request, [token]) as step:
+            replies.raise_if_not_guardian(step.response)
+            replies.raise_for_status(step.response)
+            identity = replies.parse_guardian(step.response, self.school.slug)
+        step.warn_if_missing("firstName", "lastName")
+        if identity.incomplete_ids:
+            step.warn("A child has no studentId, or no school with an orgId.")
+        return identity
 
     def login_methods(self) -> object:
         """Return the school's login methods as decoded JSON, whose structure is unknown."""
-        fields = {"client_id": CLIENT_IDS[self.role], "usertype": PATH_ROLES[self.role]}
-        request = StepRequest("GET", with_query("rest-api/login/methods/", fields))
-        response = self._send("methods", request)
-        replies.raise_for_status(response, "methods", unknown_user=ProtocolError)
-        return parsing.decode_json(response.content)
+        fields = {"client_id": self.client_id, "usertype": PATH_ROLES[self.role]}
+        with self._send("methods", StepRequest("GET", "rest-api/login/methods/", fields)) as step:
+            replies.raise_for_status(step.response, unknown_user=ProtocolError)
+            return parsing.decode_json(step.response.content)
 
     def list_schools(self) -> list[ListedSchool]:
         """Return every school that SchoolSoft serves.
@@ -163,30 +182,42 @@ class SchoolSoftServer:
         `self.school` must be INTERNAL, the placeholder school whose URL serves this list.
         """
         request = StepRequest("GET", "rest-api/login/schoollist")
-        response = self._send("school list", request, transport.DATA_LIMIT)
-        replies.raise_for_status(response, "school list", unknown_user=ProtocolError)
-        return replies.parse_school_list(response)
+        with self._send("school list", request, limit=transport.DATA_LIMIT) as step:
+            replies.raise_for_status(step.response, unknown_user=ProtocolError)
+            return replies.parse_school_list(step.response)
 
     def _authorization_fields(self, pkce: PKCE, redirect_uri: str) -> dict[str, str]:
-        return {"client_id": CLIENT_IDS[self.role], "redirect_uri": redirect_uri, **pkce.parameters}
-
-    def _request_tokens(self, step: str, fields: dict[str, str]) -> requests.Response:
-        fields = {"clientId": CLIENT_IDS[self.role], **fields}
-        return self._send(step, DIALECTS[self.dialect].token_request(fields))
+        return {"client_id": self.client_id, "redirect_uri": redirect_uri, **pkce.parameters}
 
     def _send(
-        self, step: str, request: StepRequest, limit: int = transport.STEP_LIMIT
-    ) -> requests.Response:
+        self,
+        name: str,
+        original: StepRequest,
+        secrets: Collection[str] = (),
+        typed: Sequence[str] = (),
+        limit: int = transport.STEP_LIMIT,
+    ) -> Step:
+        """Send a step's request with the site's changes, and return the answered step.
+
+        `secrets` are the credentials in the request, and `typed` the username and the password.
+        """
+        request = overrides.edited_request(self.protocol, name, original, [*secrets, *typed])
         url = self.root_url + request.path
-        prepared = transport.prepare(request.method, url, json=request.json)
-        start = time.monotonic()
-        response = transport.send(
-            prepared, timeout=self.timeout, credentials=request.headers, limit=limit
-        )
-        slug, seconds = self.school.slug, time.monotonic() - start
-        logger.debug("The %s step at %s: %d in %.3f s.", step, slug, response.status_code, seconds)
-        self.on_response(response)
-        return response
+        if self.dialect == "json" and request.method != "GET":
+            body = {key: value for key, value in request.fields.items() if value is not None}
+            prepared = transport.prepare(request.method, url, json=body or None)
+        else:
+            prepared = transport.prepare(request.method, with_query(url, request.fields))
+        headers = as_text(request.headers)
+        response = transport.send(prepared, timeout=self.timeout, credentials=headers, limit=limit)
+        overrides.edit_response(self.protocol, name, response)
+        # Whatever the site has added to the request may be a key, so treat it as a secret too.
+        added = _values_in(request) - _values_in(original)
+        return Step(name, response, [*secrets, *added], typed)
+
+
+def _values_in(request: StepRequest) -> set[str]:
+    return {*as_text(request.fields).values(), *as_text(request.headers).values()}
 
 
 def try_dialects(dialects: Sequence[str], step: Callable[[str], T]) -> tuple[str, T]:

@@ -16,6 +16,7 @@ T = TypeVar("T")
 DEFAULT_LIFETIME = 300
 MAX_LIFETIME = 10 * 365 * 86400
 _JWT = re.compile(r"[\w-]+\.([\w-]+)\.[\w-]*", re.ASCII)
+_REFRESH_TOKEN = re.compile(r"refresh[_-]?token", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -65,12 +66,22 @@ def parse_tokens(
     expiry = _number(lookup(_claims(access), "exp")) or 0
     offers = [*(_number(lookup(body, name)) for name in lifetime_fields), expiry - time.time()]
     lifetime = next((n for n in offers if n and 1 <= n <= MAX_LIFETIME), None)
-    return Tokens(access, refresh_token_in(response), int(lifetime) if lifetime else None)
+    return Tokens(access, find_refresh_token(body), int(lifetime) if lifetime else None)
 
 
-def refresh_token_in(response: requests.Response) -> str:
-    """Return the refresh token in a successful response, or "" if it has none."""
-    return clean_parameter(lookup(success_body(response), "refresh_token"))
+def find_refresh_token(body: object) -> str:
+    """Return the refresh token in a decoded reply, or "" if it has none.
+
+    It is also found if its field has been respelt, as in "refreshToken", or has moved into an inner
+    object. A refresh has spent the old token, so missing the new one would sign the person out.
+    """
+    if not isinstance(body, dict):
+        return ""
+    candidates = [body.get("refresh_token")]
+    for fields in (body, *body.values()):
+        if isinstance(fields, dict):
+            candidates += [fields[name] for name in fields if _REFRESH_TOKEN.fullmatch(name)]
+    return next(filter(None, map(clean_parameter, candidates)), "")
 
 
 def lookup(value: Any, *keys: str) -> Any:

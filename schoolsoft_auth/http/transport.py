@@ -8,6 +8,7 @@ import functools
 import http.client
 import io
 import logging
+import math
 import os
 import re
 import string
@@ -22,7 +23,7 @@ import requests
 import urllib3
 from requests.utils import get_environ_proxies, should_bypass_proxies
 
-from ..exceptions import NotJSON, ProtocolError, SchoolSoftError, TimedOut, Unavailable
+from ..exceptions import NotJSON, ProtocolError, RateLimited, SchoolSoftError, TimedOut, Unavailable
 from . import adapter
 
 logger = logging.getLogger("schoolsoft_auth")
@@ -30,6 +31,10 @@ logger = logging.getLogger("schoolsoft_auth")
 STEP_LIMIT = 2**20
 DATA_LIMIT = 50 * 2**20
 HEADERS = {"User-Agent": "django-schoolsoft-auth", "Accept": "*/*", "Accept-Encoding": "gzip"}
+# The characters that RFC 9110 allows in a method and in a header's name.
+TOKEN = re.compile(r"[-!#$%&'*+.^_`|~0-9A-Za-z]+")
+# The longest wait, in seconds, that a Retry-After header can ask for.
+MAX_RETRY_AFTER = 600
 
 # Silence urllib3 during our calls, because it logs parts of replies that may echo a password. Each
 # logger needs its own filter, since a filter on the parent does not apply to child loggers.
@@ -50,6 +55,12 @@ class Response(requests.Response):
             pass
         raise NotJSON(f"{describe_reply(self)} {_explain_not_json(self)}", "", 0)
 
+    def replace_body(self, content: bytes) -> None:
+        """Store the body where requests does, so that `content` and `text` work after close()."""
+        self._content = content
+        self._content_consumed = True
+        self.raw = io.BytesIO(content)
+
 
 def describe(request: requests.PreparedRequest) -> str:
     """Return a request's method and path for the log, such as "GET /school/rest-api/session".
@@ -57,8 +68,12 @@ def describe(request: requests.PreparedRequest) -> str:
     The query, any `;` parameters and a download's file name are left out, as they can be private.
     """
     path = re.split(r";|%3B", urlsplit(request.url or "").path, flags=re.IGNORECASE)[0]
-    path = re.sub(r"(/files/[^/]+/).+", r"\1...", path)
-    return f"{quote(request.method or '')} {quote(path[:200], safe='/%')}"
+    return f"{quote(request.method or '')} {quote(hide_file_name(path)[:200], safe='/%')}"
+
+
+def hide_file_name(address: str) -> str:
+    """Return a path or a URL with "..." in place of a download's file name."""
+    return re.sub(r"(/files/[^/]+/).+", r"\1...", address)
 
 
 def describe_reply(response: requests.Response) -> str:
@@ -92,6 +107,12 @@ def validate_path(path: str) -> str:
             "no backslash and no control character."
         )
     return path.removeprefix("/")
+
+
+def is_valid_header(name: object, value: object) -> bool:
+    """Return whether a header has a valid name, and a value that is printable ASCII or None."""
+    is_valid_name = isinstance(name, str) and TOKEN.fullmatch(name)
+    return bool(is_valid_name and re.fullmatch(r"[ -~]*", str(value)))
 
 
 def prepare(method: str, url: str, **arguments: Any) -> requests.PreparedRequest:
@@ -161,6 +182,18 @@ def send(
 def is_outage(response: requests.Response) -> bool:
     """Return whether the status is 408, 429 or 5xx, which all mean "try again later"."""
     return response.status_code in (408, 429) or response.status_code >= 500
+
+
+def outage_error(response: requests.Response, detail: str) -> Unavailable:
+    """Return the exception for an outage. For a 429, it has the wait that the server asks for."""
+    if response.status_code != 429:
+        return Unavailable(detail)
+    error = RateLimited(detail)
+    # The header holds either a number of seconds or a date.
+    with suppress(urllib3.exceptions.InvalidHeader, ValueError, OverflowError):
+        seconds = urllib3.Retry().parse_retry_after(response.headers.get("Retry-After", ""))
+        error.retry_after = max(1, math.ceil(min(seconds, MAX_RETRY_AFTER)))
+    return error
 
 
 def _start(
@@ -233,11 +266,7 @@ def _read_body(response: Response, limit: int) -> None:
             if body.tell() + len(chunk) > limit:
                 raise ProtocolError(f"The reply is larger than {limit // 2**20} MB.")
             body.write(chunk)
-    # Store the body where requests does, so that .content and .text work after close().
-    response._content = body.getvalue()
-    response._content_consumed = True  # type: ignore[attr-defined]
-    body.seek(0)
-    response.raw = body
+    response.replace_body(body.getvalue())
 
 
 def _connection_error(cause: Exception, is_past_deadline: bool) -> Unavailable:

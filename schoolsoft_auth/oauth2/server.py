@@ -2,14 +2,14 @@
 
 import base64
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 from urllib.parse import quote_plus, urlencode
 
 import requests
 
 from ..conf import conf
-from ..exceptions import ProtocolError, Unavailable
+from ..exceptions import ProtocolError
 from ..http import parsing, transport
 from ..http.parsing import Tokens
 from ..http.pkce import PKCE
@@ -52,6 +52,11 @@ class Provider:
         return f"{self.base_url}/"
 
     @property
+    def headers(self) -> Mapping[str, str]:
+        """No headers, because those in SCHOOLSOFT_PROTOCOL are for SchoolSoft alone."""
+        return {}
+
+    @property
     def can_revoke(self) -> bool:
         """Whether the provider has an endpoint for revoking tokens."""
         return bool(self.revoke_url)
@@ -79,7 +84,7 @@ class Provider:
         new_refresh_token = ""
         try:
             response = self._post(self.token_url, fields | _scope_field(scopes))
-            new_refresh_token = parsing.refresh_token_in(response)
+            new_refresh_token = parsing.find_refresh_token(parsing.success_body(response))
             return self._parse_tokens(response, scopes)
         except Misconfigured as error:
             if error.oauth_code == "invalid_request":
@@ -156,7 +161,7 @@ class Provider:
         response = transport.send(request, timeout=conf.TIMEOUT, credentials=credentials)
         detail = f"At {self.name}, {transport.describe_reply(response)}"
         if transport.is_outage(response):
-            raise Unavailable(detail)
+            raise transport.outage_error(response, detail)
         if status_decides and response.status_code == 200:
             return response
         if code := parsing.lookup(parsing.decode_json(response.content), "error"):

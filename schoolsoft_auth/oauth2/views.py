@@ -26,6 +26,7 @@ from ..http.pkce import PKCE
 from ..logs import cause_of
 from ..signin import pending
 from ..views.base import NonAtomicMixin, prefetch_or_repeat_response
+from ..wording import message_for
 from . import providers
 from .client import connection_for
 from .exceptions import AccessDenied, ConnectionRequired, RevocationFailed, error_for_code
@@ -87,7 +88,7 @@ class ProviderView(NonAtomicMixin, LoginRequiredMixin, RedirectURLMixin, View):
         responses.log_request_failure(self.request, error)
         context = {
             "error": error,
-            "message": _(error.message),
+            "message": message_for(error),
             "next": target,
             "has_way_back": True,
             "cause": cause_of(error) if settings.DEBUG else "",

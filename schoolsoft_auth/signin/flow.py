@@ -174,10 +174,11 @@ def dialects_for(school: School) -> list[str]:
 def _sign_in_step(attempt: Attempt) -> Iterator[None]:
     """Run the block through the circuit breaker, and log the error if SchoolSoft fails."""
     try:
-        with CircuitBreaker(attempt.server.root_url).guard(attempt.username.casefold()):
+        with CircuitBreaker(attempt.server.root_url).guard(username=attempt.username.casefold()):
             yield
-    except WrongRole:
-        raise wrong_role_error(conf.ROLES) from None
+    except WrongRole as error:
+        error.message = wrong_role_error(conf.ROLES).message
+        raise
     except (ProtocolError, Unavailable) as error:
         # Log the cause for the site's owner, because the user is only told to try again.
         log_failure(error, f"A sign-in at {attempt.school} failed")

@@ -123,7 +123,7 @@ def _save(
         may_sign_in = backend.is_way_in(account)
         if not (may_sign_in or is_own_account):
             raise SecondFactorRequired
-        if created or _has_lost_access(account):
+        if created or _may_have_lost_access(account):
             # A session is valid only while it holds the account's `session_stamp`. Change the
             # value, so that sessions from before this sign-in do not start working again.
             account.session_stamp = nonce()
@@ -159,13 +159,21 @@ def _new_account(identity: Identity, backend: Backend, link_to: Any) -> SchoolSo
     return SchoolSoftAccount(**fields, user=user, is_link=link_to is not None)
 
 
-def _has_lost_access(account: SchoolSoftAccount) -> bool:
-    """Return whether the account has no tokens, or the settings now forbid its school or role."""
-    return not account.is_active or (account.is_readable and not account.allowed_schools)
+def _may_have_lost_access(account: SchoolSoftAccount) -> bool:
+    """Return whether the account has no tokens, or the settings now forbid its school or role.
+
+    A refresh token in doubt counts too. It may be dead because its owner has changed their password
+    to shut someone out, and that person's session must not get the new token.
+    """
+    if not account.is_active or (account.refresh_token and account.in_doubt_since):
+        return True
+    return account.is_readable and not account.allowed_schools
 
 
 def _set_fields(account: SchoolSoftAccount, result: SignInResult) -> None:
     fields = account.token_fields(result.tokens) | profile.profile_fields(account, result.identity)
+    # health.py tells a sign-in from a refresh by these two being equal.
+    fields["facts_at"] = fields["refreshed_at"]
     if not result.tokens.refresh_token and _has_unspent_refresh_token(account):
         del fields["refresh_token"]
     for name, value in fields.items():

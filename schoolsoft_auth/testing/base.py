@@ -105,12 +105,14 @@ class BaseSandbox:
         times: int | None = None,
         chance: float = 1,
         after: bool = False,
+        headers: dict[str, str] | None = None,
     ) -> None:
         """Make calls to `step` fail, or all calls if `step` is None.
 
         `how` is a status code or a name in FAULTS. With a status code, `body` replaces the default
-        error page. The fault stops after `times` failures. `chance` is the probability that a call
-        fails. If `after` is True, the call takes effect and only its reply is replaced.
+        error page, and `headers` are added. The fault stops after `times` failures. `chance` is the
+        probability that a call fails. If `after` is True, the call takes effect and only its reply
+        is replaced.
 
         Raise ValueError for an unknown step or fault.
         """
@@ -122,7 +124,8 @@ class BaseSandbox:
         def reply(call: Call) -> Reply:
             if isinstance(how, str):
                 return FAULTS[how](call)
-            return error_page(call, how) if body is None else Reply(body, how)
+            data = error_page(call, how).data if body is None else body
+            return Reply(data, how, list((headers or {}).items()))
 
         self._faults.append(Fault(step, reply, times, chance, after))
 

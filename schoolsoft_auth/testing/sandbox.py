@@ -182,7 +182,7 @@ class Sandbox(BaseSandbox):
             return self._not_found(call)
         if fields.get("grantType") == "refresh_token":
             grant = self._spend_refresh_token(fields.get("refreshToken", ""))
-            refused = refusal("Ogiltig token")
+            refused = refusal(NO_CODE)
         elif fields.get("grantType") == "code":
             verifier = fields.get(
                 "codeVerifier" if self.dialect == "query" else "code_verifier", ""

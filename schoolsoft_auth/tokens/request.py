@@ -3,7 +3,6 @@
 import logging
 import math
 import os
-import re
 from typing import Any
 
 import requests
@@ -18,9 +17,6 @@ from ..http import transport
 
 logger = logging.getLogger("schoolsoft_auth")
 
-# The characters that RFC 9110 allows in a method.
-HTTP_METHOD = re.compile(r"[-!#$%&'*+.^_`|~0-9A-Za-z]+")
-
 
 class DataRequest:
     """One HTTP request, built from the keyword arguments that `requests.request()` takes.
@@ -30,11 +26,12 @@ class DataRequest:
     """
 
     def __init__(self, method: str, path: str, arguments: dict[str, Any]) -> None:
-        if not HTTP_METHOD.fullmatch(method):
+        if not transport.TOKEN.fullmatch(method):
             raise ValueError('The method must be one word, such as "GET".')
         self.method = method.upper()
         self.path = transport.validate_path(path)
         self.arguments = arguments
+        self.own_headers = {name.lower() for name in arguments.get("headers") or ()}
         arguments.pop("allow_redirects", None)
         names = ("stream", "verify", "cert", "proxies")
         self.options = {name: arguments.pop(name) for name in names if name in arguments}
@@ -59,20 +56,24 @@ class DataRequest:
             own_cookies = prepared.headers.get("Cookie")
             if own_cookies and "Cookie" in credentials:
                 credentials = {"Cookie": f"{credentials['Cookie']}; {own_cookies!s}"}
-            with CircuitBreaker(grant.server.root_url).guard(grant.user_id, self.timeout):
+            server = grant.server
+            # Send the site's headers as credentials, because a value may be a key.
+            extra = {n: v for n, v in server.headers.items() if n.lower() not in self.own_headers}
+            with CircuitBreaker(server.root_url).guard(grant.user_id, self.timeout):
                 response = transport.send(
                     prepared,
-                    credentials=credentials,
+                    credentials=extra | credentials,
                     timeout=self.timeout,
                     limit=transport.DATA_LIMIT,
                     is_write=self.method not in ("GET", "HEAD"),
                     **self.options,
                 )
-            if logger.isEnabledFor(logging.DEBUG):
-                logger.debug("%s", transport.describe_reply(response))
-            if transport.is_outage(response):
-                response.close()
-                raise Unavailable(f"{transport.describe_reply(response)} The server is in trouble.")
+                if logger.isEnabledFor(logging.DEBUG):
+                    logger.debug("%s", transport.describe_reply(response))
+                if transport.is_outage(response):
+                    response.close()
+                    detail = f"{transport.describe_reply(response)} The server is in trouble."
+                    raise transport.outage_error(response, detail)
             return response
 
     def _prepare(self, grant: Grant) -> requests.PreparedRequest:

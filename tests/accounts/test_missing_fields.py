@@ -129,7 +129,7 @@ def test_a_refusal_at_the_cookie_step_can_set_a_session_cookie(schoolsoft, monke
     user = schoolsoft.sign_in(username="guardian")
     reply = redirect(location, headers=[("Set-Cookie", "JSESSIONID=anonymous; Path=/")])
     monkeypatch.setattr(schoolsoft, "_cookies_by_headers", lambda slug, call: reply)
-    with pytest.raises(ProtocolError, match="redirected"):
+    with pytest.raises(ProtocolError, match="an error or a login page"):
         client_for(user).cookies()
     assert row()["cookies_json"] == ""
 

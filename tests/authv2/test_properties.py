@@ -92,7 +92,7 @@ def pieces(*parts):
 def test_any_reply_parses_or_raises_a_schoolsoft_error(body, status):
     response = reply(body, status)
     with suppress(SchoolSoftError):
-        assert replies.raise_for_status(response, "any") is None
+        assert replies.raise_for_status(response) is None
         assert status < 400
     with suppress(SchoolSoftError):
         assert re.fullmatch("[!-~]+", replies.parse_code(response)[0])

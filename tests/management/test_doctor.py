@@ -175,7 +175,7 @@ def test_the_doctor_suggests_the_schools_setting_after_a_sign_in(doctor, setting
 )
 def test_replay_reports_how_a_spent_token_is_answered(doctor, schoolsoft, answer, line, verdict):
     if answer:
-        schoolsoft.fail("refresh", 200, body={"access_token": "a"}, times=1)
+        schoolsoft.fail("refresh", 200, body={"access_token": "a", "refresh_token": "r"}, times=1)
         schoolsoft.fail("refresh", **answer)
     ok, text = doctor("--replay")
     assert re.search(rf"^replay +query +{line}.*\n  Our verdict: {verdict}", text, re.M), text

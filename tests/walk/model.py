@@ -109,7 +109,7 @@ class Model:
     def grant(self, person, user):
         """Record a sign-in at SchoolSoft, and return the account. `user` gets it if it is new."""
         account = self.accounts.setdefault(person, Account(user, is_link=user == self.local_user))
-        if not self.has_access(account):
+        if not self.has_access(account) or account.doubted_at:
             self.end_sessions(account)  # Suspended sessions must not come back either.
         if account.is_link and account.has_ended_sessions:
             self.events.add("link renewed after its sessions ended")

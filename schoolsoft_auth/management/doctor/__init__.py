@@ -1,0 +1,1 @@
+"""The parts of schoolsoft_doctor: checking the site, trying SchoolSoft, and reporting."""
