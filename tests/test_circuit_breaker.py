@@ -15,7 +15,7 @@ from schoolsoft_auth.exceptions import Unavailable
 from schoolsoft_auth.oauth2.client import connection_for
 from schoolsoft_auth.oauth2.models import Connection
 
-from .tools import LUNCH, background, connect, errors, log_in, run
+from .tools import LUNCH, allow_trial_call, background, connect, errors, log_in, run
 
 TIME_OUT = "drip_headers"
 
@@ -42,10 +42,6 @@ def open_breaker(schoolsoft, pupils, settings):
     assert all(is_sent(pupils[number]) for number in (0, 1, 0))
     settings.SCHOOLSOFT_TIMEOUT = 10
     schoolsoft.calls.clear()
-
-
-def allow_trial_call(schoolsoft):
-    cache.delete(circuit_breaker.CircuitBreaker(f"{schoolsoft.url}/sandbox/").next_trial_key)
 
 
 def test_an_open_breaker_fails_every_call_at_once(client, schoolsoft, pupils, open_breaker):

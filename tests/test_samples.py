@@ -2,6 +2,8 @@
 
 import re
 import shlex
+import sys
+from importlib.machinery import ModuleSpec
 from types import SimpleNamespace
 
 import django
@@ -264,6 +266,30 @@ def test_the_cache_passes_the_deployment_checks(paste, settings):
     apply(paste(), settings)
     found = checks.run_checks(tags=["schoolsoft_auth"], include_deployment_checks=True)
     assert not {"schoolsoft_auth.W005", "schoolsoft_auth.W015"} & {each.id for each in found}
+
+
+@runs("docs/how-to/changes.md", 0)
+def test_the_monitoring_view(paste, client, schoolsoft, student, serve):
+    url = serve(paste().schoolsoft_health)
+    assert (Client().get(url).status_code, Client().get(url).json()) == (200, {"problems": []})
+    schoolsoft.expire_token(student)
+    schoolsoft.outage()
+    client.get("/token/")
+    reply = Client().get(url)
+    assert (reply.status_code, "Not answering" in reply.json()["problems"][0]) == (503, True)
+
+
+@runs("docs/how-to/changes.md", 1, 2)
+def test_a_protocol_class(paste, schoolsoft, student, settings, monkeypatch):
+    sample = paste()
+    monkeypatch.setitem(sys.modules, "mysite.schoolsoft", sample)
+    settings.SCHOOLSOFT_PROTOCOL = sample.SCHOOLSOFT_PROTOCOL
+    schoolsoft.fail("refresh", 200, body={"data": {"access_token": "a", "refresh_token": "r"}})
+    sample.__spec__ = ModuleSpec("mysite.schoolsoft", None)
+    assert (checks.run_checks(tags=["schoolsoft_auth"]), client_for(student).refresh()) == ([], "a")
+    [call] = schoolsoft.calls
+    sent = call.path, call.query["clientId"], call.headers["X-App-Version"]
+    assert sent == ("/sandbox/rest-api/v2/token", "eApp2", "9")
 
 
 @runs("docs/troubleshooting.md", 0)

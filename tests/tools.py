@@ -10,12 +10,14 @@ from io import StringIO
 from pathlib import Path
 
 import pytest
+from django.core.cache import cache
 from django.core.management import CommandError, call_command
 from django.db import connection, connections
 from django.test import Client
 from django.test.utils import CaptureQueriesContext
 from django.utils import timezone
 
+from schoolsoft_auth.circuit_breaker import CircuitBreaker
 from schoolsoft_auth.client import client_for
 from schoolsoft_auth.exceptions import ReauthenticationRequired
 from schoolsoft_auth.models import SchoolSoftAccount
@@ -31,6 +33,7 @@ from .site.urls import (
 ROOT = Path(__file__).parent.parent
 BACKEND = "schoolsoft_auth.backends.SchoolSoftBackend"
 EVERY_FAULT = [500, 503, 429, 408, 403, *FAULTS]
+UPDATE_THE_APP = {"how": 400, "body": {"userMessage": "Uppdatera appen"}}
 
 
 def log_in(client, username="student", password="sandbox", **fields):
@@ -205,6 +208,10 @@ def open_circuit_breaker(schoolsoft, settings):
     schoolsoft.fail(how="drip_headers")
     for name in ("one", "two", "three"):
         log_in(Client(), name)
+
+
+def allow_trial_call(schoolsoft):
+    cache.delete(CircuitBreaker(f"{schoolsoft.url}/sandbox/").next_trial_key)
 
 
 def advance_clock(monkeypatch, seconds):

@@ -1,10 +1,13 @@
 import getpass
 import re
+from importlib.metadata import version
 
 import pytest
 from django.contrib.auth.models import User
 from django.core.management import load_command_class
 from django.db.migrations.recorder import MigrationRecorder
+
+from schoolsoft_auth.client import client_for
 
 from ..tools import EVERY_FAULT, python, run, timeout_for
 
@@ -187,3 +190,77 @@ def test_replay_needs_a_username_and_warns(schoolsoft):
     assert "needs --username" in run("schoolsoft_doctor", "--replay")[1]
     parser = load_command_class("schoolsoft_auth", "schoolsoft_doctor").create_parser("", "")
     assert "signing that pupil's apps out" in " ".join(parser.format_help().split())
+
+
+def test_the_first_line_has_this_packages_version(schoolsoft):
+    first = run("schoolsoft_doctor")[1].splitlines()[0]
+    assert first.startswith(f"django-schoolsoft-auth {version('django-schoolsoft-auth')}, Python 3")
+
+
+def test_a_renamed_field_fails_and_the_settings_are_not_blamed(doctor, schoolsoft, settings):
+    settings.SCHOOLSOFT_SCHOOLS = ["sandbox:1"]
+    body = schoolsoft.student.as_session()
+    body["school"] = body.pop("organization")
+    schoolsoft.fail("identity", 200, body=body)
+    schoolsoft.gives_refresh_tokens = False
+    ok, text = doctor()
+    assert re.findall(r"FAILED.* It has no (.*)\.", text) == ["refresh_token", "organization.id"]
+    assert (ok, "would be refused" in text) == (False, False)
+
+
+@pytest.fixture
+def try_user(schoolsoft):
+    def try_user(user):
+        ok, text = run("schoolsoft_doctor", f"--user={user.username}")
+        assert not re.search("|".join([r"/100[123]", "Sample", *schoolsoft.secrets]), text)
+        return ok, text
+
+    return try_user
+
+
+WEB = ["cookies", "lessons", "agenda", "assignments", "lunch"]
+
+
+@pytest.mark.parametrize("username", ["student", "guardian"])
+def test_a_stored_account_is_tried_with_its_data_routes(schoolsoft, dialect, try_user, username):
+    user = schoolsoft.sign_in(username=username)
+    ok, text = try_user(user)
+    steps = re.findall(r"(?m)^(\w+) +[.\w]+ +[23]0\d", text)
+    if username == "guardian":
+        assert steps == ["refresh", "identity", *[*WEB, "lunch", "news", "messages"] * 2]
+    else:
+        assert steps == ["refresh", "cookies", "identity", *WEB[1:]] + ["schedule"] * (
+            dialect == "json"
+        )
+    assert (ok, "No problems found" in text, "eventId, name" in text) == (True, True, True)
+    assert {call.method for call in schoolsoft.calls if call.step == "data"} == {"GET"}
+    assert (bool(client_for(user).refresh()), schoolsoft.spent_twice) == (True, 0)
+
+
+def test_a_failing_data_route_is_explained_with_its_ids_masked(schoolsoft, try_user):
+    user = schoolsoft.sign_in(username="guardian")
+    schoolsoft.answer("eva/api/v2/parent/1003/schools/1/news", {"error": "Gone"}, status=410)
+    schoolsoft.answer("rest-api/parent/calendar/lessons/agenda", "<html>")
+    schoolsoft.answer("rest-api/parent/ps/assignments/start-page", b"")
+    ok, text = try_user(user)
+    assert "/parent/<id>/schools/<id>/news answered 410. It says: “Gone”." in text
+    assert ("body is not JSON" in text, "Read them before you share" in text) == (True, True)
+    assert (ok, text.endswith("Problems found: 3.")) == (False, True)
+
+
+@pytest.mark.parametrize("step", ["refresh", "cookies", "identity", "data"])
+@pytest.mark.parametrize("fault", [400, 503, "nonsense", "redirect", "cut"])
+def test_a_stored_accounts_faults_are_reported_and_cost_no_token(schoolsoft, try_user, step, fault):
+    user = schoolsoft.sign_in(username="guardian")
+    schoolsoft.fail(step, fault)
+    # Any JSON counts as data, because the fields of the data routes are not known for certain.
+    assert try_user(user)[0] == ((step, fault) == ("data", "nonsense"))
+    schoolsoft.recover()
+    assert client_for(user).refresh()
+
+
+def test_a_dead_grant_or_an_unknown_user_gets_a_clear_error(schoolsoft, student, try_user):
+    assert "Django username" in run("schoolsoft_doctor", "--user=student")[1]
+    schoolsoft.revoke_tokens()
+    assert "no valid access token" in try_user(student)[1]
+    assert "cannot be used. The grant is dead." in try_user(student)[1]

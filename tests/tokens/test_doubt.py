@@ -3,6 +3,7 @@
 import re
 
 import pytest
+from django.test import Client
 
 from schoolsoft_auth.client import client_for
 from schoolsoft_auth.exceptions import (
@@ -13,7 +14,7 @@ from schoolsoft_auth.exceptions import (
 )
 from schoolsoft_auth.models import SchoolSoftAccount
 
-from ..tools import ago, who
+from ..tools import UPDATE_THE_APP, ago, log_in, run, who
 
 GATEWAY = {"how": 401, "body": {"message": "Unauthorized"}}
 
@@ -110,3 +111,35 @@ def test_the_admin_shows_since_when_a_grant_is_in_doubt(grant_case, admin_client
     grant_case.server.fail("refresh", **GATEWAY)
     refresh_expecting_error(grant_case)
     assert "In doubt since" in admin_client.get(page).text
+
+
+def test_days_of_a_forced_update_erase_nobodys_tokens(
+    client, schoolsoft, student, admin_client, caplog
+):
+    schoolsoft.fail("refresh", **UPDATE_THE_APP)
+    selected = {"action": "refresh_now", "_selected_action": student.schoolsoft_account.pk}
+    for day in range(1, 4):
+        schoolsoft.expire_token(student)
+        assert client.get("/token/").status_code == 302
+        assert not run("schoolsoft_refresh", "--older-than=0")[0]
+        admin_client.post("/admin/schoolsoft_auth/schoolsoftaccount/", selected)
+        SchoolSoftAccount.objects.update(doubted_at=ago(days=day), refreshed_at=ago(days=4))
+    warning = next(r.getMessage() for r in caplog.records if r.levelname == "WARNING")
+    assert ("“Uppdatera appen”" in warning, "dead_token_messages" in warning) == (True, True)
+    assert schoolsoft.steps() == ["refresh"] * 9
+    schoolsoft.recover()
+    assert client.get("/lunch/").status_code == 200
+
+
+@pytest.mark.parametrize("is_link", [False, True])
+@pytest.mark.parametrize("is_in_doubt", [False, True])
+def test_a_sign_in_that_replaces_a_token_in_doubt_ends_older_sessions(
+    request, client, schoolsoft, is_link, is_in_doubt
+):
+    user = request.getfixturevalue("linked" if is_link else "student")
+    if is_in_doubt:
+        schoolsoft.fail("refresh", **UPDATE_THE_APP)
+        with pytest.raises(ReauthenticationRequired):
+            client_for(user).refresh()
+    log_in(owner := Client())
+    assert (who(owner), who(client) == "AnonymousUser") == (user.username, is_in_doubt)

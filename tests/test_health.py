@@ -1,0 +1,114 @@
+"""`health.problems()` tells the owner when renewals fail, and stays quiet otherwise."""
+
+from contextlib import suppress
+
+import pytest
+from django.utils import translation
+
+from schoolsoft_auth import health
+from schoolsoft_auth.client import client_for
+from schoolsoft_auth.exceptions import SchoolSoftError
+from schoolsoft_auth.models import SchoolSoftAccount
+
+from .tools import UPDATE_THE_APP, ago, allow_trial_call, open_circuit_breaker, run
+
+LIST = "/admin/schoolsoft_auth/schoolsoftaccount/"
+
+
+@pytest.fixture
+def pupils(schoolsoft):
+    return [schoolsoft.sign_in(username=schoolsoft.add(f"sample{n}")) for n in range(7)]
+
+
+def renew(users):
+    for user in users:
+        with suppress(SchoolSoftError):
+            client_for(user).refresh()
+
+
+def found():
+    return [(problem.tenant, problem.role) for problem in health.problems()]
+
+
+def test_the_admin_and_the_doctor_say_that_every_renewal_fails(
+    schoolsoft, pupils, admin_client, django_assert_num_queries
+):
+    assert health.problems() == []
+    renew([schoolsoft.sign_in(username="guardian")])
+    schoolsoft.fail("refresh", **UPDATE_THE_APP)
+    renew(pupils)
+    schoolsoft.calls.clear()
+    with django_assert_num_queries(1):
+        [problem] = health.problems()
+    assert (problem.tenant, problem.role, schoolsoft.calls) == ("sandbox", "student", [])
+    assert str(problem) == (
+        "At sandbox (student), 7 accounts have failed to renew in the last 30 minutes and 0 "
+        "succeeded, with the most common cause: Unclear answer (UnclearRefusal)."
+    )
+    assert str(problem) in admin_client.get(LIST).text
+    with translation.override("sv"):
+        assert "har 7 konton inte" in str(health.problems()[0])
+        ok, text = run("schoolsoft_doctor")
+    assert (ok, f"FAILED. {problem}" in text) == (False, True)
+    schoolsoft.recover()
+    renew(pupils)
+    assert health.problems() == []
+
+
+@pytest.mark.parametrize(
+    ("failed", "renewed", "is_problem"), [(2, 0, False), (3, 0, True), (3, 3, False), (4, 3, True)]
+)
+def test_failures_must_be_three_and_outnumber_successes(
+    schoolsoft, pupils, failed, renewed, is_problem
+):
+    schoolsoft.fail("refresh", 503, times=failed)
+    renew(pupils[: failed + renewed])
+    assert bool(found()) == is_problem
+
+
+def test_one_failure_is_a_problem_if_no_other_active_account_is_left(schoolsoft, student):
+    schoolsoft.sign_in(username="sibling").schoolsoft_account.disconnect()
+    schoolsoft.outage()
+    renew([student])
+    assert found() == [("sandbox", "student")]
+
+
+def test_people_who_sign_in_again_do_not_hide_a_fault(schoolsoft, pupils):
+    schoolsoft.fail("refresh", **UPDATE_THE_APP)
+    renew(pupils)
+    for number in range(4):
+        schoolsoft.sign_in(username=f"sample{number}")
+    assert found() == [("sandbox", "student")]
+
+
+@pytest.mark.parametrize("others", ["signed in", "renewed", "are dead too"])
+def test_leavers_raise_no_alarm_unless_everyone_seems_to_have_left(schoolsoft, pupils, others):
+    body = {"userMessage": "Vi kunde inte hitta användaren"}
+    schoolsoft.fail("refresh", 404, body=body, times=None if others == "are dead too" else 3)
+    renew(pupils[:3] if others == "signed in" else pupils)
+    assert bool(found()) == (others == "are dead too")
+
+
+@pytest.mark.parametrize("change", ["old", "disconnected", "tenant", "school", "role"])
+def test_old_errors_and_removed_accounts_raise_no_alarm(schoolsoft, pupils, settings, change):
+    schoolsoft.outage()
+    renew(pupils)
+    assert found()
+    if change == "old":
+        SchoolSoftAccount.objects.update(last_error_at=ago(minutes=31))
+    elif change == "disconnected":
+        for user in pupils:
+            user.schoolsoft_account.disconnect()
+    elif change == "role":
+        settings.SCHOOLSOFT_ROLES = ["guardian"]
+    else:
+        settings.SCHOOLSOFT_SCHOOLS = ["example" if change == "tenant" else "sandbox:2"]
+    assert found() == []
+
+
+def test_a_breaker_is_a_problem_only_while_it_refuses_calls(schoolsoft, settings, admin_client):
+    open_circuit_breaker(schoolsoft, settings)
+    assert found() == [("sandbox", None)]
+    assert admin_client.get(LIST).text.count("sandbox is not answering") == 1
+    allow_trial_call(schoolsoft)
+    assert found() == []
