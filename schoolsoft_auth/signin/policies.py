@@ -25,6 +25,8 @@ SECOND_FACTORS = {
     "allauth.mfa": "allauth.mfa.utils.is_mfa_enabled",
     "django_otp": "django_otp.user_has_device",
 }
+# Words that have the letters "admin" in them by chance, as in "badminton" and "uploadminutes".
+NOT_ADMIN = re.compile(r"badminton|adminute")
 
 
 def has_second_factor(user: AbstractBaseUser) -> bool:
@@ -97,12 +99,12 @@ def _leads_into_admin(request: HttpRequest, target: str) -> bool:
 
 
 def _is_admin(match: ResolverMatch | None) -> bool:
-    """Return whether a word in the URL's name or namespace begins or ends with "admin".
+    """Return whether the URL has "admin" in its name or namespace, other than in NOT_ADMIN.
 
-    That covers "adminpanel", "wagtailadmin_home" and "myAdminSite", but not "badminton".
+    Matching only at the edges of words would miss names such as "siteadministration", and would
+    send an administrator's password to SchoolSoft.
     """
     if match is None:
         return False
-    names = f"{match.app_name} {match.namespace} {match.url_name}"
-    words = [word.lower() for word in re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])", names)]
-    return any(word.startswith("admin") or word.endswith("admin") for word in words)
+    names = f"{match.app_name} {match.namespace} {match.url_name}".lower()
+    return "admin" in NOT_ADMIN.sub(" ", names)

@@ -26,8 +26,10 @@ ADMIN_NAMES = [
     "wagtailadmin_home",
     "administration",
     "adminpanel",
-    "myAdminSite",
+    "myadminsite",
     "dbadmin",
+    "siteadministration",
+    "admintonight",
     "badminton_admin",
 ]
 OTHER_NAMES = ["badminton", "book-Badminton-court", "uploadminutes"]
@@ -198,14 +200,14 @@ def test_nothing_is_sent_from_a_login_for_administrators(client, schoolsoft, url
 
 @pytest.mark.urls(__name__)
 @pytest.mark.parametrize("name", OTHER_NAMES)
-def test_a_next_page_with_admin_inside_a_word_is_not_an_admins(client, schoolsoft, name):
+def test_a_next_page_about_badminton_is_not_an_admins(client, schoolsoft, name):
     client.post("/stock/", STUDENT | {"next": f"/named/{name}/"})
     assert who(client) == "sandbox-student-1001"
 
 
 @pytest.mark.urls(__name__)
 @pytest.mark.parametrize("name", ADMIN_NAMES)
-def test_a_next_page_with_admin_at_either_end_of_a_word_is_an_admins(client, schoolsoft, name):
+def test_a_next_page_with_admin_anywhere_in_its_name_is_an_admins(client, schoolsoft, name):
     client.post("/stock/", STUDENT | {"next": f"/named/{name}/"})
     assert not schoolsoft.calls
 
