@@ -88,7 +88,8 @@ def _refresh_under_lock(lock: RefreshLock[G], scopes: Sequence[str]) -> tuple[bo
     except Doubt as error:
         new_refresh_token = error.take_refresh_token()
         since = grant.in_doubt_since or timezone.now()
-        if timezone.now() - since >= MAX_DOUBT:
+        # A new refresh token shows that the grant is alive, however long the doubt has lasted.
+        if timezone.now() - since >= MAX_DOUBT and not new_refresh_token:
             return lock.store_error(error, dead), None
         changes: Changes = {"doubted_at": since}
         if new_refresh_token:

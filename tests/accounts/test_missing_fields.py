@@ -142,6 +142,7 @@ def test_a_new_refresh_token_is_stored_although_the_access_token_is_missing(
         del reply.data["access_token"]
         return reply
 
+    grant_case.grant().row.update(doubted_at=ago(days=8), refreshed_at=ago(days=9))
     issue = grant_case.server._token
     with monkeypatch.context() as patch:
         patch.setattr(grant_case.server, "_token", without_access_token)
