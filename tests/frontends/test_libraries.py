@@ -61,6 +61,7 @@ def test_a_fragment_leads_to_the_login_page_and_back(browser, library, templates
     browser.go("/home/?day=2")
     browser.one("#part").click()
     assert next_of_login_page(browser) == "/home/?day=2"
+    browser.sees("Sign in with SchoolSoft")  # Only now has the page counted its own load.
 
     # The login page now has the same frame, whose polling must not reload it.
     templates |= OWN_BASE | {"frame.html": POLL}
