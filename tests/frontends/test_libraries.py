@@ -61,16 +61,17 @@ def test_a_fragment_leads_to_the_login_page_and_back(browser, library, templates
     browser.go("/home/?day=2")
     browser.one("#part").click()
     assert next_of_login_page(browser) == "/home/?day=2"
-    browser.sees("Sign in with SchoolSoft")  # Only now has the page counted its own load.
 
     # The login page now has the same frame, whose polling must not reload it.
     templates |= OWN_BASE | {"frame.html": POLL}
-    before = loads(browser)
     browser.go("/home/?day=3")
     browser.sees("Sign in with SchoolSoft")
-    wait_for_replies(browser, "/lunch/", 3)
+    # Count from here, because two polls of the home page can each begin to load the login page.
+    wait_for_replies(browser, "/lunch/", 2)
+    before = loads(browser)
+    wait_for_replies(browser, "/lunch/", 5)
     assert parse_qs(urlsplit(browser.current_url).query) == {"next": ["/home/?day=3"]}
-    assert (loads(browser) - before, browser.one("#part").text) == (2, "Unchanged")
+    assert (loads(browser), browser.one("#part").text) == (before, "Unchanged")
 
 
 @only_htmx
