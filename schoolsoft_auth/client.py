@@ -33,6 +33,18 @@ class SchoolSoftClient:
         """The user's account, even if it has been disconnected, or None if they have none."""
         return self._loader.get()
 
+    def require_account(self) -> SchoolSoftAccount:
+        """Return the user's account. Raise ReauthenticationRequired if there is none with tokens.
+
+        Raise NotAllowed if the settings no longer allow its school or role.
+        """
+        account = self.account
+        if account is None:
+            raise self._loader.missing_error()
+        account.require_usable()
+        self._loader.mark_response_private()
+        return account
+
     @property
     def api(self) -> TokenClient[SchoolSoftAccount]:
         """An HTTP client, with get(), post() and so on, that sends the user's Bearer token."""

@@ -62,6 +62,15 @@ class UnknownUser(InvalidCredentials):
     )
 
 
+class UnexplainedRefusal(InvalidCredentials):
+    """The password was refused without SchoolSoft's own error message, perhaps by a gateway."""
+
+    message = gettext_noop(
+        "SchoolSoft did not accept the sign-in. Check your username and password. If they are "
+        "right, tell the site's administrator."
+    )
+
+
 class WrongLocalPassword(InvalidCredentials):
     """The user mistyped their password for this site on the form that connects SchoolSoft."""
 
@@ -139,6 +148,13 @@ class Blocked(NotAllowed):
     message = gettext_noop(
         "This site has blocked signing in for now. Wait a while, or ask the site's administrator."
     )
+
+
+class AccessRefused(NotAllowed):
+    """The server does not let this person have the data or the file. Waiting will not help."""
+
+    message = gettext_noop("SchoolSoft does not let this site show you that.")
+    provider_message = gettext_noop("%(name)s does not let this site show you that.")
 
 
 class Throttled(SchoolSoftError):

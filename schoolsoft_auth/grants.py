@@ -144,6 +144,17 @@ class Grant(SecretsModel):
 
     objects: ClassVar[GrantManager[Self]] = GrantManager()
 
+    # The columns that personal_data() returns as they are. Subclasses add their own.
+    personal_fields: ClassVar[tuple[str, ...]] = (
+        "state",
+        "created_at",
+        "refreshed_at",
+        "expires_at",
+        "last_error",
+        "last_error_at",
+        "doubted_at",
+    )
+
     class Meta:
         abstract = True
 
@@ -162,6 +173,11 @@ class Grant(SecretsModel):
         ending.disconnect(self)
 
     disconnect.alters_data = True  # type: ignore[attr-defined]
+
+    def personal_data(self) -> dict[str, Any]:
+        """Return what this row says about the person, ready for json.dumps(), without secrets."""
+        data = {name: getattr(self, name) for name in self.personal_fields}
+        return {name: v.isoformat() if isinstance(v, datetime) else v for name, v in data.items()}
 
     @property
     def server(self) -> Server:

@@ -1,5 +1,6 @@
 """The model that ties a Django user to their SchoolSoft identity and tokens."""
 
+import dataclasses
 import json
 import math
 import time
@@ -16,7 +17,7 @@ from .authv2.replies import Child
 from .authv2.server import SchoolSoftServer
 from .conf import conf
 from .exceptions import NoAllowedChild, SchoolNotAllowed, wrong_role_error
-from .fields import EncryptedTextField, ExactCharField
+from .fields import EncryptedTextField, ExactCharField, Unreadable
 from .grants import Grant, Lifecycle, Status, nonce
 from .schools import School
 from .storage import queries
@@ -84,6 +85,11 @@ class SchoolSoftAccount(Grant):
     cookies_json = EncryptedTextField(blank=True, editable=False)
     children_json = EncryptedTextField(blank=True, editable=False)
 
+    personal_fields = (
+        *("school", "org_id", "school_name", "role", "subject", "is_link", "facts_at"),
+        *Grant.personal_fields,
+    )
+
     class Meta:
         verbose_name = _("SchoolSoft account")
         verbose_name_plural = _("SchoolSoft accounts")
@@ -100,6 +106,15 @@ class SchoolSoftAccount(Grant):
     def for_user(cls, user: AbstractBaseUser) -> Self | None:
         """Return the user's account from the primary database, or None if they have none."""
         return queries.get_by_user(cls, user)
+
+    def personal_data(self) -> dict[str, Any]:
+        """Return what is stored about the person and their children, ready for json.dumps().
+
+        The children are None if no key can decrypt them.
+        """
+        children = [dataclasses.asdict(child) for child in self.stored_children]
+        is_readable = not isinstance(self.children_json, Unreadable)
+        return super().personal_data() | {"children": children if is_readable else None}
 
     @property
     def server(self) -> SchoolSoftServer:

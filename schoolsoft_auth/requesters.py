@@ -12,7 +12,7 @@ class Requester(enum.Enum):
 
     PAGE = "a browser that will show the response"
     HTMX = "htmx, which acts on the response's headers"
-    SCRIPT = "a script that reads JSON"
+    SCRIPT = "a script or another program, which cannot show a page"
 
 
 def classify(request: HttpRequest) -> Requester:
@@ -31,6 +31,8 @@ def classify(request: HttpRequest) -> Requester:
         # Recognise them by their Accept header, which is the same as for a normal page load.
         is_page = headers["Sec-Fetch-Mode"] == "navigate" or "application/xhtml+xml" in accept
         return Requester.PAGE if is_page else Requester.SCRIPT
+    if accept and not any(kind in accept.lower() for kind in ("html", "*/*", "text/*")):
+        return Requester.SCRIPT  # A calendar program, say, would take the login page for its data.
     view_class = getattr(getattr(request.resolver_match, "func", None), "cls", None)
     is_rest_framework = hasattr(view_class, "renderer_classes")
     wants_json = is_rest_framework or "json" in f"{accept} {request.content_type}"

@@ -115,3 +115,18 @@ def test_a_turbo_frame_gets_its_error_or_leaves_for_the_page_that_helps(
         True,
         True,
     )
+
+
+@pytest.mark.parametrize(
+    ("accept", "status"),
+    [
+        ("text/calendar", 401),
+        ("application/rss+xml, application/xml;q=0.9", 401),
+        ("text/calendar, */*;q=0.1", 302),
+        ("TEXT/HTML; charset=utf-8", 302),
+        ("text/*", 302),
+        ("", 302),
+    ],
+)
+def test_only_a_program_that_accepts_html_is_sent_to_the_login_page(client, db, accept, status):
+    assert client.get("/token/", headers={"Accept": accept}).status_code == status

@@ -2,6 +2,8 @@
 
 import dataclasses
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from datetime import UTC, datetime
 from typing import Any
 
@@ -9,7 +11,7 @@ from .. import compat, schools
 from ..accounts import users
 from ..backends import get_backend, login
 from ..conf import conf
-from ..exceptions import SignInExpired
+from ..exceptions import InvalidCredentials, SignInExpired, WrongRole, gettext_noop
 from ..schools import School
 from ..signin import directory, flow, pending
 from ..signin.flow import Attempt
@@ -23,7 +25,7 @@ class Initiate(Endpoint):
     def answer(self, request: Any, body: Body) -> Body:
         """Send the password to SchoolSoft, and return the authorization code and the state."""
         username, password, attempt = _credentials(body)
-        with respect_lockouts(request, username):
+        with _explaining_role(body), respect_lockouts(request, username):
             attempt, code = flow.authorize(request, attempt, username, password)
         pending.save_pending(request, "api", attempt.proof, "", attempt=attempt.to_json())
         return {"code": code, "state": attempt.proof.state}
@@ -50,7 +52,7 @@ class Login(Endpoint):
         """Log the user in with their password, and return the access token and the cookies."""
         username, password, attempt = _credentials(body)
         attempt = dataclasses.replace(attempt, signed_in_user=request.user)
-        with respect_lockouts(request, username):
+        with _explaining_role(body), respect_lockouts(request, username):
             user = compat.call(get_backend()[0], "sign_in", request, attempt, username, password)
             login(request, user)
         client = request.schoolsoft
@@ -95,6 +97,20 @@ class Session(Endpoint):
             "role": account.role,
             "expiresAt": expiry.isoformat(timespec="seconds"),
         }
+
+
+@contextmanager
+def _explaining_role(body: Body) -> Iterator[None]:
+    """Reword a refusal if the body has the role "guardian". The role has no other effect."""
+    try:
+        yield
+    except (InvalidCredentials, WrongRole) as error:
+        if body.get("role") == "guardian":
+            error.message = gettext_noop(
+                "Guardians sign in through the browser, on SchoolSoft's own page. This route is "
+                "for students."
+            )
+        raise
 
 
 def _credentials(body: Body) -> tuple[str, str, Attempt]:

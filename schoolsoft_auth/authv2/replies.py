@@ -24,6 +24,7 @@ from ..exceptions import (
     TokenRejected,
     UnclearRefusal,
     UnclearReply,
+    UnexplainedRefusal,
     WrongRole,
 )
 from ..http.parsing import (
@@ -113,10 +114,12 @@ def raise_for_status(
         raise unknown_user()
     granted = lookup(body, "code") or lookup(body, "access_token")
     if _looks_refused(response, body) or (message and not granted):
+        if refused is InvalidCredentials and not message:
+            refused = UnexplainedRefusal
         error = refused()
         # A wrong password and a used code are one person's mistakes. Any other refusal suggests
         # that SchoolSoft has changed. The words for a wrong password are unknown, so any will do.
-        is_a_mistake = NO_SESSION in message or (message and refused is InvalidCredentials)
+        is_a_mistake = NO_SESSION in message or refused is InvalidCredentials
         if not is_a_mistake:
             error.log_level = logging.WARNING
         raise error
@@ -160,8 +163,11 @@ def parse_refresh(response: requests.Response, dead_token_messages: Iterable[str
         )
     if _looks_refused(response, body) or (message and response.status_code == 404):
         raise UnclearRefusal(advice)
-    error = UnclearReply(f"The reply has no usable access token. {advice}")
-    raise error.with_refresh_token(find_refresh_token(success_body(response)))
+    if response.status_code in (404, 405):
+        advice = f"There is no such route. {advice}"
+    elif response.status_code < 300:
+        advice = f"The reply has no usable access token. {advice}"
+    raise UnclearReply(advice).with_refresh_token(find_refresh_token(success_body(response)))
 
 
 def _user_message(body: object) -> str:

@@ -2,6 +2,7 @@
 
 import base64
 import html
+import io
 import json
 import re
 from collections.abc import Iterable, Iterator
@@ -52,8 +53,10 @@ class Explanation:
 
     @cached_property
     def body(self) -> Any:
-        """The decoded JSON, or None if the body is not JSON."""
-        return decode_json(self.response.content)
+        """The decoded JSON, or None if the body is not JSON or is streamed."""
+        # A streamed body has no size limit, so it is not read.
+        is_read = isinstance(self.response.raw, io.BytesIO)
+        return decode_json(self.response.content) if is_read else None
 
     @property
     def words(self) -> str:

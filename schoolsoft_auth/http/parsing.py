@@ -5,6 +5,7 @@ import json
 import re
 import time
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
@@ -37,17 +38,16 @@ class Tokens:
         return self.stated_lifetime or DEFAULT_LIFETIME
 
 
-def decode_json(content: bytes) -> Any:
-    """Return `content` parsed as JSON, or None if it is not valid JSON.
+def decode_json(content: bytes, default: object = None) -> Any:
+    """Return `content` parsed as JSON, or `default` if it is not valid JSON.
 
     The bytes may be encoded as UTF-8, UTF-16, UTF-32 or Latin-1.
     """
-    for data in (content, content.decode("latin-1")):
-        try:
-            return json.loads(data)
-        except (ValueError, RecursionError):
-            continue
-    return None
+    with suppress(ValueError, RecursionError):
+        return json.loads(content)
+    with suppress(ValueError, RecursionError):
+        return json.loads(content.decode("latin-1"))
+    return default
 
 
 def parse_tokens(

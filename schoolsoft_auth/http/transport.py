@@ -53,7 +53,7 @@ class Response(requests.Response):
             return super().json(**kwargs)
         except (ValueError, RecursionError):
             pass
-        raise NotJSON(f"{describe_reply(self)} {_explain_not_json(self)}", "", 0)
+        raise NotJSON(f"{describe_reply(self)} {hint_for(self)}", "", 0)
 
     def replace_body(self, content: bytes) -> None:
         """Store the body where requests does, so that `content` and `text` work after close()."""
@@ -81,15 +81,20 @@ def describe_reply(response: requests.Response) -> str:
     return f"{describe(response.request)} answered {response.status_code}."
 
 
-def _explain_not_json(response: requests.Response) -> str:
+def hint_for(response: requests.Response) -> str:
+    """Return the likely reason why a response has no data, as a sentence with no full stop."""
     if response.status_code == 404:
         return "There is no such path. Check its spelling"
     if response.status_code in (401, 403):
-        return "Check that the path is for this user's role, and for this client (.api or .web)"
+        return (
+            "Check that the path is for this user's role and school, and this client (.api or .web)"
+        )
     if response.is_redirect:
         return "That is a redirect, which has no JSON body and is not followed"
+    if response.status_code not in (200, 204):
+        return "Data comes with the status 200"
     if not response.content:
-        return "The body is empty. With status 200, that means that there is nothing to show"
+        return "The body is empty, so there is nothing to show. get_json() returns [] for that"
     return "The body is not JSON"
 
 

@@ -1,8 +1,10 @@
 """The model that holds a user's tokens for an OAuth 2.0 provider."""
 
 import dataclasses
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 from django.conf import settings
 from django.db import models
@@ -14,6 +16,9 @@ from ..http.parsing import MAX_LIFETIME, Tokens
 from . import providers
 from .exceptions import ConnectionRequired, ProviderRemoved
 from .server import Provider
+
+# A site can choose to keep an extra field that is a secret, such as `id_token`.
+SECRET_NAME = re.compile(r"token|secret|password|key", re.IGNORECASE)
 
 
 class Connection(Grant):
@@ -29,6 +34,8 @@ class Connection(Grant):
     scope = models.TextField(_("scope"), blank=True)
     extras = models.JSONField(_("extras"), default=dict, blank=True)
 
+    personal_fields = ("provider", "scope", *Grant.personal_fields)
+
     class Meta:
         verbose_name = _("connection")
         verbose_name_plural = _("connections")
@@ -38,6 +45,11 @@ class Connection(Grant):
 
     def __str__(self) -> str:
         return f"{self.provider}/{self.user_id}"
+
+    def personal_data(self) -> dict[str, Any]:
+        """Return what is stored about the person, ready for json.dumps(), without secrets."""
+        extras = {name: v for name, v in self.extras.items() if not SECRET_NAME.search(name)}
+        return super().personal_data() | {"extras": extras}
 
     @property
     def server(self) -> Provider:

@@ -181,7 +181,11 @@ class Sandbox(BaseSandbox):
         if call.method != "POST" or not fields or (call.query and call.body):
             return self._not_found(call)
         if fields.get("grantType") == "refresh_token":
-            grant = self._spend_refresh_token(fields.get("refreshToken", ""))
+            token = fields.get("refreshToken", "")
+            # It is assumed that SchoolSoft refuses a client before it spends the token.
+            if token in self._refresh and fields.get("clientId") not in self._refresh[token][1:]:
+                return refusal(NO_CLIENT, 400)
+            grant = self._spend_refresh_token(token)
             refused = refusal(NO_CODE)
         elif fields.get("grantType") == "code":
             verifier = fields.get(
@@ -198,7 +202,7 @@ class Sandbox(BaseSandbox):
         # The real service has been seen to accept any client id when a code is exchanged.
         if fields["grantType"] == "code":
             grant = (*grant, fields.get("clientId"))
-        if not fields.get("clientId") or fields["clientId"] not in grant[1:]:
+        if not fields.get("clientId"):
             return refusal(NO_CLIENT, 400)
         claims = {"sub": str(uuid.uuid4()), "exp": int(time.time()) + self.lifetime}
         access, refresh = self._issue_tokens(

@@ -2,19 +2,26 @@
 
 import time
 from collections.abc import Sequence
-from typing import Any, Generic
+from typing import Any, Generic, NamedTuple
 
 import requests
 
 from ..authv2.dialects import bearer_header
 from ..exceptions import Doubt, ProtocolError, SchoolSoftError, Unavailable
-from ..grants import G
+from ..grants import G, Grant
 from ..redaction import hide_locals
 from ..storage import threads
-from . import doubt
+from . import doubt, reading
 from .loaders import GrantLoader
 from .refresh import TOKENS, refresh
 from .request import DataRequest
+
+
+class Sent(NamedTuple):
+    """A response, and the grant whose credentials were sent to get it."""
+
+    response: requests.Response
+    grant: Grant
 
 
 class TokenClient(Generic[G]):
@@ -36,32 +43,28 @@ class TokenClient(Generic[G]):
         Raise Unavailable if the server is down, and ValueError if `path` could lead outside the
         school's URL. Exceptions from get_grant() propagate.
         """
-        request = self._build_request(method, path, arguments)
-        started, grant = time.time(), self.get_grant()
-        response = request.send(grant, self._headers(grant))
-        if self._changes_doubt(response, grant):
-            doubt.update(grant, was_accepted=response.ok)
-        if self._is_rejected(response, grant):
-            response.close()
-            self._loader.raise_failure_since(self._lock_key(grant), started)
-            grant = self.get_grant(rejected=grant)
-            response = request.send(grant, self._headers(grant))
-        return response
+        return self._send(method, path, arguments).response
 
     @hide_locals
     async def arequest(self, method: str, path: str, **arguments: Any) -> requests.Response:
         """Send a request from async code, and return the response. See request()."""
-        request = self._build_request(method, path, arguments)
-        started, grant = time.time(), await self.aget_grant()
-        response = await threads.run(request.send, grant, self._headers(grant))
-        if self._changes_doubt(response, grant):
-            await threads.run_with_database(grant.row.db, doubt.update, grant, response.ok)
-        if self._is_rejected(response, grant):
-            response.close()
-            self._loader.raise_failure_since(self._lock_key(grant), started)
-            grant = await self.aget_grant(rejected=grant)
-            response = await threads.run(request.send, grant, self._headers(grant))
-        return response
+        return (await self._asend(method, path, arguments)).response
+
+    @hide_locals
+    def get_json(self, path: str, params: Any = None, **arguments: Any) -> Any:
+        """Send a GET request, and return the decoded JSON, or [] if there is nothing to show.
+
+        Raise NotAllowed if the server refuses access, and ProtocolError for any other reply that
+        is not data. See request() for the other exceptions.
+        """
+        sent = self._send("GET", path, arguments | {"params": params, "stream": False})
+        return reading.read_json(sent.response, sent.grant)
+
+    @hide_locals
+    async def aget_json(self, path: str, params: Any = None, **arguments: Any) -> Any:
+        """Send a GET request from async code, and return the decoded JSON. See get_json()."""
+        sent = await self._asend("GET", path, arguments | {"params": params, "stream": False})
+        return reading.read_json(sent.response, sent.grant)
 
     def get(self, path: str, params: Any = None, **arguments: Any) -> requests.Response:
         """Send a GET request, and return the response. See request() for the exceptions."""
@@ -132,6 +135,35 @@ class TokenClient(Generic[G]):
             )
         self._loader.mark_response_private()
         return grant
+
+    def _send(self, method: str, path: str, arguments: dict[str, Any]) -> Sent:
+        """Send a request, and once more with new credentials if the server rejects them."""
+        request = self._build_request(method, path, arguments)
+        started = time.time()
+        grant = self.get_grant()
+        response = request.send(grant, self._headers(grant))
+        if self._changes_doubt(response, grant):
+            doubt.update(grant, was_accepted=response.ok)
+        if self._is_rejected(response, grant):
+            response.close()
+            self._loader.raise_failure_since(self._lock_key(grant), started)
+            grant = self.get_grant(rejected=grant)
+            response = request.send(grant, self._headers(grant))
+        return Sent(response, grant)
+
+    async def _asend(self, method: str, path: str, arguments: dict[str, Any]) -> Sent:
+        request = self._build_request(method, path, arguments)
+        started = time.time()
+        grant = await self.aget_grant()
+        response = await threads.run(request.send, grant, self._headers(grant))
+        if self._changes_doubt(response, grant):
+            await threads.run_with_database(grant.row.db, doubt.update, grant, response.ok)
+        if self._is_rejected(response, grant):
+            response.close()
+            self._loader.raise_failure_since(self._lock_key(grant), started)
+            grant = await self.aget_grant(rejected=grant)
+            response = await threads.run(request.send, grant, self._headers(grant))
+        return Sent(response, grant)
 
     def _should_renew(self, grant: G) -> bool:
         """Return whether to renew the credentials before using them.

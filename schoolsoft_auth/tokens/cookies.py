@@ -16,7 +16,7 @@ from ..exceptions import NotAllowed, SchoolSoftError, TokenRejected, Unavailable
 from ..logs import log_failure
 from ..models import Role, SchoolSoftAccount, cookie_key
 from ..redaction import hide_locals
-from . import doubt
+from . import doubt, reading
 from .client import TokenClient
 from .loaders import RETRY_DELAY, GrantLoader
 from .lock import RefreshLock
@@ -51,6 +51,24 @@ class CookieClient(TokenClient[SchoolSoftAccount]):
     ) -> None:
         super().__init__(loader)
         self._student_id, self._max_age = student_id, max_age
+
+    @hide_locals
+    def download(self, path: str, params: Any = None, **arguments: Any) -> requests.Response:
+        """Follow a download link's redirect to the school's files, and return the file's response.
+
+        Raise NotAllowed if SchoolSoft refuses the file, and ProtocolError if the link leads to
+        anything else, such as a maintenance page. See request() for the other exceptions.
+        """
+        link = self._send("GET", path, arguments | {"params": params, "stream": False})
+        file = self._send("GET", reading.file_url(link.response, link.grant), arguments)
+        return reading.read_file(file.response, file.grant)
+
+    @hide_locals
+    async def adownload(self, path: str, params: Any = None, **arguments: Any) -> requests.Response:
+        """Return a file's response from async code. See download()."""
+        link = await self._asend("GET", path, arguments | {"params": params, "stream": False})
+        file = await self._asend("GET", reading.file_url(link.response, link.grant), arguments)
+        return reading.read_file(file.response, file.grant)
 
     def get_child(self, account: SchoolSoftAccount) -> Child | None:
         """Return the guardian's child with this client's `student_id`, or None for a student.

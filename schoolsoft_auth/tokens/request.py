@@ -14,6 +14,7 @@ from ..conf import conf
 from ..exceptions import Unavailable
 from ..grants import Grant
 from ..http import transport
+from .reading import explain
 
 logger = logging.getLogger("schoolsoft_auth")
 
@@ -72,7 +73,7 @@ class DataRequest:
                     logger.debug("%s", transport.describe_reply(response))
                 if transport.is_outage(response):
                     response.close()
-                    detail = f"{transport.describe_reply(response)} The server is in trouble."
+                    detail = f"{explain(response, grant)} The server is in trouble."
                     raise transport.outage_error(response, detail)
             return response
 

@@ -175,3 +175,18 @@ def test_only_trusted_origins_can_call(call, settings, origin, status):
         "capacitor://localhost",
     ]
     assert call("login", STUDENT, Origin=origin)[0] == status
+
+
+@pytest.mark.parametrize("route", ["login", "v2/initiate"])
+def test_a_caller_who_asks_for_the_guardian_role_is_told_to_use_the_browser(
+    client, schoolsoft, route
+):
+    def send(username, **more):
+        body = {"username": username, "password": "sandbox", **more}
+        return client.post(f"/api/{route}", body, "application/json")
+
+    plain, asked = send("guardian"), send("guardian", role="guardian")
+    assert (asked.status_code, asked.json()["error"]) == (plain.status_code, plain.json()["error"])
+    assert asked.json()["error_description"].startswith("Guardians sign in through the browser")
+    assert plain.json()["error_description"].startswith("SchoolSoft has no active student")
+    assert send("student", role="guardian").status_code == 200

@@ -182,3 +182,11 @@ def test_a_setting_that_names_no_subclass_is_reported(settings, path):
 def test_a_misspelt_member_is_reported(override, name, ids):
     override(**{name: None})
     assert check_ids() == ids
+
+
+def test_a_mistyped_client_id_that_schoolsoft_names_costs_no_token(student, override):
+    override(client_ids={"student": "typo"})
+    with pytest.raises(ProtocolError, match="refuses this client id"):
+        client_for(student).refresh()
+    override()
+    assert client_for(student).refresh()

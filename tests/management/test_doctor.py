@@ -170,8 +170,8 @@ def test_the_doctor_suggests_the_schools_setting_after_a_sign_in(doctor, setting
 @pytest.mark.parametrize(
     ("answer", "line", "verdict"),
     [
-        (None, "401 .* userMessage", "refused"),
-        ({"how": 403, "body": {"message": "No"}}, "403 .* message", "in doubt"),
+        (None, r"401 .* userMessage\n  It says: “Ingen aktiv", "refused"),
+        ({"how": 403, "body": {"message": "No"}}, r"403 .* message\n  It says: “No”", "in doubt"),
         ({"how": 503}, "503", "a fault"),
         ({"how": 200, "body": {"access_token": "a"}}, "200 .* access_token", "accepted"),
     ],
@@ -262,5 +262,6 @@ def test_a_stored_accounts_faults_are_reported_and_cost_no_token(schoolsoft, try
 def test_a_dead_grant_or_an_unknown_user_gets_a_clear_error(schoolsoft, student, try_user):
     assert "Django username" in run("schoolsoft_doctor", "--user=student")[1]
     schoolsoft.revoke_tokens()
-    assert "no valid access token" in try_user(student)[1]
+    text = try_user(student)[1]
+    assert ("It says: “Ingen aktiv" in text, "no valid access token" in text) == (True, True)
     assert "cannot be used. The grant is dead." in try_user(student)[1]

@@ -11,9 +11,10 @@ from django.utils import timezone
 from ...authv2.replies import Child
 from ...authv2.steps import Step
 from ...client import SchoolSoftClient, client_for
-from ...exceptions import Inactive, ProtocolError, SchoolSoftError
+from ...exceptions import Inactive, SchoolSoftError
 from ...models import Role, SchoolSoftAccount
 from ...tokens.cookies import renew_cookies
+from ...tokens.reading import read_json
 from .report import Report
 
 
@@ -80,17 +81,15 @@ def _try_pupil(
 
 
 def _try_route(report: Report, client: SchoolSoftClient, child: Child | None, route: Route) -> None:
-    """Print the reply of a data route. Raise ProtocolError if it is neither JSON nor empty."""
+    """Print the reply of a data route. Raise SchoolSoftError if get_json() would."""
     if child:
         client = client.for_child(child.student_id)
     caller = getattr(client, route.client)
     with report.calls(route.name, f".{route.client}"):
         response = caller.get(route.path, route.params)
-        with Step(route.name, response, caller.get_grant().secrets) as step:
-            if response.status_code not in (200, 204):
-                raise ProtocolError("The route may have moved, or be switched off at this school.")
-            if response.content and step.body is None:
-                response.json()
+        grant = caller.get_grant()
+        Step(route.name, response, grant.secrets)  # This adds the reply to the report.
+        read_json(response, grant)
 
 
 def _routes(account: SchoolSoftAccount, child: Child | None) -> Iterator[Route]:

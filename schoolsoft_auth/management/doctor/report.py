@@ -14,7 +14,11 @@ from ...exceptions import SchoolSoftError
 
 T = TypeVar("T")
 
-CHANGED = "If SchoolSoft has changed, adapt to it with SCHOOLSOFT_PROTOCOL, and report this output."
+CHANGED = (
+    'If SchoolSoft has changed, see the guide "When SchoolSoft changes" and SCHOOLSOFT_PROTOCOL, '
+    "and report this output."
+)
+GATEWAY = "A 400, 401 or 403 can mean a missing header, or a refused User-Agent or client id."
 # The advice to print for each kind of error. The first class that matches is used.
 ADVICE = {
     exceptions.OverrideFailed: "Nothing was sent. Correct the class in SCHOOLSOFT_PROTOCOL.",
@@ -23,7 +27,7 @@ ADVICE = {
         "HTTPS_PROXY and REQUESTS_CA_BUNDLE, or raise SCHOOLSOFT_TIMEOUT."
     ),
     exceptions.RouteMissing: (
-        f"Check the slug in SCHOOLSOFT_SCHOOLS, and SCHOOLSOFT_DIALECT. {CHANGED}"
+        f"If no step has worked, check the slug in SCHOOLSOFT_SCHOOLS and the dialect. {CHANGED}"
     ),
     exceptions.ClientRefused: (
         "Check SCHOOLSOFT_REDIRECT_URI. A new client id goes in SCHOOLSOFT_PROTOCOL's `client_ids`."
@@ -32,6 +36,7 @@ ADVICE = {
         "No active student has that name there. Check the org id in SCHOOLSOFT_SCHOOLS. "
         "Guardians have no password step, so try them with --user."
     ),
+    exceptions.UnexplainedRefusal: f"This may not be a wrong password. {GATEWAY} {CHANGED}",
     exceptions.InvalidCredentials: (
         "Wrong username or password, wrong org id in SCHOOLSOFT_SCHOOLS, or the school has no "
         f'password sign-in: then set SCHOOLSOFT_LOGIN_METHODS to ["browser"]. {CHANGED}'
@@ -43,9 +48,14 @@ ADVICE = {
         "The token gave no cookies. Check the org id in SCHOOLSOFT_SCHOOLS, and that SchoolSoft "
         f"itself is not waiting for this person to accept new terms. {CHANGED}"
     ),
+    exceptions.Doubt: f"{GATEWAY} {CHANGED}",
+    exceptions.ReauthenticationRequired: (
+        "SchoolSoft has refused the refresh token in words that mean that it is dead, so this "
+        "person must sign in again. If everyone must, check SCHOOLSOFT_PROTOCOL's `client_ids`."
+    ),
+    exceptions.AccessRefused: f"The school may have switched this module off. {CHANGED}",
     SchoolSoftError: (
-        "If a proxy may be answering for SchoolSoft, check SCHOOLSOFT_BASE_URL. "
-        f"Otherwise try the other SCHOOLSOFT_DIALECT. {CHANGED}"
+        f"A proxy may be answering, so check SCHOOLSOFT_BASE_URL. {GATEWAY} {CHANGED}"
     ),
 }
 UNTRIED = {
@@ -127,5 +137,9 @@ class Report:
         milliseconds = response.elapsed.total_seconds() * 1000
         status = response.status_code
         self.write(f"{step.name:12} {dialect:6} {status} {milliseconds:5.0f} ms  {names}")
+        if (
+            step.name in ("refresh", "replay") and step.words
+        ):  # The error for a dead grant leaves them out.
+            self.write(f"  It says: “{step.words}”.")
         for warning in step.warnings:
             self.fail(f"{warning}\n  {CHANGED}")

@@ -83,16 +83,12 @@ def _identify(report: Report, server: SchoolSoftServer, cookies: dict[str, str])
 def _replay(report: Report, dialect: str, refresh: Callable[[], object]) -> None:
     """Call `refresh` again with its used token, and print how the app treats the reply."""
     verdict = "accepted. A refresh token can be used again, so a lost reply costs nothing."
-    words = ""
     with report.calls("replay", dialect) as steps:
         try:
             refresh()
         except SchoolSoftError as error:
             verdict = next(text for kind, text in REPLAY_RESULTS.items() if isinstance(error, kind))
-            words = error.schoolsoft_says
         for step in steps:
             step.name = "replay"
             step.warnings.clear()
     report.write(f"  Our verdict: {verdict}")
-    if words:
-        report.write(f"  SchoolSoft says: “{words}”.")
