@@ -1,4 +1,4 @@
-"""The admin list and the two commands on PostgreSQL, at 10,000 and 100,000 accounts."""
+"""The admin list, the health query and two commands on PostgreSQL, at up to 100,000 accounts."""
 
 import os
 import re
@@ -7,20 +7,55 @@ import subprocess
 import sys
 import time
 from datetime import timedelta
+from functools import partial
 from pathlib import Path
 
 import django
 from cryptography.fernet import Fernet
 from django.core.management import call_command
 from django.db import connection
-from django.test import Client
+from django.test import Client, override_settings
+from django.urls import include, path
 from django.utils import timezone
 
-from .tools import demo_site, interleave, scratch_database
+from .tools import demo_site, interleave, ratio, scratch_database
 
 PAGE = "/admin/schoolsoft_auth/schoolsoftaccount/"
-VIEWS = {"admin list": "", "admin by expiry": "?o=3", "admin by status": "?status=expired"}
+BASELINE = "admin list without problems"
+VIEWS = {
+    BASELINE: "/without-problems/",
+    "admin list": PAGE,
+    "admin by expiry": f"{PAGE}?o=3",
+    "admin by status": f"{PAGE}?status=expired",
+    "admin search": f"{PAGE}?q=Lindqvist",
+}
+# The most that each may cost at the largest size, as a multiple of the baseline's time.
+LIMITS = {"health.problems()": 1.0, "admin list": 1.6}
+SMALL, LARGE = 10_000, 100_000
+PER_PAGE = 100
 COMMANDS = ["schoolsoft_refresh --dry-run", "schoolsoft_rotate_keys"]
+urlpatterns = []
+
+
+def add_views():
+    """Serve the demo, and also its admin list with no call to `health.problems()`."""
+    from django.contrib import admin
+
+    from schoolsoft_auth.models import SchoolSoftAccount
+
+    view = admin.site.admin_view(admin.site.get_model_admin(SchoolSoftAccount).changelist_view)
+    urlpatterns[:] = [
+        path("without-problems/", view, {"extra_context": {"problems": []}}),
+        path("", include("demo_project.urls")),
+    ]
+
+
+def sample_user(number):
+    """Return an unsaved user. One page of users have the name that the search asks for."""
+    from django.contrib.auth.models import User
+
+    last_name = "Lindqvist" if number < PER_PAGE else "Andersson"
+    return User(username=f"sample{number}", first_name="Sample", last_name=last_name)
 
 
 def fill(start, stop):
@@ -31,9 +66,7 @@ def fill(start, stop):
     secrets = {"access_token": "a" * 600, "refresh_token": "r" * 64, "cookies_json": "{}"}
     old = timezone.now() - timedelta(days=2)
     for first in range(start, stop, 2000):
-        users = User.objects.bulk_create(
-            User(username=f"sample{n}") for n in range(first, first + 2000)
-        )
+        users = User.objects.bulk_create(map(sample_user, range(first, first + 2000)))
         SchoolSoftAccount.objects.bulk_create(
             SchoolSoftAccount(
                 user=user,
@@ -46,6 +79,46 @@ def fill(start, stop):
             for user in users
         )
     connection.cursor().execute("VACUUM ANALYZE")
+
+
+def set_last_error(name, when):
+    from schoolsoft_auth.models import SchoolSoftAccount
+
+    SchoolSoftAccount.objects.update(last_error=name, last_error_at=when)
+    # The update has doubled the table's size, which would slow every later measurement.
+    connection.cursor().execute(f"VACUUM FULL {SchoolSoftAccount._meta.db_table}")
+    connection.cursor().execute("VACUUM ANALYZE")
+
+
+def measure_admin(client, names, is_failing):
+    """Print the times of `health.problems()` and of these views. Return those above their limit."""
+    from schoolsoft_auth import health
+
+    def load(name):
+        text = client.get(VIEWS[name]).text
+        assert text.count("text schoolsoft-expired") == PER_PAGE, name
+        assert ("failed to renew" in text) == (is_failing and name != BASELINE), name
+
+    def check_health():
+        assert bool(health.problems()) == is_failing
+
+    work = {"health.problems()": check_health} | {name: partial(load, name) for name in names}
+    times = interleave(work, rounds=15, repeats=1)
+    ratios = {name: ratio(samples, times[BASELINE]) for name, samples in times.items()}
+    for name, samples in times.items():
+        print(f"  {name:30}{statistics.median(samples) * 1e3:7.1f} ms{ratios[name]:7.2f}")
+    return [name for name, limit in LIMITS.items() if ratios[name] > limit]
+
+
+def measure_size(client, size):
+    """Measure with all accounts failing, and then with none. Return what is above its limit."""
+    print(f"\n{size:,} accounts, all failing:")
+    set_last_error("UnclearRefusal", timezone.now())
+    failing = measure_admin(client, [BASELINE, "admin list"], is_failing=True)
+    print(f"\n{size:,} accounts, calm:")
+    set_last_error("", None)
+    calm = measure_admin(client, VIEWS, is_failing=False)
+    return [name for name in LIMITS if name in failing + calm]
 
 
 def measure_commands(size, keys):
@@ -74,18 +147,16 @@ def main():
 
         client = Client(SERVER_NAME="localhost")
         client.force_login(User.objects.create_superuser("admin"))
-
-        def load(query):
-            assert client.get(PAGE + query).text.count("text schoolsoft-expired") == 100
-
+        add_views()
         settings.SCHOOLSOFT_ENCRYPTION_KEYS = keys = []
-        for start, size in ((0, 10_000), (10_000, 100_000)):
+        too_slow = {}
+        for start, size in ((0, SMALL), (SMALL, LARGE)):
             fill(start, size)
-            print(f"\n{size:,} accounts:")
-            work = {name: lambda query=query: load(query) for name, query in VIEWS.items()}
-            for name, samples in interleave(work, rounds=15, repeats=1).items():
-                print(f"  {name:30}{statistics.median(samples) * 1e3:7.1f} ms")
+            with override_settings(ROOT_URLCONF=__name__):
+                too_slow[size] = measure_size(client, size)
             measure_commands(size, keys)
+    if missed := [f"{name} is above {LIMITS[name]}" for name in too_slow[LARGE]]:
+        sys.exit(f"Relative to the {BASELINE}, at {LARGE:,} accounts: {', '.join(missed)}.")
 
 
 if __name__ == "__main__":

@@ -29,8 +29,16 @@ MUST_BE_NONE = [
     "accounts signed out",
     "500s",
     "grants erased",
+    "grants not in doubt",
     "not working afterwards",
+    "problems afterwards",
 ]
+MUST_BE_SOME = ["refreshes", "problems reported"]
+# The status and the body with which every refresh is refused, by the name of the phase.
+REFUSALS = {
+    "A gateway answers each refresh with 401": (401, {"message": "Unauthorized"}),
+    "SchoolSoft demands an update at each refresh": (400, {"userMessage": "update the app"}),
+}
 
 
 def spawn(running, *arguments, **options):
@@ -51,6 +59,11 @@ def load(url, cookies):
     return requests.get(url, cookies=cookies, allow_redirects=False, timeout=120).status_code
 
 
+def job_status(job):
+    status = job.get(timeout=60, propagate=False)
+    return status if isinstance(status, int) else 500
+
+
 def visit(url, people, end, seed):
     """Until `end`, send a job and several page loads for one account at the same moment."""
     from .jobs import fetch_lunch
@@ -63,10 +76,7 @@ def visit(url, people, end, seed):
             seen += [
                 ("page", pk, status) for status in pool.map(partial(load, url), [cookies] * BURST)
             ]
-    for pk, job in jobs:
-        status = job.get(timeout=60, propagate=False)
-        seen.append(("job", pk, status if isinstance(status, int) else 500))
-    return seen
+    return seen + [("job", pk, job_status(job)) for pk, job in jobs]
 
 
 def failing(sandbox, url, people, seconds):
@@ -129,27 +139,48 @@ def hanging(sandbox, url, people, seconds):
     }
 
 
-def refusing(sandbox, url, people):
+def everyone(url, people):
+    """Load the page and run the job once for each account. Return all the statuses."""
+    from .jobs import fetch_lunch
+
+    jobs = [fetch_lunch.delay(pk) for pk, _ in people]
+    with ThreadPoolExecutor(CALLERS) as pool:
+        pages = list(pool.map(partial(load, url), [cookies for _, cookies in people]))
+    return pages + [job_status(job) for job in jobs]
+
+
+def cron():
+    """Run schoolsoft_refresh for every account, without its usual pauses between the calls."""
+    with suppress(CommandError):
+        call_command(
+            "schoolsoft_refresh", older_than=0, rate=1000, stdout=StringIO(), stderr=StringIO()
+        )
+
+
+def refusing(sandbox, url, people, status, body):
+    from schoolsoft_auth import health
     from schoolsoft_auth.grants import IN_DOUBT
     from schoolsoft_auth.models import SchoolSoftAccount
 
-    def everyone():
-        with ThreadPoolExecutor(CALLERS) as pool:
-            return list(pool.map(partial(load, url), [cookies for _, cookies in people]))
-
-    sandbox.fail("refresh", 401, body={"message": "Unauthorized"})
-    time.sleep(LIFETIME)
-    statuses = everyone()
+    sandbox.fail("refresh", status, body=body)
+    time.sleep(LIFETIME)  # Every access token has expired after this long.
+    statuses = everyone(url, people)
     for _ in range(3):
-        with suppress(CommandError):
-            call_command("schoolsoft_refresh", older_than=0, stdout=StringIO(), stderr=StringIO())
+        cron()
     doubted = SchoolSoftAccount.objects.filter(IN_DOUBT).count()
+    erased = SchoolSoftAccount.objects.filter(refresh_token="").count()
+    # A problem without a role is an open circuit breaker, and says nothing about the refusals.
+    reported = [problem for problem in health.problems() if problem.role]
+
     sandbox.recover()
+    afterwards = everyone(url, people)
     return {
-        "grants in doubt": doubted,
-        "grants erased": SchoolSoftAccount.objects.filter(refresh_token="").count(),
+        "grants not in doubt": len(people) - doubted,
+        "grants erased": erased,
+        "problems reported": len(reported),
         "500s": statuses.count(500),
-        "not working afterwards": sum(status != 200 for status in everyone()),
+        "not working afterwards": len(afterwards) - afterwards.count(200),
+        "problems afterwards": len(health.problems()),
         "refresh tokens spent twice": sandbox.spent_twice,
     }
 
@@ -179,7 +210,8 @@ def soak(running, seconds):
     logging.getLogger("schoolsoft_auth").setLevel(logging.ERROR)
     yield "One call in ten fails", failing(sandbox, url, people, seconds)
     yield "SchoolSoft hangs", hanging(sandbox, url, people, seconds)
-    yield "A gateway answers each refresh with 401", refusing(sandbox, url, people)
+    for phase, (status, body) in REFUSALS.items():
+        yield phase, refusing(sandbox, url, people, status, body)
 
 
 if __name__ == "__main__":
@@ -190,5 +222,5 @@ if __name__ == "__main__":
         for phase, counts in soak(running, parser.parse_args().seconds):
             print(phase, *(f"  {name:28}{n:6}" for name, n in counts.items()), sep="\n", flush=True)
             failed |= any(counts.get(name) for name in MUST_BE_NONE)
-            failed |= 0 in (counts.get("refreshes"), counts.get("grants in doubt"))
+            failed |= any(counts.get(name) == 0 for name in MUST_BE_SOME)
     sys.exit(failed)
