@@ -45,10 +45,11 @@ class GuardedCall:
     was_made: bool = True
 
 
-def open_circuits(root_urls: Iterable[str]) -> list[str]:
-    """Return the URLs in `root_urls` whose circuit breaker is open."""
+def open_circuits(root_urls: Iterable[str]) -> dict[str, int]:
+    """Return the reason for each URL whose circuit breaker is open."""
     by_key = {CircuitBreaker(url).open_key: url for url in root_urls}
-    return [by_key[key] for key in cache.without_database().get_many(by_key)]
+    state = cache.without_database().get_many(by_key)
+    return {by_key[key]: reason for key, reason in state.items()}
 
 
 def refusing_circuits(root_urls: Iterable[str]) -> dict[str, int]:

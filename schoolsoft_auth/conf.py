@@ -13,6 +13,7 @@ from django.conf import settings
 from django.core.exceptions import ImproperlyConfigured
 from django.utils.module_loading import import_string
 
+from .http.explaining import one_line
 from .http.transport import is_valid_header
 from .protocol import AuthV2
 from .schools import AllowList, School, parse_entry
@@ -239,7 +240,7 @@ def _protocol(cls: type[AuthV2]) -> AuthV2:
         raise _error("PROTOCOL.headers", "must map header names to strings of printable ASCII")
     # An empty message, or a single letter of a bare string, would match every refusal.
     messages = _strings("PROTOCOL.dead_token_messages", protocol.dead_token_messages)
-    if not all(message.strip() for message in messages):
+    if not all(one_line(message) for message in messages):
         raise _error("PROTOCOL.dead_token_messages", "cannot have an empty message")
     return protocol
 

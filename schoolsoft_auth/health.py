@@ -80,7 +80,8 @@ def problems() -> list[Problem]:
 def _tallies() -> dict[tuple[str, str], _Tally]:
     """Return a tally for each allowed tenant and role that has accounts."""
     since = timezone.now() - timedelta(minutes=WINDOW_MINUTES)
-    failed = Q(last_error_at__gte=since)
+    # A sign-in clears the last error, but leaves `doubted_at` until a refresh succeeds.
+    failed = Q(last_error_at__gte=since) | Q(doubted_at__gte=since)
     other = Q(state=Lifecycle.ACTIVE) & ~failed
     recent = other & Q(refreshed_at__gte=since)
     # A sign-in gives both columns the same value, and a refresh changes only one of them.
@@ -103,7 +104,7 @@ def _tallies() -> dict[tuple[str, str], _Tally]:
     for row in rows:
         if School(row["school"], row["org_id"]) in conf.SCHOOLS:
             tally = tallies[row["school"], row["role"]]
-            tally.errors[row["last_error"]] += row["failed"]
+            tally.errors[row["last_error"] or exceptions.Doubt.__name__] += row["failed"]
             tally.counts.update(
                 ended=row["ended"],
                 others=row["others"],
@@ -117,9 +118,9 @@ def _describe(tenant: str, role: str, tally: _Tally) -> str:
     [(error, _count)] = tally.errors.most_common(1)
     text = ngettext(
         "At %(name)s (%(role)s), %(failed)d account has failed to renew in the last %(minutes)d "
-        "minutes and %(renewed)d succeeded, with the cause: %(summary)s (%(error)s).",
+        "minutes (%(error)s: %(summary)s), and %(renewed)d have succeeded.",
         "At %(name)s (%(role)s), %(failed)d accounts have failed to renew in the last %(minutes)d "
-        "minutes and %(renewed)d succeeded, with the most common cause: %(summary)s (%(error)s).",
+        "minutes (mostly %(error)s: %(summary)s), and %(renewed)d have succeeded.",
         tally.errors.total(),
     )
     return text % {
@@ -128,7 +129,7 @@ def _describe(tenant: str, role: str, tally: _Tally) -> str:
         "failed": tally.errors.total(),
         "renewed": tally.counts["renewed"],
         "minutes": WINDOW_MINUTES,
-        "summary": gettext(exceptions.summary_of(error)),
+        "summary": gettext(exceptions.summary_of(error)).lower(),
         "error": error,
     }
 

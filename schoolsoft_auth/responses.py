@@ -12,7 +12,7 @@ from django.utils.translation import gettext
 
 from . import page_urls, requesters
 from .accounts import sessions, users
-from .exceptions import ReauthenticationRequired, SchoolSoftError
+from .exceptions import RateLimited, ReauthenticationRequired, SchoolSoftError
 from .logs import cause_of, log_failure
 from .requesters import Requester
 from .wording import message_for
@@ -83,6 +83,7 @@ def error_page(
         "account_url": page_urls.own_url("account") if _has_a_user(request) else "",
         "home_url": page_urls.home_url(),
         "retry_url": "",
+        "must_wait": isinstance(error, RateLimited),
         "turbo_frame": request.headers.get("Turbo-Frame", ""),
         "next": next_url,
     }

@@ -42,8 +42,8 @@ def test_the_admin_and_the_doctor_say_that_every_renewal_fails(
         [problem] = health.problems()
     assert (problem.tenant, problem.role, schoolsoft.calls) == ("sandbox", "student", [])
     assert str(problem) == (
-        "At sandbox (student), 7 accounts have failed to renew in the last 30 minutes and 0 "
-        "succeeded, with the most common cause: Unclear answer (UnclearRefusal)."
+        "At sandbox (student), 7 accounts have failed to renew in the last 30 minutes "
+        "(mostly UnclearRefusal: unclear answer), and 0 have succeeded."
     )
     assert str(problem) in admin_client.get(LIST).text
     with translation.override("sv"):
@@ -76,9 +76,13 @@ def test_one_failure_is_a_problem_if_no_other_active_account_is_left(schoolsoft,
 def test_people_who_sign_in_again_do_not_hide_a_fault(schoolsoft, pupils):
     schoolsoft.fail("refresh", **UPDATE_THE_APP)
     renew(pupils)
-    for number in range(4):
+    for number in range(len(pupils)):
         schoolsoft.sign_in(username=f"sample{number}")
-    assert found() == [("sandbox", "student")]
+    assert "7 accounts have failed" in str(health.problems()[0])
+    assert client_for(pupils[0]).account.in_doubt_since is None
+    schoolsoft.recover()
+    renew(pupils)
+    assert found() == []
 
 
 @pytest.mark.parametrize("others", ["signed in", "renewed", "are dead too"])

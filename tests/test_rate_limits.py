@@ -40,7 +40,7 @@ def test_three_different_people_open_the_breaker_for_the_time_asked(
     advance_clock(monkeypatch, 100)
     page = client.get("/lunch/")
     assert (page.status_code, 190 < int(page["Retry-After"]) <= 200) == (503, True)
-    assert "Try again in 4 minutes." in page.text
+    assert ("Try again in 4 minutes." in page.text, "Sign in again" in page.text) == (True, False)
     form = log_in(Client()).text
     assert ("Try again in 4 minutes." in form, "has not been refused" in form) == (True, True)
     assert (len(schoolsoft.calls), caplog.text.count("limits calls")) == (6, 1)
@@ -112,3 +112,10 @@ def test_a_providers_429_names_the_provider_and_the_wait(client, student, provid
     limit(provider)
     page = connect(client, provider).text
     assert "Loopwise is busy, and has asked this site to wait. Try again in 5 minutes." in page
+
+
+def test_the_admin_does_not_call_a_429_a_hang(schoolsoft, pupils, admin_client):
+    limit(schoolsoft)
+    call(*pupils)
+    allow_trial_call(schoolsoft)
+    assert "not answering" not in admin_client.get("/admin/schoolsoft_auth/schoolsoftaccount/").text

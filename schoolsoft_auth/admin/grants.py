@@ -82,8 +82,9 @@ class GrantAdmin(Columns, ModelAdmin):
             context["counts"] = [
                 (s, LABELS[s], totals[s]) for s in status_conditions() if totals[s]
             ]
+            reasons = circuit_breaker.open_circuits(roots)
             context["hanging"] = sorted(
-                roots[root] for root in circuit_breaker.open_circuits(roots)
+                roots[root] for root in reasons if reasons[root] == circuit_breaker.HANGS
             )
         return response
 

@@ -53,9 +53,14 @@ def _problem_with(request: StepRequest, original: StepRequest, credentials: Coll
     if not all(transport.is_valid_header(*header) for header in request.headers.items()):
         return "gave an invalid header"
     try:
-        json.dumps(request.fields, allow_nan=False)
+        values = [*request.fields.values(), *map(str, request.headers.values())]
+        sent = json.dumps(values, allow_nan=False)
     except (TypeError, ValueError):
         return "gave a field that is not a JSON value"
+    # SchoolSoft might refuse a refresh with no token in the words that erase the stored one.
+    token = original.fields.get("refreshToken", "")
+    if json.dumps(token)[1:-1] not in sent:
+        return "dropped the refresh token"
     return ""
 
 
@@ -75,7 +80,7 @@ def edit_response(protocol: AuthV2, step: str, response: transport.Response) -> 
     except Exception as error:
         problem = f"raised {type(error).__name__}"
     else:
-        problem = _problem_with_reply(edited, parsing.success_body(response))
+        problem = _problem_with_reply(json.loads(content), parsing.success_body(response))
         if not problem:
             response.replace_body(content)
             return
@@ -89,6 +94,6 @@ def edit_response(protocol: AuthV2, step: str, response: transport.Response) -> 
 def _problem_with_reply(edited: object, original: object) -> str:
     if edited is None:
         return "returned None"
-    if parsing.find_refresh_token(original) and not parsing.find_refresh_token(edited):
+    if parsing.find_refresh_token(original) not in ("", parsing.find_refresh_token(edited)):
         return "dropped the refresh token"
     return ""

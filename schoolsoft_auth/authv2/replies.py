@@ -27,6 +27,7 @@ from ..exceptions import (
     UnexplainedRefusal,
     WrongRole,
 )
+from ..http.explaining import one_line
 from ..http.parsing import (
     Tokens,
     clean_credential,
@@ -153,7 +154,8 @@ def parse_refresh(response: requests.Response, dead_token_messages: Iterable[str
     message = _user_message(body)
     if NO_CLIENT in message:
         raise ClientRefused("It refuses this client id.")
-    if any(words.casefold() in message for words in (NO_USER, NO_SESSION, *dead_token_messages)):
+    listed = [one_line(words).casefold() for words in dead_token_messages]
+    if any(words in message for words in (NO_USER, NO_SESSION, *listed)):
         raise ReauthenticationRequired
     advice = "The tokens are kept for a week."
     if message:
@@ -171,7 +173,7 @@ def parse_refresh(response: requests.Response, dead_token_messages: Iterable[str
 
 
 def _user_message(body: object) -> str:
-    return clean_text(lookup(body, "userMessage")).casefold()
+    return one_line(clean_text(lookup(body, "userMessage"))).casefold()
 
 
 def _looks_refused(response: requests.Response, body: object) -> bool:
@@ -198,18 +200,21 @@ def leads_to_login(response: requests.Response) -> bool:
     return bool(LOGIN_PAGE.search(without_query))
 
 
-def parse_session(response: requests.Response) -> dict[str, str]:
+def parse_session(response: requests.Response, landing: str | None) -> dict[str, str]:
     """Return the session cookies from the cookie step. Raise TokenRejected if it was refused.
 
     SchoolSoft redirects whether the step worked or not. A refusal can even set a JSESSIONID, for a
-    session in which nobody is signed in.
+    session in which nobody is signed in. `landing` is the address that a success redirects to.
     """
     cookies = parse_cookies(response)
     if not cookies.get("JSESSIONID"):
         error_class = TokenRejected if response.is_redirect else ProtocolError
         raise error_class("It set no session cookie.")
-    if leads_to_login(response) or re.search(r"[?&]error=", response.headers.get("Location", "")):
+    location = response.headers.get("Location", "")
+    if leads_to_login(response) or re.search(r"[?&]error=", location):
         raise TokenRejected("That is an error or a login page.")
+    if response.is_redirect and location != landing and len(cookies) == 1:
+        raise TokenRejected("That is another page than was asked for, with only JSESSIONID set.")
     return cookies
 
 
@@ -221,8 +226,11 @@ def parse_student(response: requests.Response, slug: str) -> Identity:
     body = success_body(response)
     user = lookup(body, "user")
     subject = required(parse_int(lookup(user, "id")), "user id")
-    if required(parse_int(lookup(body, "userType", "id")), "user type") != 1:
-        raise WrongRole
+    user_type = required(parse_int(lookup(body, "userType", "id")), "user type")
+    if user_type != 1:
+        error = WrongRole()
+        error.args = (f"The user type is {user_type}, and a student's is 1.",)
+        raise error
     return Identity(
         slug,
         "student",

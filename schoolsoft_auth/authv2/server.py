@@ -52,6 +52,8 @@ class SchoolSoftServer:
     role: str = "student"
     dialect: str = "query"
     protocol: AuthV2 = dataclasses.field(default_factory=AuthV2)
+    # During a sign-in, the username that was typed. A reply that repeats it is not quoted.
+    username: str = dataclasses.field(default="", repr=False)
 
     # No revocation endpoint is known. The official app signs out locally.
     can_revoke = False
@@ -146,7 +148,7 @@ class SchoolSoftServer:
         request = DIALECTS[self.dialect].cookie_request(self.root_url, self.role, token, ids)
         with self._send("cookies", request, [token]) as step:
             replies.raise_for_status(step.response, TokenRejected)
-            return replies.parse_session(step.response)
+            return replies.parse_session(step.response, request.headers.get("redirecturl"))
 
     def identify_student(self, cookies: dict[str, str]) -> Identity:
         """Return the cookies' owner. Raise WrongRole if that person is not a student."""
@@ -213,7 +215,7 @@ class SchoolSoftServer:
         overrides.edit_response(self.protocol, name, response)
         # Whatever the site has added to the request may be a key, so treat it as a secret too.
         added = _values_in(request) - _values_in(original)
-        return Step(name, response, [*secrets, *added], typed)
+        return Step(name, response, [*secrets, *added], [*typed, self.username])
 
 
 def _values_in(request: StepRequest) -> set[str]:

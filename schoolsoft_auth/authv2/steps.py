@@ -7,7 +7,7 @@ from typing import Self
 
 import requests
 
-from ..exceptions import NotAllowed, SchoolSoftError
+from ..exceptions import SchoolSoftError
 from ..http.explaining import Explanation
 from ..http.parsing import lookup
 from ..http.transport import describe_reply
@@ -47,8 +47,8 @@ class Step(Explanation):
 
     def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
         if isinstance(error, SchoolSoftError):
-            # The text of a NotAllowed is its message for the visitor, which adds nothing here.
-            conclusion = "" if isinstance(error, NotAllowed) else str(error)
+            # An error's text may be just its message for the visitor, which adds nothing here.
+            conclusion = "" if str(error) == error.message else str(error)
             error.args = (f"{self} {conclusion}".strip(),)
             error.schoolsoft_says = self.words_for_visitor
 

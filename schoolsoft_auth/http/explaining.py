@@ -19,6 +19,7 @@ from .transport import describe_reply, hide_file_name
 TEXT_FIELDS = ("userMessage", "error", "error_description", "message", "title", "detail")
 MAX_WORDS = 200
 MAX_NAMES = 400
+MAX_SEARCHED = 2**16
 # Text is withheld if it shares this many consecutive characters with a secret. Looking for the
 # whole secret is not enough, because a server may cut it short or encode a part of it.
 OVERLAP = 6
@@ -87,18 +88,28 @@ class Explanation:
     def mask(self, name: str) -> str:
         """Return `name`, or "?" if it could be an id or a secret."""
         is_plain = name == "..." or PLAIN_NAME.fullmatch(name)
-        return name if is_plain and not self._repeats_a_secret(name) else "?"
+        return name if is_plain and not _repeats(name, self._forms) else "?"
 
     def _quote(self, names: Iterable[str]) -> str:
         # Check a little more than is shown, so that the cut cannot hide the start of a secret.
         text = self._text(names)[: 2 * MAX_WORDS]
-        return "" if self._repeats_a_secret(text) else text[:MAX_WORDS]
+        if not text or _repeats(text, self._forms | _forms_of(self._issued_secrets())):
+            return ""
+        return text[:MAX_WORDS]
+
+    def _issued_secrets(self) -> list[str]:
+        """Return the reply's own cookies and, if it is a success, whatever may be a new token."""
+        found = [cookie.value or "" for cookie in self.response.cookies]
+        if self.response.status_code < 300 and isinstance(self.body, dict):
+            data = [value for name, value in self.body.items() if name != "userMessage"]
+            found += re.findall(r"[\w.~+/=-]{16,}", json.dumps(data)[:MAX_SEARCHED])
+        return [secret for secret in found if len(secret) >= OVERLAP]
 
     def _text(self, names: Iterable[str]) -> str:
         if self.response.status_code < 300:
             names = ["userMessage"]  # In a successful reply, the other fields may hold data.
         values = (lookup(self.body, name) for name in names)
-        return _one_line("; ".join(value for value in values if value and isinstance(value, str)))
+        return one_line("; ".join(value for value in values if value and isinstance(value, str)))
 
     def _names_in(self, value: Any, depth: int) -> str:
         if isinstance(value, list) and value:
@@ -111,15 +122,21 @@ class Explanation:
             names.append(f"{self.mask(name)}({inner})" if inner else self.mask(name))
         return ", ".join(names)
 
-    def _repeats_a_secret(self, text: str) -> bool:
-        text = text.casefold()
-        pieces = [text[start : start + OVERLAP] for start in range(len(text) - OVERLAP + 1)]
-        return any(form in text or any(piece in form for piece in pieces) for form in self._forms)
-
     @cached_property
     def _forms(self) -> set[str]:
-        forms = (form for secret in self._secrets for form in _encodings(secret))
-        return {_one_line(form).casefold() for form in forms} - {""}
+        return _forms_of(self._secrets)
+
+
+def _repeats(text: str, forms: Iterable[str]) -> bool:
+    """Return whether `text` contains one of the forms, or OVERLAP consecutive characters of one."""
+    text = text.casefold()
+    pieces = [text[start : start + OVERLAP] for start in range(len(text) - OVERLAP + 1)]
+    return any(form in text or any(piece in form for piece in pieces) for form in forms)
+
+
+def _forms_of(secrets: Iterable[str]) -> set[str]:
+    forms = (form for secret in secrets for form in _encodings(secret))
+    return {one_line(form).casefold() for form in forms} - {""}
 
 
 def _encodings(secret: str) -> Iterator[str]:
@@ -136,6 +153,7 @@ def _encodings(secret: str) -> Iterator[str]:
             yield base64.b64encode(data[start:]).decode().rstrip("=")
 
 
-def _one_line(text: str) -> str:
+def one_line(text: str) -> str:
+    """Return `text` with one space in place of each run of spaces and invisible characters."""
     printable = "".join(character if character.isprintable() else " " for character in text)
     return " ".join(printable.split())

@@ -58,7 +58,7 @@ class Attempt:
     @property
     def server(self) -> SchoolSoftServer:
         """SchoolSoft's endpoints for this attempt's school and role."""
-        return server_for(self.school, self.role)
+        return dataclasses.replace(server_for(self.school, self.role), username=self.username)
 
     # This is an alias for `server`. Sites' view subclasses call `attempt.steps.page_url()`.
     steps = server

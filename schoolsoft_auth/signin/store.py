@@ -172,8 +172,11 @@ def _may_have_lost_access(account: SchoolSoftAccount) -> bool:
 
 def _set_fields(account: SchoolSoftAccount, result: SignInResult) -> None:
     fields = account.token_fields(result.tokens) | profile.profile_fields(account, result.identity)
-    # health.py tells a sign-in from a refresh by these two being equal.
+    # A sign-in does not show that refreshing works, so health.py must still see a recent doubt. It
+    # recognises a sign-in by the equal times. The newer `refreshed_at` ends the doubt itself.
     fields["facts_at"] = fields["refreshed_at"]
+    if account.refresh_token:
+        fields["doubted_at"] = account.in_doubt_since
     if not result.tokens.refresh_token and _has_unspent_refresh_token(account):
         del fields["refresh_token"]
     for name, value in fields.items():

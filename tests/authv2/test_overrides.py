@@ -78,7 +78,7 @@ def test_fields_go_where_the_dialect_says_and_the_repr_shows_none(schoolsoft, di
 def test_listed_words_end_a_grant_at_once_and_the_observed_ones_still_do(schoolsoft, override):
     override(dead_token_messages=["HAR GÅTT ut"])
     users = [schoolsoft.sign_in(username=name) for name in ("student", "sibling")]
-    schoolsoft.fail("refresh", 400, body={"userMessage": "Din token har gått ut."}, times=1)
+    schoolsoft.fail("refresh", 400, body={"userMessage": "Din token har\xa0gått  ut."}, times=1)
     schoolsoft.revoke_tokens()
     for user in users:
         with pytest.raises(ReauthenticationRequired):
@@ -102,6 +102,8 @@ def raise_with_secret(request):
         (lambda r: setattr(r, "method", "PO ST"), "invalid method"),
         (lambda r: r.headers.update({"X": "a\r\nb"}), "invalid header"),
         (lambda r: r.fields.update(a=object()), "not a JSON value"),
+        (lambda r: setattr(r, "fields", []), "raised AttributeError"),
+        (lambda r: r.fields.pop("refreshToken"), "dropped the refresh token"),
     ],
 )
 def test_a_slip_in_edit_request_sends_nothing_and_is_no_doubt(
@@ -120,6 +122,8 @@ def test_a_slip_in_edit_request_sends_nothing_and_is_no_doubt(
     [
         (lambda body: body.pop("refresh_token") and body[body["access_token"]], "raised KeyError"),
         (lambda body: body.pop("refresh_token") and body, "dropped the refresh token"),
+        (lambda body: body | {"refresh_token": body["access_token"]}, "dropped the refresh token"),
+        (lambda body: {1: {2: 3}}, "dropped the refresh token"),
         (lambda body: None, "returned None"),
         (lambda body: {object()}, "raised TypeError"),
     ],

@@ -119,9 +119,13 @@ def test_a_redirect_is_told_with_its_path_but_not_its_query(schoolsoft, student,
     assert "answered 308. It redirects to /sandbox/rest-api/v2/moved/?#/a." in str(caught.value)
 
 
-def test_the_pages_suggest_opening_schoolsoft_if_it_gives_no_cookies(client, schoolsoft, student):
+@pytest.mark.parametrize("cookies", [{}, {"Set-Cookie": "JSESSIONID=anonymous"}])
+def test_the_pages_suggest_opening_schoolsoft_if_it_gives_no_session(
+    client, schoolsoft, student, cookies
+):
     schoolsoft.expire_cookies()
-    schoolsoft.fail("cookies", 303, body=b"", headers={"Location": "/sandbox/react/#/terms"})
+    headers = {"Location": "/sandbox/react/#/terms", **cookies}
+    schoolsoft.fail("cookies", 303, body=b"", headers=headers)
     for page in (client.get("/lessons/"), log_in(Client())):
         assert "Open SchoolSoft itself" in page.text
 
@@ -185,3 +189,19 @@ def test_only_a_user_message_is_quoted_from_a_success_and_only_its_start(schools
         client_for(student).refresh()
     assert f"“{'ö' * 200}”" in str(caught.value)
     assert "ö" not in str(client_for(student).account.row.values().get())
+
+
+@pytest.mark.parametrize(
+    ("status", "body", "headers"),
+    [
+        (200, {"data": {"jwt": "0123456789abcdef"}, "userMessage": "Ny: 0123456789abcdef"}, {}),
+        (400, {"userMessage": "Ny: 0123456789abcdef"}, {"Set-Cookie": "a=0123456789abcdef"}),
+        (400, {"userMessage": "Hej student"}, {}),
+    ],
+)
+def test_a_later_step_withholds_the_username_and_what_it_issues(
+    client, schoolsoft, caplog, status, body, headers
+):
+    schoolsoft.fail("token", status, body=body, headers=headers)
+    assert "SchoolSoft says" not in log_in(client).text
+    assert ("words are withheld" in caplog.text, "It says" in caplog.text) == (True, False)
