@@ -1,5 +1,6 @@
 """Every sample in the manual runs. tests/neighbours/ runs those of other-packages.md."""
 
+import json
 import re
 import shlex
 import sys
@@ -8,27 +9,27 @@ from types import SimpleNamespace
 
 import django
 import environ
+import icalendar
 import pytest
 import requests
 from asgiref.sync import async_to_sync
+from django.contrib.auth.models import User
 from django.core import checks
-from django.core.exceptions import PermissionDenied
 from django.core.management import load_command_class
-from django.http import Http404
+from django.db import connection, models
 from django.template import Context, Template
 from django.test import AsyncClient, Client
-from django.test.utils import override_script_prefix
+from django.test.utils import isolate_apps, override_script_prefix
 from django.urls import clear_url_caches, path
 
 from schoolsoft_auth.client import client_for
 from schoolsoft_auth.conf import conf
 from schoolsoft_auth.decorators import schoolsoft_required
-from schoolsoft_auth.exceptions import ProtocolError
 from schoolsoft_auth.oauth2 import providers
 
 from .manual import ROOT, code_in
 from .site import urls
-from .tools import errors, groups_of, log_in, python, start, who
+from .tools import connect, errors, groups_of, log_in, python, start, who
 
 pytestmark = pytest.mark.urls(__name__)
 PAGES = ["README.md", *(str(page.relative_to(ROOT)) for page in (ROOT / "docs").rglob("*.md"))]
@@ -42,7 +43,6 @@ def runs(page, *numbers):
 
     def paste(**names):
         names["__name__"] = "sample"
-        exec(code_in("docs/how-to/calling.md", "Read a reply")[0], names)
         for number in numbers:
             exec(code_in(page)[number], names)
         return SimpleNamespace(**names)
@@ -80,8 +80,7 @@ def test_the_readmes_site_serves_both_roles(paste, client, schoolsoft, serve, se
     settings.SCHOOLSOFT_ROLES = site.SCHOOLSOFT_ROLES
     url = serve(site.week)
     schoolsoft.sign_in(client, username)
-    week = client.get(url).json()
-    assert (len(week["lessons"]), "Sign out?" in client.get(week["sign_out"]).text) == (10, True)
+    assert len(client.get(url).json()["lessons"]) == 10
 
 
 @runs("README.md", 1)
@@ -95,16 +94,6 @@ def test_the_readmes_view_takes_only_an_empty_200_for_nothing(
     assert client.get(url).status_code == 503
 
 
-@runs("docs/how-to/calling.md", 0)
-@pytest.mark.parametrize(
-    ("status", "body"), [(401, b""), (302, b""), (200, "<p>"), (404, {"userMessage": "Sample"})]
-)
-def test_read_raises_for_a_reply_that_is_not_data(paste, schoolsoft, student, status, body):
-    schoolsoft.answer(urls.LESSONS, body, status=status)
-    with pytest.raises(ProtocolError, match=str(status)):
-        paste().read(client_for(student).web.get(urls.LESSONS))
-
-
 @pytest.fixture(params=[False, True], ids=["data", "nothing"])
 def count(request, schoolsoft):
     """Run the test with sample data and with empty replies. Return the expected item count."""
@@ -113,7 +102,7 @@ def count(request, schoolsoft):
     return lambda number: 0 if request.param else number
 
 
-@runs("docs/how-to/calling.md", 1, 2)
+@runs("docs/how-to/calling.md", 0, 1)
 @pytest.mark.parametrize("username", ["student", "guardian"])
 def test_views(paste, client, schoolsoft, serve, username, count):
     schoolsoft.sign_in(client, username)
@@ -302,7 +291,7 @@ def test_the_logging_settings_show_an_expected_refusal(paste):
     assert python("-c", script).stderr.startswith("GET / failed: Inactive.")
 
 
-@runs("docs/how-to/calling.md", 3)
+@runs("docs/how-to/calling.md", 2)
 def test_rest_framework(paste, client, student, serve, count):
     views = paste()
     for view in (views.lunch, views.Lunch.as_view()):
@@ -325,33 +314,92 @@ def test_a_guardians_routes(paste, schoolsoft, count):
 
 
 @runs("docs/routes.md", 2)
-def test_a_download_tells_the_file_from_a_refusal(paste, schoolsoft, student):
-    download, web = paste().download, client_for(student).web
-    assert download(web, {"fileid": 1}) == b"A sample attachment.\n"
-    assert download(web, {"fileid": 901}) == b"Sample homework.\n"
-    with pytest.raises(PermissionDenied):
-        download(web, {"fileid": 902})
-    schoolsoft.answer("files/sandbox/tmp_file_1.tmp", "<h1>Gone</h1>", status=404)
-    with pytest.raises(Http404):
-        download(web, {"fileid": 1})
+def test_a_download_tells_the_file_from_a_refusal(paste, client, student, serve):
+    url = serve(paste().attachment)
+    assert client.get(url, {"fileid": 901}).content == b"Sample homework.\n"
+    assert client.get(url, {"fileid": 902}).status_code == 403
 
 
-@runs("docs/routes.md", 2)
-@pytest.mark.parametrize(
-    ("sent", "requested"),
-    [
-        ("läxa.pdf".encode(), "l%C3%A4xa.pdf"),
-        (b"l%C3%A4xa.pdf", "l%C3%A4xa.pdf"),
-        ("läxa.pdf".encode("latin-1"), "l%E4xa.pdf"),
-    ],
-)
-def test_a_files_name_is_encoded_once(paste, schoolsoft, student, sent, requested):
-    headers = {"Location": f"{schoolsoft.url}/files/sandbox/{sent.decode('latin-1')}"}
-    page = "jsp/student/right_student_file_download.jsp"
-    schoolsoft.answer(page, b"", status=302, headers=headers)
-    schoolsoft.answer("files/sandbox/läxa.pdf", b"Own file")
-    assert paste().download(client_for(student).web, {}) == b"Own file"
-    assert schoolsoft.calls[-1].target == f"/files/sandbox/{requested}"
+@runs("docs/how-to/both-roles.md", 1)
+def test_the_child_switcher_reloads_only_if_its_own_choice_has_left(
+    paste, client, schoolsoft, serve, templates
+):
+    url, [templates["week.html"]] = serve(paste().week), html_in("both-roles")
+    schoolsoft.sign_in(client, "guardian")
+    schoolsoft.guardian.children.remove(schoolsoft.student)
+    assert 'aria-current="page">Sample Sibling' in client.get(url, follow=True).text
+    assert client.get(url, {"child": 1001}).status_code == 403
+    schoolsoft.fail("data", 403)
+    assert client.get(url).status_code == 403
+
+
+@runs("docs/how-to/both-roles.md", 2)
+@pytest.mark.django_db(transaction=True)
+def test_all_the_children_at_once(paste, client, get, schoolsoft, serve):
+    def groups():
+        weeks = [child["lessons"] for child in get(url).json()["children"]]
+        return [week and week[0]["teachingGroup"] for week in weeks]
+
+    url = serve(paste().family)
+    schoolsoft.sign_in(client, "guardian")
+    assert groups() == ["Group 1001", "Group 1002"]
+    schoolsoft.guardian.children.remove(schoolsoft.student)
+    schoolsoft.expire_cookies()
+    assert groups() == [None, "Group 1002"]
+
+
+@pytest.fixture
+def feed_key(transactional_db):
+    with isolate_apps("schoolsoft_auth"):
+
+        class FeedKey(models.Model):
+            user = models.ForeignKey(User, models.CASCADE, related_name="+")
+            secret = models.CharField(max_length=50)
+
+            class Meta:
+                app_label = "schoolsoft_auth"
+
+    with connection.schema_editor() as editor:
+        editor.create_model(FeedKey)
+    yield FeedKey
+    with connection.schema_editor() as editor:
+        editor.delete_model(FeedKey)
+
+
+@runs("docs/how-to/calling.md", 3)
+@pytest.mark.parametrize("username", ["student", "guardian"])
+def test_a_calendar_feed(paste, client, schoolsoft, serve, feed_key, username):
+    url = serve(paste(FeedKey=feed_key).feed)
+    feed_key.objects.create(user=schoolsoft.sign_in(username=username), secret="sample")
+    reply = client.get(url, {"key": "sample"})
+    events = icalendar.Calendar.from_ical(reply.content).walk("VEVENT")
+    assert (len({event["uid"] for event in events}), "private" in reply["Cache-Control"]) == (
+        40,
+        True,
+    )
+    assert [client.get(url, query).status_code for query in ({}, {"key": "wrong"})] == [404, 404]
+    schoolsoft.outage()
+    assert client.get(url, {"key": "sample"}).status_code == 503
+    schoolsoft.recover()
+    schoolsoft.revoke_tokens()
+    for accept in ("*/*", "text/calendar"):
+        assert client.get(url, {"key": "sample"}, headers={"Accept": accept}).status_code == 401
+
+
+@runs("docs/how-to/users.md", 2)
+def test_exporting_and_erasing_a_person(paste, client, schoolsoft, provider):
+    sample = paste()
+    user = schoolsoft.sign_in(client, "guardian")
+    connect(client, provider)
+    account, connection = json.loads(json.dumps(sample.export(user)))["grants"]
+    assert (len(account["children"]), connection["provider"]) == (2, "sample")
+    provider.fail("revoke")
+    sample.erase(user)
+    assert (User.objects.count(), who(client), "revoke" in provider.steps()) == (
+        0,
+        "AnonymousUser",
+        True,
+    )
 
 
 @runs("docs/how-to/users.md", 0)
