@@ -17,6 +17,7 @@ from urllib.parse import unquote
 
 from .faults import FAULTS, error_page
 from .http_server import Call, Listener, Reply
+from .samples import Person
 
 Handler = Callable[[Call], Reply]
 
@@ -51,7 +52,8 @@ class BaseSandbox:
         self._chance = random.Random(0)  # noqa: S311
         self._faults: list[Fault] = []
         self._gates: dict[str, tuple[threading.Semaphore, threading.Event]] = {}
-        self._answers: dict[str, Reply] = {}
+        # The key is a path, and the student that the answer is for, or None for everyone.
+        self._answers: dict[tuple[str, Person | None], Reply] = {}
         self._codes: dict[str, tuple[Any, str]] = {}
         self._access: dict[str, tuple[Any, float]] = {}
         self._refresh: dict[str, Any] = {}
@@ -92,9 +94,7 @@ class BaseSandbox:
 
         Pass b"" for a reply with no body. Raise ValueError if `path` contains a query string.
         """
-        if "?" in path:
-            raise ValueError("Give the path alone: it is answered whatever the query.")
-        self._answers[unquote(path).strip("/")] = Reply(data, status, list((headers or {}).items()))
+        self._store_answer(path, None, Reply(data, status, list((headers or {}).items())))
 
     def fail(
         self,
@@ -164,6 +164,16 @@ class BaseSandbox:
 
     def _route(self, call: Call) -> tuple[str, Handler]:
         raise NotImplementedError
+
+    def _store_answer(self, path: str, student: Person | None, reply: Reply) -> None:
+        if "?" in path:
+            raise ValueError("Give the path alone: it is answered whatever the query.")
+        self._answers[unquote(path).strip("/"), student] = reply
+
+    def _find_answer(self, path: str, student: Person | None = None) -> Reply | None:
+        """Return the student's own answer for `path`, or else the one for everyone, or None."""
+        path = path.strip("/")
+        return self._answers.get((path, student)) or self._answers.get((path, None))
 
     def _roots(self) -> list[str]:
         return [f"{self.url}/"]

@@ -29,6 +29,22 @@ def accepts(path: str, bearer: Person | None, session: Session | None) -> bool:
     return session is not None or (bearer is not None and not path.startswith(COOKIE_ROUTES))
 
 
+def student_for(
+    query: dict[str, str], bearer: Person | None, session: Session | None
+) -> Person | None:
+    """Return the student whose data a request asks for, or None if it names none.
+
+    Cookies belong to one student. A guardian's token covers all of their children, so the request
+    names one with `studentId`.
+    """
+    if session:
+        return session[1]
+    if bearer and bearer.role == "guardian":
+        named = (child for child in bearer.children if str(child.id) == query.get("studentId"))
+        return next(named, None)
+    return bearer
+
+
 def by_token(path: str, person: Person) -> Reply | None:
     """Return the sample reply of a route that takes a token, or None if there is no such route.
 

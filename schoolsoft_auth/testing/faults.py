@@ -7,11 +7,26 @@ from collections.abc import Callable
 
 from .http_server import Call, Reply, redirect
 
+PAGE = """<html lang="en">
+<meta name="viewport" content="width=device-width"><meta name="color-scheme" content="light dark">
+<body style="max-width: 40rem; margin: 3rem auto; padding: 0 1rem; font: 1rem/1.5 system-ui">
+<h1>Sandbox fault</h1>{link}
+<pre style="white-space: pre-wrap; overflow-wrap: anywhere">{echo}</pre></html>"""
+CONTROLS_LINK = """<p><a href="/">The sandbox's controls</a> turn an outage on and off.</p>"""
+
 
 def error_page(call: Call, status: int) -> Reply:
-    """Return an HTML error page that echoes the request, secrets included, as a real one might."""
-    echo = html.escape(f"{call.target} {call.body.decode(errors='replace')} {call.headers}")
-    return Reply(f"<html><h1>Sandbox fault</h1><pre>{echo}</pre></html>", status)
+    """Return an HTML error page that echoes the request, secrets included, as a real one might.
+
+    Cookies are left out. A browser sends them to every port of a host, so they would include the
+    session cookie of the developer's own site.
+    """
+    headers = [
+        f"{name}: {value}" for name, value in call.headers.items() if name.lower() != "cookie"
+    ]
+    echo = "\n".join([call.target, call.body.decode(errors="replace"), *headers])
+    link = CONTROLS_LINK if call.has_controls else ""
+    return Reply(PAGE.format(link=link, echo=html.escape(echo)), status)
 
 
 @functools.cache

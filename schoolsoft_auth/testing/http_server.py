@@ -26,6 +26,8 @@ class Call:
     target: str = field(repr=False)
     connection: int = field(repr=False)
     step: str = ""
+    # Whether the sandbox that received the call has a control page at its root.
+    has_controls: bool = field(default=False, repr=False)
 
     @property
     def json(self) -> dict[str, Any]:

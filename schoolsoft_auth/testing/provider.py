@@ -145,4 +145,4 @@ class OAuth2Sandbox(BaseSandbox):
     def _data(self, call: Call) -> Reply:
         if not self._token_owner(call.bearer):
             return error("invalid_token", 401)
-        return self._answers.get(call.path.strip("/")) or self._not_found(call)
+        return self._find_answer(call.path) or self._not_found(call)

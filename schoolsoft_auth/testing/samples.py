@@ -63,6 +63,7 @@ class Person:
     last_name: str = "Student"
     email: str = ""
     children: list["Person"] = field(default_factory=list)
+    class_name: str = "7A"
 
     def as_session(self) -> dict[str, Any]:
         """Return the JSON that SchoolSoft's `rest-api/session` endpoint gives for this person."""
@@ -84,7 +85,7 @@ class Person:
         return {"userId": self.id, **self._names(), "children": children}
 
     def _as_child(self) -> dict[str, Any]:
-        school = {"orgId": self.org_id, "name": self._school_name(), "className": "7A"}
+        school = {"orgId": self.org_id, "name": self._school_name(), "className": self.class_name}
         return {"studentId": self.id, **self._names(), "schools": [school]}
 
     def _names(self) -> dict[str, str]:

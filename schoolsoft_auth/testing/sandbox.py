@@ -74,6 +74,28 @@ class Sandbox(BaseSandbox):
         self.people.append(Person(username=username, **{"id": 1001 + len(self.people), **details}))
         return self.people[-1]
 
+    def answer(
+        self,
+        path: str,
+        data: Any,
+        *,
+        status: int = 200,
+        headers: dict[str, str] | None = None,
+        student: Person | None = None,
+    ) -> None:
+        """Make the sandbox respond to `path` with `data`. Requests still need valid credentials.
+
+        With `student`, only that pupil gets the answer, and a guardian who asks about them. It
+        takes precedence over an answer for everyone. Pass b"" for a reply with no body.
+
+        Raise ValueError if `path` contains a query string, or if `student` is not a pupil here.
+        """
+        if student is not None and (student not in self.people or student.role == "guardian"):
+            raise ValueError(
+                "`student` must be a pupil from this sandbox's add(), or its .student."
+            )
+        self._store_answer(path, student, Reply(data, status, list((headers or {}).items())))
+
     def expire_cookies(self) -> None:
         """Reject all session cookies issued so far."""
         self._sessions.clear()
@@ -100,6 +122,7 @@ class Sandbox(BaseSandbox):
         return self._return_address(person, dict(parse_qsl(query)))
 
     def _respond(self, call: Call) -> Reply:
+        call.has_controls = True
         if call.path == "/":
             return self._controls.respond(call)
         if self._controls.mode == "outage":
@@ -181,7 +204,9 @@ class Sandbox(BaseSandbox):
         if call.method != "POST" or not fields or (call.query and call.body):
             return self._not_found(call)
         if fields.get("grantType") == "refresh_token":
-            token = fields.get("refreshToken", "")
+            token = fields.get("refreshToken")
+            if not token:
+                return self._malformed()
             # It is assumed that SchoolSoft refuses a client before it spends the token.
             if token in self._refresh and fields.get("clientId") not in self._refresh[token][1:]:
                 return refusal(NO_CLIENT, 400)
@@ -257,7 +282,7 @@ class Sandbox(BaseSandbox):
             return redirect(f"/{slug}/jsp/Login.jsp", 302) if is_page else Reply(b"", 401)
         if not data.accepts(path, person, session):
             return Reply(b"", 401)
-        reply = self._answers.get(path)
+        reply = self._find_answer(path, data.student_for(call.query, person, session))
         if person:
             reply = reply or data.by_token(path, person)
         if session:
@@ -267,9 +292,10 @@ class Sandbox(BaseSandbox):
         return reply or self._not_found(call)
 
     def _download(self, slug: str, call: Call) -> Reply:
-        if not self._session_of(slug, call):
+        session = self._session_of(slug, call)
+        if not session:
             return Reply(b"", 401)
-        return self._answers.get(call.path.strip("/")) or data.file(call.path)
+        return self._find_answer(call.path, session[1]) or data.file(call.path)
 
     def _slugs(self) -> set[str]:
         return {school[1] for school in self.schools} | {person.school for person in self.people}

@@ -78,3 +78,74 @@ def test_the_command_turns_an_outage_on_and_off_while_signed_in(db, client, sett
             assert "normal, outage, empty" in requests.post(url, {"mode": "off"}).text
         finally:
             process.kill()
+
+
+def test_each_pupil_and_child_can_get_their_own_answer(schoolsoft):
+    path = "rest-api/lunchmenu/week/12"
+    schoolsoft.answer(path, ["overwritten"], student=schoolsoft.sibling)
+    schoolsoft.answer(path, ["sibling"], student=schoolsoft.sibling)
+    guardian = client_for(schoolsoft.sign_in(username="guardian"))
+    assert guardian.for_child(1001).web.get_json(path)[0]["dayId"] == 1
+
+    schoolsoft.answer(path, ["overwritten"])
+    schoolsoft.answer(path, ["everyone"])
+    assert guardian.for_child(1001).web.get_json(path) == ["everyone"]
+    assert guardian.for_child(1002).web.get_json(path) == ["sibling"]
+    assert client_for(schoolsoft.sign_in()).web.get_json(path) == ["everyone"]
+    assert client_for(schoolsoft.sign_in(username="sibling")).web.get_json(path) == ["sibling"]
+
+
+def test_a_token_gets_the_answer_for_its_pupil_or_for_the_child_that_it_names(schoolsoft):
+    path = "eva/api/v1/sample"
+    stranger = schoolsoft.add("stranger")
+    schoolsoft.answer(path, ["everyone"])
+    for person in (schoolsoft.sibling, stranger):
+        schoolsoft.answer(path, [person.username], student=person)
+
+    api = client_for(schoolsoft.sign_in(username="guardian")).api
+    assert api.get_json(path, {"studentId": 1002}) == ["sibling"]
+    for query in ({}, {"studentId": 1001}, {"studentId": stranger.id}):
+        assert api.get_json(path, query) == ["everyone"]
+    api = client_for(schoolsoft.sign_in(username=stranger)).api
+    assert api.get_json(path, {"studentId": 1002}) == ["stranger"]
+
+
+def test_each_child_can_get_their_own_file(schoolsoft):
+    schoolsoft.answer("/files/sandbox/tmp_file_1.tmp", b"Hers", student=schoolsoft.sibling)
+    guardian = client_for(schoolsoft.sign_in(username="guardian"))
+    link = "jsp/student/right_student_file_download.jsp"
+    assert guardian.for_child(1002).web.download(link).content == b"Hers"
+    assert guardian.for_child(1001).web.download(link).content == b"A sample attachment.\n"
+
+
+def test_an_answer_that_nobody_could_get_is_refused(schoolsoft):
+    for student in ("student", 1001, schoolsoft.guardian):
+        with pytest.raises(ValueError, match="pupil"):
+            schoolsoft.answer("path", [], student=student)
+    with pytest.raises(ValueError, match="path alone"):
+        schoolsoft.answer("path?studentId=1001", [], student=schoolsoft.student)
+
+
+def test_a_child_can_be_in_another_class(schoolsoft):
+    schoolsoft.guardian.children.append(schoolsoft.add("eldest", class_name="8B"))
+    children = client_for(schoolsoft.sign_in(username="guardian")).children
+    assert [child.class_name for child in children] == ["7A", "7A", "8B"]
+
+
+@pytest.mark.parametrize("fault", ["controls", 503, "html", "not found"])
+def test_the_fault_page_links_to_the_controls_and_echoes_all_but_cookies(schoolsoft, fault):
+    if fault == "controls":
+        requests.post(schoolsoft.url, {"mode": "outage"})
+    elif fault != "not found":
+        schoolsoft.fail(how=fault)
+    headers = {"cookie": "sessionid=the-session", "Authorization": "Bearer the-token"}
+    page = requests.post(f"{schoolsoft.url}/nowhere/?a=the-query", "the-body", headers=headers).text
+    assert '<a href="/">' in page
+    assert "the-session" not in page
+    for echoed in ("the-token", "the-query", "the-body"):
+        assert echoed in page
+
+
+def test_a_providers_fault_page_has_no_controls_to_link_to(provider):
+    provider.fail()
+    assert "href" not in requests.get(provider.url).text
