@@ -47,6 +47,7 @@ def print_sign_in_details(port: object) -> None:
     if settings.USES_SANDBOX:
         print("  Student:   student, password sandbox, at the school sandbox")
         print("  Guardian:  guardian, password sandbox, on SchoolSoft's page")
+        print(f"  Sandbox:   turn an outage on and off at {settings.SCHOOLSOFT_BASE_URL}/")
     else:
         print(f"  Sign in with your own account. The demo talks to {settings.SCHOOLSOFT_BASE_URL}")
     print(

@@ -5,6 +5,8 @@ from selenium.webdriver.common.keys import Keys
 from selenium.webdriver.support.select import Select
 from selenium.webdriver.support.wait import WebDriverWait
 
+from .test_pages import violations
+
 
 @pytest.fixture
 def browser(chromium, demo, request):
@@ -75,6 +77,22 @@ def test_a_guardian_switches_child(browser):
     WebDriverWait(browser, 20).until(lambda _: "child=1002" in browser.current_url)
     assert "Sibling" in browser.one("[aria-current]").text
     assert browser.one(".week").text != first
+
+
+@pytest.mark.parametrize(
+    ("language", "width", "scheme"), [("en", 1280, "light"), ("sv", 360, "dark")]
+)
+def test_a_guardians_week_is_accessible_and_fits(browser, language, width, scheme):
+    browser.one("[value=guardian]").click()
+    browser.one("[value=guardian]").send_keys(Keys.ENTER)
+    assert browser.sees("stands in for")
+    sign_in(browser, "guardian")
+    assert browser.sees("Sample news")
+    browser.set_language(language)
+    browser.emulate(width, scheme)
+    browser.refresh()
+    assert violations(browser) == []
+    assert browser.execute_script("return document.documentElement.scrollWidth") <= width
 
 
 def test_connecting_another_system(browser):

@@ -1,12 +1,15 @@
+import itertools
 import json
 import re
 import subprocess
+import sys
 
 import pytest
+import requests
 
 from demo_project import dotenv
 
-from ..tools import ROOT, python, require_program
+from ..tools import ROOT, clean_environment, python, require_program
 
 CLEAN = "SCHOOLSOFT_SCHOOLS=one:18,two\nSCHOOLSOFT_TIMEOUT=5\nSECRET_KEY=$å#b\n"
 SHOW = (
@@ -73,6 +76,20 @@ def test_the_curl_walk_through_works(demo, tmp_path):
         4,
         True,
     )
+
+
+def test_the_sandboxs_controls_are_printed_and_linked_from_the_banner(tmp_path):
+    where = {"PORT": "0", "ENV_FILE": str(tmp_path / "none"), "DEMO_DIR": str(tmp_path)}
+    env = clean_environment() | where
+    command = [sys.executable, "-m", "demo_project"]
+    with subprocess.Popen(command, cwd=ROOT, env=env, stdout=subprocess.PIPE, text=True) as process:
+        try:
+            lines = itertools.takewhile(lambda line: "Admin:" not in line, process.stdout)
+            site, controls = re.findall(r"http://\S+", "".join(lines))
+            assert "The mode is" in requests.get(controls).text
+            assert f'<a href="{controls}">' in requests.get(site).text
+        finally:
+            process.kill()
 
 
 def test_a_school_in_the_sandbox_stays_in_the_sandbox(with_env):
