@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from typing import Any
 
 from django import forms
@@ -30,7 +30,7 @@ from .logs import log_failure
 from .models import Role
 from .redaction import Secret, hide_locals
 from .schools import School
-from .signin import directory, flow, policies, throttle
+from .signin import directory, flow, policies, remembered, throttle
 from .signin.flow import Attempt
 from .wording import message_for
 
@@ -38,6 +38,11 @@ NO_AUTOCORRECT = {"autocapitalize": "none", "autocorrect": "off", "spellcheck": 
 # The fields that can get the keyboard focus, in the order in which the page shows them.
 FOCUS_ORDER = ("local_password", "school", "username", "password")
 MAX_MATCHES = 8
+LIST_IS_DOWN = _(
+    "SchoolSoft is not answering, so schools cannot be found by name right now. Paste the address "
+    "of your school's SchoolSoft page, or enter the short name that follows sms.schoolsoft.se/ "
+    "there."
+)
 
 
 @contextmanager
@@ -75,10 +80,8 @@ def _form_message(error: SchoolSoftError, offers_browser: bool) -> str:
             "Try again in a minute."
         )
     if offers_browser and error.code == "throttled":
-        return gettext(
-            "Too many wrong passwords. Wait a few minutes, or sign in now with "
-            "“Continue on SchoolSoft's page”."
-        )
+        alternative = gettext("Or sign in now with “Continue on SchoolSoft's page”.")
+        return f"{message_for(error)} {alternative}"
     if offers_browser and error.code == "unknown_user" and Role.GUARDIAN in conf.ROLES:
         return gettext(
             "SchoolSoft has no student with that username. If you are a guardian, choose "
@@ -139,7 +142,7 @@ class SchoolForm(forms.Form):
             return ""
         if isinstance(self.fields["school"].widget, forms.Select):
             return ""
-        return directory.label(self.known_school)
+        return remembered.school_name(self.request, self.known_school)
 
     def _school_widget(self, current: School | None) -> forms.Widget:
         allowed = conf.SCHOOLS
@@ -151,7 +154,7 @@ class SchoolForm(forms.Form):
             )
             return forms.TextInput(attrs=NO_AUTOCORRECT)
         schools = dict.fromkeys([*allowed.named, *filter(None, [current])])
-        choices = [(str(school), directory.label(school)) for school in schools]
+        choices = [(str(each), remembered.school_name(self.request, each)) for each in schools]
         return forms.Select(choices=[("", _("Choose your school")), *choices])
 
     def clean_school(self) -> School:
@@ -165,8 +168,10 @@ class SchoolForm(forms.Form):
                 return directory.choose_school(text)
         except ValidationError as error:
             if text and conf.SCHOOLS.is_open:
-                with suppress(Unavailable):
+                try:
                     self.matches = directory.search_schools(text[:200])[:MAX_MATCHES]
+                except Unavailable:
+                    raise ValidationError(LIST_IS_DOWN, code=Unavailable.code) from None
             if self.matches:
                 raise ValidationError(_("Choose your school."), code=error.code) from None
             raise

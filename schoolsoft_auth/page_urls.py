@@ -6,7 +6,14 @@ from urllib.parse import unquote, urlsplit
 from django.conf import global_settings, settings
 from django.http import HttpRequest
 from django.shortcuts import resolve_url
-from django.urls import NoReverseMatch, Resolver404, get_script_prefix, resolve, reverse
+from django.urls import (
+    NoReverseMatch,
+    Resolver404,
+    ResolverMatch,
+    get_script_prefix,
+    resolve,
+    reverse,
+)
 
 from .exceptions import SecondFactorRequired
 
@@ -41,13 +48,23 @@ def login_url() -> str:
     return own_url("login") or resolve_url(settings.LOGIN_URL)
 
 
-def local_login_url(error_code: str | None) -> str:
-    """Return LOGIN_URL if the error is SecondFactorRequired, or else "".
+def site_login_url(request: HttpRequest) -> str:
+    """Return LOGIN_URL, where a user signs in with a local password, or "" if there is none.
 
-    Also return "" if LOGIN_URL is this app's login page, which cannot check a second factor.
+    There is none if LOGIN_URL is this app's page, or is Django's default and leads nowhere.
     """
-    url = resolve_url(settings.LOGIN_URL) if error_code == SecondFactorRequired.code else ""
-    return "" if url == own_url("login") else url
+    with suppress(NoReverseMatch):
+        url = resolve_url(settings.LOGIN_URL)
+        match = _resolve(request, urlsplit(url).path)
+        is_missing = match is None and settings.LOGIN_URL == global_settings.LOGIN_URL
+        if not (is_missing or _is_our_view(match)):
+            return url
+    return ""
+
+
+def local_login_url(request: HttpRequest, error_code: str | None) -> str:
+    """Return site_login_url() if the error is SecondFactorRequired, or else ""."""
+    return site_login_url(request) if error_code == SecondFactorRequired.code else ""
 
 
 def is_own_page(request: HttpRequest, path: str) -> bool:
@@ -55,15 +72,23 @@ def is_own_page(request: HttpRequest, path: str) -> bool:
     with suppress(NoReverseMatch):
         if path == urlsplit(resolve_url(settings.LOGIN_URL)).path:
             return True
-    with suppress(Resolver404):
-        path_info = f"/{path.removeprefix(get_script_prefix())}"
-        match = resolve(path_info, getattr(request, "urlconf", None))
-        # Also recognise this app's form views when the site has put them in its own URL patterns.
-        # They have the attribute `schoolsoft_form_route`.
-        return match.app_name in APP_NAMES or bool(getattr(match.func, "schoolsoft_form_route", ""))
-    return False
+    return _is_our_view(_resolve(request, path))
 
 
 def is_own_url(request: HttpRequest, url: str) -> bool:
     """Return is_own_page() for a URL on this site, which may have a query. "" gives False."""
     return bool(url) and is_own_page(request, unquote(urlsplit(url).path))
+
+
+def _resolve(request: HttpRequest, path: str) -> ResolverMatch | None:
+    with suppress(Resolver404):
+        path_info = f"/{path.removeprefix(get_script_prefix())}"
+        return resolve(path_info, getattr(request, "urlconf", None))
+    return None
+
+
+def _is_our_view(match: ResolverMatch | None) -> bool:
+    if match is None:
+        return False
+    # Also recognise this app's form views when the site has put them in its own URL patterns.
+    return match.app_name in APP_NAMES or bool(getattr(match.func, "schoolsoft_form_route", ""))

@@ -79,7 +79,7 @@ def error_page(
         "cause": cause_of(error) if settings.DEBUG else "",
         "provider": error.provider,
         "login_url": page_urls.login_url(),
-        "local_login_url": page_urls.local_login_url(error.code),
+        "local_login_url": page_urls.local_login_url(request, error.code),
         "account_url": page_urls.own_url("account") if _has_a_user(request) else "",
         "home_url": page_urls.home_url(),
         "retry_url": "",

@@ -4,14 +4,21 @@ import math
 
 from django.utils.translation import gettext, ngettext
 
-from .exceptions import RateLimited, SchoolSoftError
+from .exceptions import RateLimited, SchoolSoftError, Throttled
 
 
 def message_for(error: SchoolSoftError) -> str:
-    """Return the error's translated message, followed by the wait if the server asked for one."""
-    message = gettext(error.message)
-    if not isinstance(error, RateLimited):
-        return message
+    """Return the error's translated message, with the time to wait if that is known."""
     minutes = math.ceil(error.retry_after / 60)
-    wait = ngettext("Try again in %d minute.", "Try again in %d minutes.", minutes) % minutes
-    return f"{message} {wait}"
+    if isinstance(error, Throttled):
+        # The wrong passwords may have been spread out, so the whole window is only an upper limit.
+        text = ngettext(
+            "Too many wrong passwords. Try again in at most %d minute.",
+            "Too many wrong passwords. Try again in at most %d minutes.",
+            minutes,
+        )
+        return text % minutes
+    if isinstance(error, RateLimited):
+        wait = ngettext("Try again in %d minute.", "Try again in %d minutes.", minutes)
+        return f"{gettext(error.message)} {wait % minutes}"
+    return gettext(error.message)

@@ -35,13 +35,17 @@ from .session_backend import (
     loading_session,
     local_backend_path,
 )
-from .users import AnyUser
+from .users import AnyUser, has_local_password
 
 # The session key for sign-ins that are waiting for their callback. See signin/pending.py.
 PENDING = "_schoolsoft_pending"
 # When the app signs a user out, it sets one of these keys in their new, empty session. The next
 # page reads it to tell the user why they were signed out.
-ENDED, DISCONNECTED = "_schoolsoft_ended", "_schoolsoft_disconnected"
+ENDED = "_schoolsoft_ended"
+DISCONNECTED = "_schoolsoft_disconnected"
+# This one is added if the user has a local password, and no longer has a SchoolSoft account. A
+# sign-in with SchoolSoft would give them a second user, so the pages warn against that.
+UNLINKED = "_schoolsoft_unlinked"
 
 
 def invalidate_sessions(user: AbstractBaseUser) -> None:
@@ -119,7 +123,7 @@ def _stamp_at_login(request: HttpRequest | None, user: AbstractBaseUser, **kwarg
     # send user_logged_in without using a session.
     if session is None or session.get(auth.SESSION_KEY) != user._meta.pk.value_to_string(user):
         return
-    for key in (ENDED, DISCONNECTED):
+    for key in (ENDED, DISCONNECTED, UNLINKED):
         session.pop(key, None)
     old_stamp = session.pop(STAMP, None)
     if is_schoolsoft_session(session):
@@ -218,8 +222,10 @@ def _verify_session(session: SessionBase, user: AnyUser) -> AnyUser:
     account = _session_account(session)
     # Keep an existing AnonymousUser, because other middleware may have added attributes to it.
     anonymous = AnonymousUser() if user.is_authenticated else user
+    local_user = None
     if account is None:
-        if STAMP not in session and (local_user := _session_user(session)):
+        local_user = _session_user(session)
+        if local_user and STAMP not in session:
             _stamp_session(session, None)
             return user if user.is_authenticated else local_user
     elif account.is_active:
@@ -233,4 +239,6 @@ def _verify_session(session: SessionBase, user: AnyUser) -> AnyUser:
     if pending:
         session[PENDING] = pending
     session[ENDED] = True
+    if local_user and has_local_password(local_user):
+        session[UNLINKED] = True
     return anonymous

@@ -86,7 +86,9 @@ class ProviderView(NonAtomicMixin, LoginRequiredMixin, RedirectURLMixin, View):
         """
         providers.label_error(self.provider.name, error)
         responses.log_request_failure(self.request, error)
+        connection = connection_for(self.request.user, self.provider.name).connection
         context = {
+            "is_connected": connection is not None and not connection.needs_sign_in,
             "error": error,
             "message": message_for(error),
             "next": target,
@@ -132,24 +134,32 @@ class CallbackView(ProviderView):
         """Exchange the code and store the tokens. Return a redirect to `next`, or an error page."""
         if response := prefetch_or_repeat_response(request):
             return response
-        context = {"next": self.get_default_redirect_url()}
         try:
             pkce, context = pending.pop_pending(request, self.purpose, request.GET.get("state"))
-            if "error" in request.GET:
-                raise error_for_code(request.GET["error"])
-            if not (code := clean_parameter(request.GET.get("code"))):
-                raise SignInExpired("The callback has no usable code.")
-            with CircuitBreaker(self.provider.root_url).guard(request.user.pk):
-                tokens = self.provider.exchange_code(code, pkce, context["callback"])
-        except ConnectionRequired:  # At this step, invalid_grant means that the code expired.
-            return self.tell(SignInExpired("The provider refused the code."), context["next"])
         except SignInExpired as error:
-            return self.tell(error, error.context.get("next", context["next"]))
+            return self.tell(error, error.context.get("next", self.get_default_redirect_url()))
+        try:
+            tokens = self._exchange_code(pkce, context["callback"])
         except SchoolSoftError as error:
+            pending.mark_failed(request, self.purpose, context)
             return self.tell(error, context["next"])
         _save_connection(request.user.pk, name, tokens)
         pending.mark_finished(request, context["next"])
         return self.done(_("%(name)s is connected."), context["next"])
+
+    def _exchange_code(self, pkce: PKCE, callback: str) -> Tokens:
+        """Return the tokens for the callback's code, or raise the error that it reports."""
+        query = self.request.GET
+        try:
+            if "error" in query:
+                raise error_for_code(query["error"])
+            code = clean_parameter(query.get("code"))
+            if not code:
+                raise SignInExpired("The callback has no usable code.")
+            with CircuitBreaker(self.provider.root_url).guard(self.request.user.pk):
+                return self.provider.exchange_code(code, pkce, callback)
+        except ConnectionRequired:  # At this step, invalid_grant means that the code expired.
+            raise SignInExpired("The provider refused the code.") from None
 
 
 class DisconnectView(ProviderView):

@@ -59,21 +59,27 @@ def search_schools(query: str) -> list[ListedSchool]:
         query, listings = "", [item for item in listings if pasted.covers(item.school)]
     allowed = conf.SCHOOLS
     found = [item for item in listings if item.school in allowed and matches(query, item)]
-    return sorted(found, key=lambda listing: listing.name.casefold())
+    return sorted(found, key=lambda listing: _swedish_order(listing.name))
 
 
 def matches(query: str, listing: ListedSchool) -> bool:
-    """Return whether the name or slug has every word of `query`, ignoring case and accents."""
+    """Return whether the name or slug has every word of `query`.
+
+    Case, accents and commas are ignored.
+    """
     name = _strip_accents(f"{listing.name} {listing.school.slug}")
-    return all(word in name for word in _strip_accents(query).split())
+    return all(word in name for word in _strip_accents(query).replace(",", " ").split())
 
 
-def label(school: School) -> str:
-    """Return a school's name from the settings or the cached list, without calling SchoolSoft."""
-    if school in (labels := conf.SCHOOLS.labels):
-        return labels[school]
+def label(school: School, default: str = "") -> str:
+    """Return a school's name from the settings or the cached list, without calling SchoolSoft.
+
+    If neither has it, return `default`, or else a name that is made from the slug and the org id.
+    """
+    if school in conf.SCHOOLS.labels:
+        return conf.SCHOOLS.labels[school]
     listed = (item.name for item in _cached_school_list() or () if item.school == school)
-    return next(listed, "") or conf.SCHOOLS.label(school)
+    return next(listed, "") or default or conf.SCHOOLS.label(school)
 
 
 def _not_found_error() -> SchoolNotAllowed:
@@ -120,6 +126,13 @@ def _get_school_list() -> list[ListedSchool]:
         seconds = LIST_SECONDS if rows else RETRY_SECONDS
         cache.shared().set(cache.make_key("schools", conf.BASE_URL), rows, seconds)
     return listings
+
+
+def _swedish_order(name: str) -> str:
+    """Return a sort key that puts Å, Ä and Ö after Z, in that order, whatever the locale."""
+    letters = unicodedata.normalize("NFC", name).casefold()
+    # The characters {, | and } follow z.
+    return _strip_accents(letters.translate(str.maketrans("åäæöø", "{||}}")))
 
 
 def _strip_accents(text: str) -> str:

@@ -6,6 +6,7 @@ redirected instead of failing.
 
 import json
 import time
+from collections.abc import Mapping
 from typing import Any
 
 from django.conf import settings
@@ -60,27 +61,49 @@ def pop_pending(request: HttpRequest, purpose: str, state: object) -> tuple[PKCE
     """
     entries = request.session.get(PENDING, [])
     for encrypted in entries:
-        if (text := encryption.decrypt(encrypted)) is None:
+        text = encryption.decrypt(encrypted)
+        if text is None:
             continue
         stored_purpose, expiry, stored_state, verifier, context = json.loads(text)
         pkce = PKCE(stored_state, verifier)
         if pkce.state_matches(state) and stored_purpose == purpose:
             if time.time() >= expiry:
-                error = SignInExpired("The sign-in took more than ten minutes.")
+                error = SignInExpired(
+                    "The sign-in took more than ten minutes, or has already failed."
+                )
                 error.context = context
                 raise error
-            was_modified = request.session.modified
-            request.session[PENDING] = [other for other in entries if other != encrypted]
-            # Save the session here, because SessionMiddleware does not save it after a 5xx
-            # response. First restore `modified`, so that the middleware does not save it a second
-            # time. A second save would fail if another tab had replaced the session meanwhile.
-            request.session.modified = was_modified
-            try:
-                request.session.save()
-            except UpdateError:
-                break
-            return pkce, context
+            if _save_now(request, [other for other in entries if other != encrypted]):
+                return pkce, context
+            break
     raise SignInExpired("No sign-in with that state is waiting in this session.")
+
+
+def mark_failed(request: HttpRequest, purpose: str, context: Mapping[str, Any]) -> None:
+    """Put this callback's sign-in back as an expired one, without its verifier.
+
+    If the visitor reloads the error page, pop_pending() then still finds `next` and the role.
+    """
+    entry = [purpose, 0, request.GET["state"], "", context]
+    entries = [*request.session.get(PENDING, []), encryption.encrypt(json.dumps(entry))]
+    _save_now(request, entries)
+
+
+def _save_now(request: HttpRequest, entries: list[str]) -> bool:
+    """Replace the pending sign-ins and save the session. Return False if it has been deleted.
+
+    SessionMiddleware does not save the session after a 5xx response.
+    """
+    # Restore `modified`, so that the middleware does not save the session a second time. That would
+    # fail if another tab had replaced the session meanwhile.
+    was_modified = request.session.modified
+    request.session[PENDING] = entries
+    request.session.modified = was_modified
+    try:
+        request.session.save()
+    except UpdateError:
+        return False
+    return True
 
 
 def login(request: HttpRequest, user: Any, backend: str) -> None:

@@ -42,15 +42,15 @@ class CallbackView(NonAtomicMixin, View):
             code = Secret(request.GET.get("code", ""))
             user = compat.call(get_backend()[0], "finish", request, attempt, code, link_to=link_to)
         except SchoolSoftError as error:
+            if context:
+                pending.mark_failed(request, "browser", context)
             return self._error_page(error, context or getattr(error, "context", {}))
         if not link_to:
             login(request, user)
         pending.mark_finished(request, context["next"])
-        return (
-            redirect_after_connect(request, context["next"])
-            if link_to
-            else HttpResponseRedirect(context["next"])
-        )
+        if link_to:
+            return redirect_after_connect(request, context["next"])
+        return HttpResponseRedirect(context["next"])
 
     def _error_page(self, error: SchoolSoftError, saved: Mapping[str, Any]) -> HttpResponse:
         """Return the error page. `saved` is what was stored when the sign-in began, if known."""

@@ -14,26 +14,9 @@ from ..conf import conf
 from ..exceptions import AlreadyConnected, NotAllowed
 from ..forms import LoginForm, SchoolForm
 from ..models import SchoolSoftAccount
-from ..schools import School
-from ..signin import directory, pending
+from ..signin import directory, pending, remembered
 from ..signin.flow import Attempt
 from .base import NonAtomicMixin
-
-SCHOOL_COOKIE = "schoolsoft_school"
-
-
-def remember_school(request: HttpRequest, response: HttpResponse, school: School) -> HttpResponse:
-    """Set a cookie that preselects this school on the login page, and return the response."""
-    if school != conf.SCHOOLS.only:
-        response.set_cookie(
-            SCHOOL_COOKIE,
-            str(school),
-            max_age=365 * 86400,
-            secure=request.is_secure(),
-            httponly=True,
-            samesite="Lax",
-        )
-    return response
 
 
 class LoginView(NonAtomicMixin, auth_views.LoginView):
@@ -60,13 +43,19 @@ class LoginView(NonAtomicMixin, auth_views.LoginView):
         return super().get(request, *args, **kwargs)
 
     def get_initial(self) -> dict[str, Any]:
-        """Return the school and the role to preselect, from the query string or a cookie."""
+        """Return the school and the role to preselect, from the query string or a cookie.
+
+        After the visitor has chosen one of several matching schools, return their username too.
+        """
         query = self.request.GET
-        school = directory.recognise_school(
-            query.get("school") or self.request.COOKIES.get(SCHOOL_COOKIE)
-        )
-        role = {"role": query["role"]} if query.get("role") in conf.ROLES else {}
-        return {"school": str(school or ""), **role}
+        chosen = query.get("school") or self.request.COOKIES.get(remembered.SCHOOL_COOKIE)
+        initial = {"school": str(directory.recognise_school(chosen) or "")}
+        if query.get("role") in conf.ROLES:
+            initial["role"] = query["role"]
+        username = remembered.pop_username(self.request)
+        if username and "school" in query:
+            initial["username"] = username
+        return initial
 
     def get_context_data(self, **kwargs: Any) -> dict[str, Any]:
         """Return the context, with the login methods to offer and who is already signed in."""
@@ -84,7 +73,7 @@ class LoginView(NonAtomicMixin, auth_views.LoginView):
             "offer_browser": "browser" in conf.LOGIN_METHODS,
             "offer_search": conf.SCHOOLS.is_searchable,
             "search_roles": sorted(conf.ROLES, key=lambda role: role != chosen),
-            "local_login_url": page_urls.local_login_url(codes[0] if codes else None),
+            "local_login_url": page_urls.local_login_url(self.request, next(iter(codes), None)),
         }
 
     def _describe_visitor(self) -> dict[str, Any]:
@@ -93,7 +82,11 @@ class LoginView(NonAtomicMixin, auth_views.LoginView):
         # Read `request.user` before the session. If the session is no longer valid, loading the
         # user sets the ENDED key in it.
         if not user.is_authenticated:
-            return {"has_ended": sessions.ENDED in self.request.session}
+            return {
+                "has_ended": sessions.ENDED in self.request.session,
+                "is_unlinked": sessions.UNLINKED in self.request.session,
+                "site_login_url": page_urls.site_login_url(self.request),
+            }
         account = SchoolSoftAccount.for_user(user)
         refusal = user_refusal(user)
         return {
@@ -115,9 +108,15 @@ class LoginView(NonAtomicMixin, auth_views.LoginView):
             login(self.request, user)
         else:  # A subclass's own form has authenticated the user with another backend.
             pending.login(self.request, user, user.backend)
-        return remember_school(
+        return remembered.remember_school(
             self.request, HttpResponseRedirect(self.get_success_url()), form.attempt.school
         )
+
+    def form_invalid(self, form: Any) -> HttpResponse:
+        """Return the page with the errors. If it offers several schools, keep the username."""
+        if getattr(form, "matches", None):
+            remembered.keep_username(self.request)
+        return super().form_invalid(form)
 
     def send_to_schoolsoft(self, attempt: Attempt, link_to: str | None = None) -> HttpResponse:
         """Save the attempt in the session, and return a redirect to SchoolSoft's sign-in page.
@@ -130,7 +129,7 @@ class LoginView(NonAtomicMixin, auth_views.LoginView):
             self.request, "browser", attempt.proof, self.get_success_url(), **context
         )
         response = HttpResponseRedirect(attempt.server.page_url(attempt.proof, callback))
-        return remember_school(self.request, response, attempt.school)
+        return remembered.remember_school(self.request, response, attempt.school)
 
 
 class StartView(LoginView):
@@ -175,11 +174,12 @@ def user_refusal(user: Any) -> NotAllowed | None:
 
 
 def rebuild_with_errors(partial: SchoolForm, form_class: type[LoginForm]) -> LoginForm:
-    """Return an unbound `form_class` form with the school, role and errors of `partial`.
+    """Return an unbound `form_class` form with the entries and the errors of `partial`.
 
     `partial` is the smaller form that was submitted. The page needs the form with every field.
     """
-    sent = {name: partial.data[name] for name in ("school", "role") if name in partial.data}
+    names = ("school", "role", "username")
+    sent = {name: partial.data[name] for name in names if name in partial.data}
     form = form_class(partial.request, initial=sent)
     form.errors.update(partial.errors)
     form.matches = partial.matches

@@ -32,6 +32,14 @@ class LogoutView(NonAtomicMixin, auth_views.LogoutView):
             return self.ask(account)
         return super().get(request, *args, **kwargs)
 
+    def get_context_data(self, **kwargs: Any) -> dict[str, Any]:
+        """Return the context, with what a user who has a local password needs to sign in again."""
+        return super().get_context_data(**kwargs) | {
+            "is_unlinked": sessions.UNLINKED in self.request.session,
+            "site_login_url": page_urls.site_login_url(self.request),
+            "home_url": page_urls.home_url(),
+        }
+
     def post(self, request: HttpRequest, *args: Any, **kwargs: Any) -> HttpResponse:
         """Log the user out, and return a redirect."""
         auth.logout(request)
@@ -43,7 +51,8 @@ class LogoutView(NonAtomicMixin, auth_views.LogoutView):
         The response sets a header and a short-lived cookie, so that the Back button cannot show a
         private page.
         """
-        response: HttpResponse = HttpResponseRedirect(target := self.get_success_url())
+        target = self.get_success_url()
+        response: HttpResponse = HttpResponseRedirect(target)
         # If a subclass signs out on GET, redirecting to this same URL would loop forever.
         if self.request.method != "POST" and target == self.request.path:
             response = self.render_to_response(self.get_context_data())
@@ -64,8 +73,8 @@ class LogoutView(NonAtomicMixin, auth_views.LogoutView):
         context = self.get_context_data(
             signed_in_as=users.display_name(account.user if account else self.request.user),
             has_access=account is not None and account.is_active,
+            is_link=account is not None and account.is_link,
             next=self.get_redirect_url(),
-            home_url=page_urls.home_url(),
         )
         return self.render_to_response(context)
 
@@ -103,6 +112,8 @@ class DisconnectView(LogoutView):
             is_local = account.user.has_usable_password()
             if sessions.is_schoolsoft_session(request.session) or not is_local:
                 auth.logout(request)
+                if account.is_link:
+                    request.session[sessions.UNLINKED] = True
             request.session[sessions.DISCONNECTED] = True
         elif not (request.user.is_authenticated or sessions.DISCONNECTED in request.session):
             # Nobody is signed in and nothing was erased, so do not show the success page.

@@ -29,17 +29,18 @@ class SchoolSearchView(NonAtomicMixin, auth_views.RedirectURLMixin, TemplateView
         """Return the context with the results, or with `list_is_down` if the search failed."""
         query = self.request.GET.get("q", "").strip()[:200]
         connecting = "connect" in self.request.GET
+        role = self.request.GET.get("role")
         context = super().get_context_data(**kwargs) | {
             "query": query,
             "next": self.get_redirect_url(),
             "connecting": connecting,
-            "role": role if (role := self.request.GET.get("role")) in conf.ROLES else "",
+            "role": role if role in conf.ROLES else "",
             "form_url": reverse(f"schoolsoft_auth:{'connect' if connecting else 'login'}"),
         }
         if query or not conf.SCHOOLS.is_open:
             try:
                 found = directory.search_schools(query)
             except Unavailable:
-                return context | {"list_is_down": True}
+                return context | {"list_is_down": True, "takes_an_address": conf.SCHOOLS.is_open}
             context |= {"searched": True, "results": found[:MAX_RESULTS], "total": len(found)}
         return context

@@ -13,7 +13,7 @@ from django.test import Client
 from schoolsoft_auth.models import SchoolSoftAccount
 
 from ..chromium import copy_session
-from ..tools import ago, run, start
+from ..tools import ago, connect, log_in, run, start
 
 FOLDER = os.environ.get("SCREENSHOTS")
 
@@ -31,7 +31,7 @@ def submit(browser, **fields):
     browser.follow(".by-password [type=submit]")
 
 
-def visit_each_page(browser, schoolsoft, settings, local_user):
+def visit_each_page(browser, schoolsoft, provider, settings, local_user):
     """Go to each page in turn, and yield its name."""
     for name in ("login", "schools", "logout", "callback"):
         browser.go(f"/accounts/{name}/")
@@ -110,6 +110,21 @@ def visit_each_page(browser, schoolsoft, settings, local_user):
     browser.go("/accounts/account/")
     assert SchoolSoftAccount.objects.get().state == "disconnected"
     yield "account-forgotten"
+    connect(client, provider)
+    page = client.post("/connections/sample/connect/")["Location"]
+    browser.go(provider.approve(page, allow=False).removeprefix("http://testserver"))
+    assert browser.one("button.secondary")
+    yield "provider-denied"
+    settings.LOGIN_URL = "/stock/"
+    log_in(client := Client(), school="sandbox:1")
+    copy_session(browser, client)
+    browser.go("/accounts/disconnect/")
+    yield "disconnect-link"
+    browser.follow("[type=submit]")
+    yield "disconnected-link"
+    browser.go("/accounts/login/")
+    assert browser.one(".button[href='/stock/']")
+    yield "login-unlinked"
 
 
 def save_screenshots(browser, name):
@@ -139,7 +154,7 @@ def test_axe_finds_nothing_and_nothing_overflows(
     browser, schoolsoft, provider, settings, local_user, language, width, scheme
 ):
     browser.set_language(language)
-    for name in visit_each_page(browser, schoolsoft, settings, local_user):
+    for name in visit_each_page(browser, schoolsoft, provider, settings, local_user):
         if FOLDER:
             save_screenshots(browser, f"{name}-{language}")
         browser.emulate(width, scheme)

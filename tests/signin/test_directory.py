@@ -1,7 +1,13 @@
+import html
+import re
+
 import pytest
+from django.core.cache import cache
 from django.test import Client
 
-from ..tools import log_in
+from schoolsoft_auth.storage.cache import make_key
+
+from ..tools import errors, log_in, start
 
 
 def search(client, query):
@@ -33,6 +39,7 @@ def test_a_few_schools_are_a_select_that_remembers_the_last_choice(client, schoo
         (" GÖTEBORG sandl ", ["sandbox:2"]),
         ("skolan", ["example:1", "sandbox:2"]),
         ("https://sms.schoolsoft.se/example/jsp/Login.jsp", ["example:1"]),
+        ("Exempelskolan, Malmö", ["example:1"]),
         ("nowhere", []),
         ("", []),
     ],
@@ -71,3 +78,50 @@ def test_a_school_that_the_list_leaves_out_still_works(client, schoolsoft, setti
     settings.SCHOOLSOFT_SCHOOLS = ["*"]
     schoolsoft.add("student", school="unlisted")
     assert log_in(client, school="unlisted").status_code == 302
+
+
+def test_schools_are_listed_in_swedish_order(client, schoolsoft):
+    names = ["Alby", "Éken", "Zinken", "Åby", "A\u030are", "Älta", "Örby"]
+    schoolsoft.schools = [(name, "sandbox", n) for n, name in enumerate(names)][::-1]
+    assert search(client, "") == [f"sandbox:{n}" for n in range(len(names))]
+
+
+def test_a_name_typed_while_the_list_is_down_is_not_called_unknown(client, schoolsoft, settings):
+    settings.SCHOOLSOFT_SCHOOLS = ["*"]
+    schoolsoft.fail("schools")
+    form = log_in(client, school="Exempelskolan Malmö")
+    assert (errors(form), "not found" in form.text) == (["unavailable"], False)
+    for page in (form, client.get("/accounts/schools/?q=Malmö")):
+        assert ("not answering" in page.text, "the address of your" in page.text) == (True, True)
+
+
+@pytest.mark.parametrize("route", ["login", "start", "connect"])
+def test_choosing_a_matching_school_keeps_the_username_and_not_the_password(
+    client, schoolsoft, settings, local_user, route
+):
+    settings.SCHOOLSOFT_SCHOOLS = ["*"]
+    if route == "connect":
+        client.force_login(local_user)
+    fields = {"school": "skolan malmö", "username": "typed<name", "password": "typed-password"}
+    page = client.post(f"/accounts/{route}/", fields)
+    [link] = re.findall(r'<li><a href="(.*?)"', page.text)
+    assert ("typed" in link, "typed-password" in str(dict(client.session))) == (False, False)
+    chosen = client.get(html.unescape(link)).text
+    assert ('value="typed&lt;name"' in chosen, "typed-password" in chosen) == (True, False)
+    assert "typed" not in client.get(html.unescape(link)).text
+
+
+@pytest.mark.parametrize("allowed", [["*"], ["example", "sandbox"]])
+def test_the_remembered_school_keeps_its_name_when_the_list_has_expired(
+    client, schoolsoft, settings, allowed
+):
+    settings.SCHOOLSOFT_SCHOOLS = allowed
+    search(client, "malmö")
+    for _ in range(2):
+        start(client, school="example:1")
+        cache.delete(make_key("schools", schoolsoft.url))
+        schoolsoft.calls.clear()
+        assert "Exempelskolan Malmö" in client.get("/accounts/login/").text
+        assert not schoolsoft.calls
+        schoolsoft.fail("schools")
+    assert "Malmö" not in client.get("/accounts/login/?school=example:2").text

@@ -7,11 +7,12 @@ import pytest
 from django.test import Client
 from django.urls import path
 
+from schoolsoft_auth.accounts import sessions
 from schoolsoft_auth.models import SchoolSoftAccount
 from schoolsoft_auth.views import LoginView
 
 from ..site import urls
-from ..tools import advance_clock, ago, run, start, who
+from ..tools import advance_clock, ago, connect, log_in, run, start, who
 
 pytestmark = pytest.mark.urls(__name__)
 urlpatterns = [
@@ -105,3 +106,84 @@ def test_resubmitting_schoolsofts_page_offers_to_continue(client, schoolsoft):
     again = client.get(callback := schoolsoft.approve(page, "guardian"))
     assert (again.status_code, first_step(again)[0]) == (400, "Continue as Sample Guardian")
     assert first_step(Client().get(callback))[0] == "Try again"
+
+
+def test_reloading_a_callback_that_failed_keeps_next_and_the_role(client, schoolsoft):
+    callback = schoolsoft.approve(start(client, role="guardian", next="/lunch/"), "guardian")
+    schoolsoft.fail("token", times=1)
+    retry = ("Try again", "/accounts/login/?next=%2Flunch%2F&role=guardian")
+    pages = [client.get(callback) for _ in range(3)]
+    assert [(page.status_code, first_step(page)) for page in pages] == [
+        (status, retry) for status in (503, 400, 400)
+    ]
+    assert schoolsoft.steps() == ["token"]
+
+
+def test_so_does_reloading_a_providers_callback(client, student, provider):
+    page = client.post("/connections/sample/connect/", {"next": "/lunch/"})["Location"]
+    callback = provider.approve(page)
+    provider.fail("token", times=1)
+    assert ['value="/lunch/"' in client.get(callback).text for _ in range(2)] == [True, True]
+
+
+@pytest.mark.parametrize("is_connected", [False, True])
+@pytest.mark.parametrize("allow", [False, True], ids=["denied", "outage"])
+def test_a_failed_second_connection_leaves_the_first(
+    client, student, provider, is_connected, allow
+):
+    if is_connected:
+        connect(client, provider)
+    provider.fail("token")
+    text = connect(client, provider, allow=allow).text
+    said = "Loopwise is still connected" in text, "earlier connection still stands" in text
+    assert (said, "is not connected" in text) == ((is_connected,) * 2, not is_connected)
+
+
+WARNING = "would create a new, empty user"
+LOCAL_LOGIN = "Go to this site's sign-in page"
+
+
+@pytest.mark.parametrize("login_url", ["/stock/", "/accounts/login/", "/skip/"])
+def test_a_linked_user_who_disconnects_is_led_to_their_password(
+    client, linked, settings, login_url
+):
+    settings.LOGIN_URL = login_url
+    log_in(other_browser := Client())
+    assert "you will need your password" in client.get("/accounts/disconnect/").text
+    after = client.post("/accounts/disconnect/", follow=True)
+    assert "Sign in with SchoolSoft again" not in after.text
+    for page in (after, client.get("/accounts/login/"), other_browser.get("/token/", follow=True)):
+        assert WARNING in page.text
+        assert links(page).get(LOCAL_LOGIN, "").startswith("/stock/") == (login_url == "/stock/")
+    client.force_login(linked)
+    assert sessions.UNLINKED not in client.session
+
+
+def test_a_user_with_no_local_password_gets_no_such_warning(client, schoolsoft, student, settings):
+    settings.LOGIN_URL = "/stock/"
+    schoolsoft.sign_in(other_browser := Client())
+    pages = [client.get("/accounts/disconnect/"), client.post("/accounts/disconnect/", follow=True)]
+    SchoolSoftAccount.objects.all().delete()
+    pages.append(other_browser.get("/token/", follow=True))
+    assert [WARNING in page.text for page in pages] == [False] * 3
+
+
+@pytest.mark.parametrize("login_url", ["/stock/", "/accounts/login/"])
+def test_the_signed_out_page_also_links_to_a_sites_own_login(client, db, settings, login_url):
+    settings.LOGIN_URL = login_url
+    assert (LOCAL_LOGIN in links(client.get("/accounts/logout/"))) == (login_url == "/stock/")
+
+
+@pytest.mark.parametrize(
+    ("window", "wait"), [(3600, "60 minutes"), (61, "2 minutes"), (9, "1 minute.")]
+)
+def test_the_throttle_tells_its_window(client, schoolsoft, settings, window, wait):
+    settings.SCHOOLSOFT_THROTTLE = {"account": 1, "window": window}
+    fields = {"username": "student", "password": "wrong"}
+    log_in(client, **fields)
+    for page in (
+        log_in(client, **fields),
+        client.post("/stock/", fields),
+        client.post("/api/login", fields, "application/json"),
+    ):
+        assert f"Try again in at most {wait}" in page.text
