@@ -36,12 +36,9 @@ class SchoolSoftClient:
     def require_account(self) -> SchoolSoftAccount:
         """Return the user's account. Raise ReauthenticationRequired if there is none with tokens.
 
-        Raise NotAllowed if the settings no longer allow its school or role.
+        Raise NotAllowed if the user is inactive, or the settings forbid their school or role.
         """
-        account = self.account
-        if account is None:
-            raise self._loader.missing_error()
-        account.require_usable()
+        account = self._loader.validate(self.account)
         self._loader.mark_response_private()
         return account
 

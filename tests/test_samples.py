@@ -6,6 +6,7 @@ import shlex
 import sys
 from importlib.machinery import ModuleSpec
 from types import SimpleNamespace
+from zoneinfo import ZoneInfo
 
 import django
 import environ
@@ -265,7 +266,7 @@ def test_the_monitoring_view(paste, client, schoolsoft, student, serve):
     schoolsoft.outage()
     client.get("/token/")
     reply = Client().get(url)
-    assert (reply.status_code, "Not answering" in reply.json()["problems"][0]) == (503, True)
+    assert (reply.status_code, "not answering" in reply.json()["problems"][0]) == (503, True)
 
 
 @runs("docs/how-to/changes.md", 1, 2)
@@ -316,7 +317,8 @@ def test_a_guardians_routes(paste, schoolsoft, count):
 @runs("docs/routes.md", 2)
 def test_a_download_tells_the_file_from_a_refusal(paste, client, student, serve):
     url = serve(paste().attachment)
-    assert client.get(url, {"fileid": 901}).content == b"Sample homework.\n"
+    file = client.get(url, {"fileid": 901})
+    assert (file.getvalue(), file.filename) == (b"Sample homework.\n", "läxa.pdf")
     assert client.get(url, {"fileid": 902}).status_code == 403
 
 
@@ -374,9 +376,10 @@ def test_a_calendar_feed(paste, client, schoolsoft, serve, feed_key, username):
     reply = client.get(url, {"key": "sample"})
     events = icalendar.Calendar.from_ical(reply.content).walk("VEVENT")
     assert (len({event["uid"] for event in events}), "private" in reply["Cache-Control"]) == (
-        40,
+        36,
         True,
     )
+    assert events[0].start.astimezone(ZoneInfo("Europe/Stockholm")).hour == 9
     assert [client.get(url, query).status_code for query in ({}, {"key": "wrong"})] == [404, 404]
     schoolsoft.outage()
     assert client.get(url, {"key": "sample"}).status_code == 503

@@ -78,7 +78,7 @@ class GrantLoader(Generic[G]):
         Raise ReauthenticationRequired if there are no readable tokens. Raise NotAllowed if the user
         is inactive, or if the settings no longer list the grant's school, role or provider.
         """
-        return self._get_validated() or self._validate(self.get())
+        return self._get_validated() or self.validate(self.get())
 
     async def arequire(self) -> G:
         """Do the same as require() from async code, using a thread only if a query is needed."""
@@ -121,11 +121,12 @@ class GrantLoader(Generic[G]):
             raise self._failures[key][1]
 
     def _get_validated(self) -> G | None:
-        """Return the cached grant if it has already passed _validate(), and otherwise None."""
+        """Return the cached grant if it has already passed validate(), and otherwise None."""
         is_current = self.get_user() is self._loaded_for and self.grant is self._validated
         return self._validated if is_current else None
 
-    def _validate(self, grant: G | None) -> G:
+    def validate(self, grant: G | None) -> G:
+        """Return `grant` if it can be used. Otherwise raise as require() does."""
         if grant is None:
             raise self.missing_error()
         if not getattr(self.get_user(), "is_active", True):
@@ -199,7 +200,7 @@ class JobLoader(GrantLoader[G]):
         grant = self.load()
         if grant and not grant.user.is_active:
             raise Inactive
-        return self._validate(grant)
+        return self.validate(grant)
 
     def _get_validated(self) -> None:
         return None

@@ -1,5 +1,6 @@
 """Read the reply to a site's own call as JSON or as a download, or raise an error that says why."""
 
+import codecs
 import logging
 import re
 from contextlib import suppress
@@ -14,6 +15,7 @@ from ..grants import Grant
 from ..http import transport
 from ..http.explaining import Explanation
 from ..http.parsing import decode_json
+from ..models import SchoolSoftAccount
 
 # SchoolSoft redirects to these pages if a page is closed to apps, or a file is not this person's.
 CLOSED_PAGE = re.compile(r"(?:right_student_app_blocked|student_not_allowed)\.jsp")
@@ -27,8 +29,11 @@ def read_json(response: requests.Response, grant: Grant) -> Any:
     """
     with grant.labelling_errors():
         if response.status_code not in (200, 204):
-            raise _error_for(response, grant, transport.hint_for(response))
-        if not response.content.strip():
+            # The hints about roles, clients and paths are for SchoolSoft's routes.
+            is_schoolsoft = isinstance(grant, SchoolSoftAccount)
+            hint = transport.hint_for(response) if is_schoolsoft else "That is not data"
+            raise _error_for(response, grant, hint)
+        if not response.content.removeprefix(codecs.BOM_UTF8).strip():
             return []
         body = decode_json(response.content, default=_INVALID)
         if body is _INVALID:
@@ -42,10 +47,10 @@ def file_url(response: requests.Response, grant: Grant) -> str:
     Raise AccessRefused if SchoolSoft refuses the file, and ProtocolError for any other reply.
     """
     if response.is_redirect:
-        root = f"{conf.BASE_URL}/files/{grant.tenant}/"
+        root = f"{conf.BASE_URL}/files/"
         with suppress(ValueError):
             url = urljoin(response.request.url or "", response.headers["Location"])
-            if url.startswith(root):
+            if url.startswith(f"{root}{grant.tenant}/"):
                 return root + transport.validate_path(url.removeprefix(root))
     raise _error_for(response, grant, "That is not a redirect to one of this school's files")
 

@@ -1,6 +1,7 @@
 """get_json(), download(), require_account() and personal_data()."""
 
 import json
+import logging
 
 import pytest
 from asgiref.sync import async_to_sync
@@ -50,6 +51,7 @@ def method(request):
     [
         (200, b"", []),
         (200, b" \n", []),
+        (200, "".encode("utf-8-sig"), []),
         (204, b"", []),
         (200, b"null", None),
         (200, b"{}", {}),
@@ -175,6 +177,39 @@ def test_an_error_page_never_becomes_the_file(schoolsoft, student, where, status
         client_for(student).web.download(LINK, stream=stream)
 
 
+def test_a_files_name_can_have_a_colon_and_the_reply_can_be_a_range(schoolsoft, student):
+    schoolsoft.answer(LINK, b"", status=302, headers={"Location": "/files/sandbox/Prov:%201.pdf"})
+    schoolsoft.answer("files/sandbox/Prov: 1.pdf", b"Part", status=206)
+    assert client_for(student).web.download(LINK).content == b"Part"
+
+
+@pytest.mark.parametrize("name", ["get_json", "download"])
+def test_stream_does_not_lift_the_size_limit_of_a_reply_that_is_read(schoolsoft, student, name):
+    schoolsoft.fail("data", "huge")
+    with pytest.raises(ProtocolError, match="larger than 50 MB"):
+        getattr(client_for(student).web, name)(LINK, stream=True)
+
+
+@pytest.mark.parametrize("name", ["get_json", "download"])
+def test_a_traceback_has_none_of_the_methods_variables(schoolsoft, student, method, name):
+    schoolsoft.fail("data", 404)
+    with pytest.raises(ProtocolError) as caught:
+        method(client_for(student).web, name)(LINK)
+    frames = [entry for entry in caught.traceback if entry.name.endswith(name)]
+    assert [dict(frame.locals) for frame in frames] == [{}]
+
+
+def test_only_a_403_is_a_warning_since_it_could_be_a_gateways(student, schoolsoft):
+    web = client_for(student).web
+    schoolsoft.fail("data", 403, times=1)
+    levels = []
+    for _ in range(2):
+        with pytest.raises(NotAllowed) as caught:
+            web.download(LINK, {"fileid": 902})
+        levels.append(caught.value.log_level)
+    assert levels == [logging.WARNING, None]
+
+
 def test_a_refused_file_is_not_allowed(student, method):
     with pytest.raises(NotAllowed):
         method(client_for(student).web, "download")(LINK, {"fileid": 902})
@@ -191,6 +226,15 @@ def test_require_account_raises_if_there_is_none_with_tokens(student, local_user
     for user in (None, AnonymousUser(), local_user, student):
         with pytest.raises(ReauthenticationRequired):
             client_for(user).require_account()
+
+
+@pytest.mark.urls(__name__)
+def test_require_account_refuses_someone_who_is_not_allowed(client, student, settings):
+    student.is_active = False
+    with pytest.raises(NotAllowed):
+        client_for(student).require_account()
+    settings.SCHOOLSOFT_SCHOOLS = ["example"]
+    assert client.get("/role/").status_code == 403
 
 
 SECRET = "access_token refresh_token cookies_json session_stamp"
