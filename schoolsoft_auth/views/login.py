@@ -66,7 +66,9 @@ class LoginView(NonAtomicMixin, auth_views.LoginView):
         chosen = None
         if isinstance(form, SchoolForm):
             chosen = form["role"].value()
-            if form.errors or self.form_route == "connect" or not context.get("lead_with_connect"):
+            # Leave the focus alone if the page leads with a better step than this form.
+            has_better_step = context.get("lead_with_connect") or context.get("is_unlinked")
+            if form.errors or self.form_route == "connect" or not has_better_step:
                 form.focus()
         return context | {
             "offer_password": "password" in conf.LOGIN_METHODS and "student" in conf.ROLES,

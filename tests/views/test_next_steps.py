@@ -153,7 +153,7 @@ def test_a_linked_user_who_disconnects_is_led_to_their_password(
     after = client.post("/accounts/disconnect/", follow=True)
     assert "Sign in with SchoolSoft again" not in after.text
     for page in (after, client.get("/accounts/login/"), other_browser.get("/token/", follow=True)):
-        assert WARNING in page.text
+        assert (WARNING in page.text, "autofocus" in page.text) == (True, False)
         assert links(page).get(LOCAL_LOGIN, "").startswith("/stock/") == (login_url == "/stock/")
     client.force_login(linked)
     assert sessions.UNLINKED not in client.session
