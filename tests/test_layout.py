@@ -50,9 +50,11 @@ EDGES = {(top(a), top(b)) for a in GRAPH for b in GRAPH[a] if top(a) != top(b)}
 
 
 def reachable_from(module):
-    found, queue = set(), [module]
+    found = set()
+    queue = [module]
     while queue:
-        queue += GRAPH[(current := queue.pop())] - found
+        current = queue.pop()
+        queue += GRAPH[current] - found
         found |= GRAPH[current]
     return found
 

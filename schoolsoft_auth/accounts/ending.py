@@ -57,7 +57,8 @@ def end_if_expired(grant: Grant) -> bool:
     """
     if grant.refresh_token or grant.expires_in > 0:
         return False
-    if not grant.unchanged_row.update(**(erased := grant.erased_fields(Lifecycle.DEAD))):
+    erased = grant.erased_fields(Lifecycle.DEAD)
+    if not grant.unchanged_row.update(**erased):
         return False
     grant.set_stored(erased)
     end_grant(grant, "dead")
@@ -87,7 +88,8 @@ def _end_dead_account(account: SchoolSoftAccount) -> None:
     This waits at most a second for a locked row. A view or a job may have locked the user's row and
     be waiting for this code to return, so waiting longer could deadlock.
     """
-    alias, user_is_locked = account.row.db, False
+    alias = account.row.db
+    user_is_locked = False
     with _logging_errors(account):
         groups.sync_groups_without_waiting(account)
         try:
@@ -158,7 +160,9 @@ def disconnect(grant: Grant, *, keep_link: bool = False) -> None:
     if isinstance(grant, SchoolSoftAccount):
         if _erase_account(grant, keep_link):
             end_grant(grant, "disconnected")
-    elif (before := _erase_connection(grant)) and (before.access_token or not before.is_readable):
+        return
+    before = _erase_connection(grant)
+    if before and (before.access_token or not before.is_readable):
         _revoke(before, before.refresh_token, before.access_token)
 
 
@@ -209,7 +213,8 @@ def _revoke(grant: Grant, refresh_token: str, access_token: str) -> None:
     """Revoke both tokens if the server supports that. Log and raise RevocationFailed on failure."""
     try:
         grant.require_allowed()
-        if not (server := grant.server).can_revoke:
+        server = grant.server
+        if not server.can_revoke:
             return
         if not grant.is_readable:
             raise grant.reauthentication_error("No key opens the tokens.")

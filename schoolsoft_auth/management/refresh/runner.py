@@ -13,12 +13,12 @@ from ...models import Role, SchoolSoftAccount
 from ...tokens import doubt
 from ...tokens.cookies import renew_cookies
 from ...tokens.refresh import refresh
+from ...tokens.streaks import MAX_FAILURES_IN_A_ROW, FailureStreaks
 from ..workers import RateLimiter, in_parallel
 from .plan import Plan, Task
 from .report import Outcome, Report
 
 T = TypeVar("T")
-MAX_FAILURES_IN_A_ROW = 20
 
 
 @dataclass
@@ -30,33 +30,17 @@ class Result:
     profile: Outcome | SchoolSoftError | None = None
 
 
-class FailureStreaks:
-    """Counts consecutive failures at each server, so that the command can stop calling it."""
-
-    def __init__(self) -> None:
-        self.errors: dict[tuple[type, str], list[SchoolSoftError]] = {}
-
-    def limit_reached(self, grant: Grant) -> bool:
-        """Return whether the grant's school or provider has failed too many times in a row."""
-        return len(self.errors.get((type(grant), grant.tenant), ())) >= MAX_FAILURES_IN_A_ROW
-
-    def record(self, grant: Grant, error: SchoolSoftError | None) -> None:
-        """Add `error` to the consecutive failures at the grant's school or provider.
-
-        If `error` is None, reset the count instead. Do nothing once the limit has been reached.
-        """
-        if not self.limit_reached(grant):
-            key = type(grant), grant.tenant
-            self.errors[key] = [*self.errors.get(key, ()), error] if error else []
-
-
 class Runner:
     """Does the work of schoolsoft_refresh, and passes each outcome to the report."""
 
     def __init__(self, report: Report, rate: float, workers: int, stop: threading.Event) -> None:
-        self.report, self.workers, self.stop = report, workers, stop
-        self.dry_run, self.rate_limiter = report.dry_run, RateLimiter(rate)
-        self.refresh_failures, self.profile_timeouts = FailureStreaks(), FailureStreaks()
+        self.report = report
+        self.workers = workers
+        self.stop = stop
+        self.dry_run = report.dry_run
+        self.rate_limiter = RateLimiter(rate)
+        self.refresh_failures = FailureStreaks(MAX_FAILURES_IN_A_ROW)
+        self.profile_timeouts = FailureStreaks(MAX_FAILURES_IN_A_ROW)
 
     def run(self, plan: Plan) -> None:
         """Carry out the plan, stopping early if the `stop` event is set.
@@ -119,7 +103,8 @@ class Runner:
 
     def _perform(self, task: Task) -> Result:
         """Make a task's calls and return the result. With --workers, this runs in a thread."""
-        grant, result = task.grant, Result(task.grant)
+        grant = task.grant
+        result = Result(grant)
         update_profile = task.update_profile and not self.profile_timeouts.limit_reached(grant)
         if task.refresh or (update_profile and grant.needs_refresh):
             self.rate_limiter.wait()
