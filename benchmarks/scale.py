@@ -27,11 +27,14 @@ VIEWS = {
     "admin list": PAGE,
     "admin by expiry": f"{PAGE}?o=3",
     "admin by status": f"{PAGE}?status=expired",
+    "admin by school": f"{PAGE}?school=sandbox",
     "admin search": f"{PAGE}?q=Lindqvist",
+    "admin search with a school": f"{PAGE}?q=Lindqvist+sandbox",
 }
 # The most that each may cost at the largest size, as a multiple of the baseline's time.
 LIMITS = {"health.problems()": 1.0, "admin list": 1.6}
-SMALL, LARGE = 10_000, 100_000
+SMALL = 10_000
+LARGE = 100_000
 PER_PAGE = 100
 COMMANDS = ["schoolsoft_refresh --dry-run", "schoolsoft_rotate_keys"]
 urlpatterns = []
@@ -160,4 +163,7 @@ def main():
 
 
 if __name__ == "__main__":
-    run_and_report(sys.argv[1:]) if sys.argv[1:] else main()
+    if sys.argv[1:]:
+        run_and_report(sys.argv[1:])
+    else:
+        main()

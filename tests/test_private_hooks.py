@@ -189,7 +189,8 @@ def test_token_deleted_from_the_instance_dict_is_deferred_during_save(student):
 
 
 def test_encrypted_field_can_be_copied_from_a_column_or_subquery(student):
-    token, query = accounts.get().access_token, accounts.values("access_token")
+    token = accounts.get().access_token
+    query = accounts.values("access_token")
     for source in (models.F("access_token"), models.Subquery(query), query):
         accounts.update(refresh_token="")
         accounts.update(refresh_token=source)
@@ -266,7 +267,8 @@ def test_ended_session_is_rejected_if_earlier_middleware_loaded_its_user(
 ):
     add_middleware_before_ours(settings, middleware)
     # A test client loads the middleware once, so this needs a new one.
-    (browser := Client()).cookies = client.cookies
+    browser = Client()
+    browser.cookies = client.cookies
     assert browser.get("/free/").status_code == 200
     accounts.update(session_stamp="newer")
     assert browser.get("/free/").status_code == 302
@@ -280,7 +282,8 @@ def test_session_is_verified_only_if_the_user_came_from_it(
     linked, client, settings, django_assert_num_queries
 ):
     add_middleware_before_ours(settings, authenticate_without_session)
-    (browser := Client()).cookies = client.cookies
+    browser = Client()
+    browser.cookies = client.cookies
     accounts.update(session_stamp="newer")
     with django_assert_num_queries(0):
         assert who(browser) == "remote"
@@ -311,7 +314,8 @@ def test_sign_in_records_the_backend_that_django_loads(schoolsoft, client):
 
 def test_cache_page_skips_a_response_that_used_credentials(schoolsoft, student, client):
     assert client.get("/cached-time/").text == client.get("/cached-time/").text
-    schoolsoft.sign_in(sibling := Client(), "sibling")
+    sibling = Client()
+    schoolsoft.sign_in(sibling, "sibling")
     assert client.get("/cached/").text != sibling.get("/cached/").text
 
 
@@ -374,8 +378,28 @@ def test_admin_pages_show_counts_buttons_and_a_link_to_the_user(student, admin_c
     assert f'href="/admin/auth/user/{student.pk}/change/"' in page
 
 
+def test_admin_counts_follow_the_search_but_not_the_status_filter(student, admin_client):
+    url = "/admin/schoolsoft_auth/schoolsoftaccount/"
+    assert admin_client.get(url, {"q": "nobody"}).context["counts"] == []
+    assert admin_client.get(url, {"q": "sample", "status": "expired"}).context["counts"]
+
+
+def test_admin_asks_before_a_disconnect(student, admin_client):
+    url = "/admin/schoolsoft_auth/schoolsoftaccount/"
+    data = {"action": "disconnect", "_selected_action": 0, "index": 0, "select_across": 1}
+    assert "Disconnect 1 SchoolSoft account?" in admin_client.post(url, data).text
+
+
+def test_admin_detail_page_keeps_the_lists_filters(student, admin_client):
+    url = "/admin/schoolsoft_auth/schoolsoftaccount/"
+    link = f"{url}{accounts.get().pk}/change/?_changelist_filters=q%3Dsample"
+    assert link in admin_client.get(url, {"q": "sample"}).text
+    assert 'name="_changelist_filters" value="q=sample"' in admin_client.get(link).text
+
+
 def test_admin_action_is_written_to_the_history(student, admin_client):
-    url, pk = "/admin/schoolsoft_auth/schoolsoftaccount/", accounts.get().pk
+    url = "/admin/schoolsoft_auth/schoolsoftaccount/"
+    pk = accounts.get().pk
     admin_client.post(url, {"action": "refresh_now", "_selected_action": pk})
     assert "Refreshed." in admin_client.get(f"{url}{pk}/history/").text
 
@@ -401,7 +425,8 @@ def test_idle_connection_is_not_reused(schoolsoft, monkeypatch):
 
 
 def test_query_reaches_the_server_but_not_http_client(schoolsoft, student, monkeypatch):
-    seen, putrequest = [], http.client.HTTPConnection.putrequest
+    seen = []
+    putrequest = http.client.HTTPConnection.putrequest
 
     def trace(self, method, url, *args, **kwargs):
         seen.append(url)
@@ -416,10 +441,13 @@ def test_query_reaches_the_server_but_not_http_client(schoolsoft, student, monke
 
 @pytest.mark.parametrize("bundle", ["file", "directory"])
 def test_tls_connections_load_the_ca_bundle_only_once(tmp_path, monkeypatch, bundle):
-    authority, context = trustme.CA(), ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    authority = trustme.CA()
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
     authority.issue_cert("127.0.0.1").configure_cert(context)
-    authority.cert_pem.write_to_path(file := tmp_path / "ca.pem")
-    loads, load = [], ssl.SSLContext.load_verify_locations
+    file = tmp_path / "ca.pem"
+    authority.cert_pem.write_to_path(file)
+    loads = []
+    load = ssl.SSLContext.load_verify_locations
 
     def count_and_load(self, *args, **kwargs):
         loads.append(self)

@@ -4,6 +4,9 @@ from datetime import datetime
 
 from django.contrib import admin
 from django.contrib.admin.utils import quote
+from django.contrib.auth import get_user_model
+from django.db.models import TextField, Value
+from django.db.models.functions import Concat
 from django.urls import NoReverseMatch, reverse
 from django.utils import formats, timezone
 from django.utils.html import format_html
@@ -15,8 +18,17 @@ from .. import exceptions
 from ..accounts import users
 from ..grants import Grant
 from .filters import LABELS
+from .search import user_lookups
 
 NOTHING = "-"
+# The list is sorted by these fields, which are in the order that it shows a name in.
+NAME_FIELDS = user_lookups("first_name", "last_name", "name")
+if not NAME_FIELDS:
+    NAME_FIELDS = [f"user__{get_user_model().USERNAME_FIELD}"]
+# A column can be sorted by only one expression, so this joins those fields with spaces.
+WHOLE_NAME = Concat(
+    *(part for field in NAME_FIELDS for part in (field, Value(" "))), output_field=TextField()
+)
 
 
 class Columns:
@@ -28,7 +40,7 @@ class Columns:
         """Return an id that distinguishes users with the same name."""
         return str(grant.user_id)
 
-    @admin.display(description=_("user"))
+    @admin.display(description=_("user"), ordering=WHOLE_NAME)
     def person(self, grant: Grant) -> str:
         """Return the HTML for the user column: the name, followed by an id."""
         name = users.display_name(grant.user)
@@ -42,9 +54,12 @@ class Columns:
 
     @admin.display(description=_("user"))
     def user_link(self, grant: Grant) -> str:
-        """Return the user's name, as a link to their admin page if there is one."""
-        meta, name = grant.user._meta, users.display_name(grant.user)
+        """Return the user's name, linked to their admin page if the administrator may see it."""
+        meta = grant.user._meta
+        name = users.display_name(grant.user)
         text = name if name == str(grant.user) else f"{name} ({grant.user})"
+        if getattr(grant, "hides_user_link", False):
+            return text
         try:
             route = f"admin:{meta.app_label}_{meta.model_name}_change"
             url = reverse(route, args=[quote(grant.user.pk)], current_app=self.admin_site.name)
@@ -105,7 +120,8 @@ def _doubt(grant: Grant) -> str:
 
 
 def _relative(grant: Grant) -> str:
-    moment, left = grant.expires_at or timezone.now(), grant.expires_in
+    moment = grant.expires_at or timezone.now()
+    left = grant.expires_in
     if grant.lifetime is None and left > 365 * 86400:
         return gettext("when it is refused")
     if abs(left) < 60:

@@ -4,7 +4,7 @@ from collections import Counter
 from typing import Any
 
 from django.contrib import admin
-from django.db.models import Max, Q, QuerySet
+from django.db.models import Q, QuerySet
 from django.http import HttpRequest
 from django.utils.translation import gettext
 from django.utils.translation import gettext_lazy as _
@@ -38,19 +38,19 @@ def at_school(school: School) -> Q:
     return Q(school=school.slug) & (Q() if school.org_id is None else Q(org_id=school.org_id))
 
 
-def school_labels(accounts: QuerySet[Any]) -> dict[School, str]:
-    """Return the name to display for each school that `accounts` belong to.
+def school_labels(rows: list[dict[str, Any]]) -> dict[School, str]:
+    """Return the name to display for each school in `rows`, which come from place_rows().
 
     The names are those of `SchoolSoftAccount.school_label`. If a school has been renamed at
     SchoolSoft, the name that was fetched last is used.
     """
-    rows = (
-        accounts.order_by().values("school", "org_id", "school_name").annotate(at=Max("facts_at"))
-    )
     labels = {}
     for row in sorted(rows, key=lambda r: (bool(r["school_name"]), bool(r["at"]), r["at"])):
-        del row["at"]
-        labels[School(row["school"], row["org_id"])] = SchoolSoftAccount(**row).school_label
+        school = School(row["school"], row["org_id"])
+        account = SchoolSoftAccount(
+            school=school.slug, org_id=school.org_id, school_name=row["school_name"]
+        )
+        labels[school] = account.school_label
     return labels
 
 
@@ -81,7 +81,7 @@ class SchoolFilter(admin.SimpleListFilter):
         If several schools share a slug, add a choice that selects them all. If several have the
         same name, add the slug and the org id to their labels.
         """
-        labels = school_labels(model_admin.get_queryset(request))
+        labels = school_labels(model_admin.place_rows(request))
         for slug, count in Counter(school.slug for school in labels).items():
             if count > 1:
                 name = conf.SCHOOLS.label(School(slug))
@@ -94,7 +94,8 @@ class SchoolFilter(admin.SimpleListFilter):
 
     def queryset(self, request: HttpRequest, queryset: QuerySet[Any]) -> QuerySet[Any]:
         """Return the accounts at the selected school."""
-        if not (value := self.value()):
+        value = self.value()
+        if not value:
             return queryset
         school = schools.parse(value)
         return queryset.filter(at_school(school)) if school else queryset.none()

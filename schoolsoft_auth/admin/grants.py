@@ -1,39 +1,29 @@
 """The admin base class for SchoolSoft accounts and for connections to other providers."""
 
-from collections import Counter
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from collections import Counter, defaultdict
+from typing import Any
 
-from django.contrib import admin, messages
-from django.contrib.auth import get_user_model
+from django.contrib.admin.exceptions import NotRegistered
 from django.db.models import Count, QuerySet
-from django.http import HttpRequest, HttpResponse, HttpResponseRedirect
+from django.http import HttpRequest, HttpResponse
 from django.utils.text import capfirst
-from django.utils.translation import gettext, ngettext
-from django.utils.translation import gettext_lazy as _
 
-from .. import circuit_breaker, exceptions
+from .. import circuit_breaker
 from ..accounts import users
-from ..grants import Grant
-from ..tokens.refresh import refresh
-from .columns import Columns
-from .filters import LABELS, status_conditions
+from .actions import LIST_FILTERS, Actions
+from .columns import NAME_FIELDS, Columns
+from .filters import LABELS, StatusFilter, status_conditions
+from .pagination import IdsFirstPaginator
+from .search import Search
 
-if TYPE_CHECKING:
-    ModelAdmin = admin.ModelAdmin[Any]
-else:
-    ModelAdmin = admin.ModelAdmin
-
-# An admin action stops after this many consecutive Unavailable errors, so that it does not run for
-# minutes during an outage.
-MAX_OUTAGES = 3
 DETAILS = ("user_link", "state_badge", "expiry_in_full", "refreshed_at", "problem_in_full")
 
 
-class GrantAdmin(Columns, ModelAdmin):
+class GrantAdmin(Columns, Actions, Search):
     """A read-only admin that shows each grant's status and expiry, but never its tokens."""
 
-    actions = ("refresh_now", "disconnect")
+    ordering = (*NAME_FIELDS, "pk")
+    paginator = IdsFirstPaginator
     list_select_related = ("user",)
     change_list_template = "schoolsoft_auth/admin/list.html"
     change_form_template = "schoolsoft_auth/admin/detail.html"
@@ -53,19 +43,28 @@ class GrantAdmin(Columns, ModelAdmin):
         """
         return {}
 
-    def census(self, request: HttpRequest) -> dict[tuple[Any, ...], dict[str, int]]:
-        """Return the number of grants with each status, for each distinct value of `place_fields`.
+    def group_by_place(self, queryset: QuerySet[Any]) -> QuerySet[Any, Any]:
+        """Return `queryset` grouped by `place_fields`, and by anything else that a filter needs."""
+        return queryset.values(*self.place_fields)
+
+    def place_rows(self, request: HttpRequest) -> list[dict[str, Any]]:
+        """Return the rows of group_by_place(), each with the number of grants of each status.
 
         The result is cached on the request, so that the summary and the filters share one query.
         """
-        if "_schoolsoft_census" not in vars(request):
-            counts = {status: Count("pk", filter=q) for status, q in status_conditions().items()}
-            rows = self.get_queryset(request).order_by().values(*self.place_fields)
-            vars(request)["_schoolsoft_census"] = {
-                tuple(row.pop(name) for name in self.place_fields): row
-                for row in rows.annotate(**counts)
-            }
-        return dict(vars(request)["_schoolsoft_census"])
+        if "_schoolsoft_places" not in vars(request):
+            rows = self.group_by_place(self.get_queryset(request).order_by())
+            vars(request)["_schoolsoft_places"] = list(rows.annotate(**_status_counts()))
+        return list(vars(request)["_schoolsoft_places"])
+
+    def census(self, request: HttpRequest) -> dict[tuple[Any, ...], dict[str, int]]:
+        """Return the number of grants with each status, for each value of `place_fields`."""
+        statuses = list(status_conditions())
+        census: dict[tuple[Any, ...], Counter[str]] = defaultdict(Counter)
+        for row in self.place_rows(request):
+            place = tuple(row[name] for name in self.place_fields)
+            census[place].update({status: row[status] for status in statuses})
+        return {place: dict(counts) for place, counts in census.items()}
 
     def changelist_view(self, request: HttpRequest, extra_context: Any = None) -> HttpResponse:
         """Return the list page, with counts by status and a warning per open circuit breaker.
@@ -74,19 +73,32 @@ class GrantAdmin(Columns, ModelAdmin):
         form, but nothing can be edited.
         """
         response = super().changelist_view(request, extra_context)
-        if (context := getattr(response, "context_data", None)) and "cl" in context:
-            if not context["cl"].is_popup and "title" not in (extra_context or {}):
-                context["title"] = capfirst(self.opts.verbose_name_plural)
-            census = self.census(request)
-            totals, roots = sum(map(Counter, census.values()), Counter()), self.roots(list(census))
-            context["counts"] = [
-                (s, LABELS[s], totals[s]) for s in status_conditions() if totals[s]
-            ]
-            reasons = circuit_breaker.open_circuits(roots)
-            context["hanging"] = sorted(
-                roots[root] for root in reasons if reasons[root] == circuit_breaker.HANGS
-            )
+        context = getattr(response, "context_data", None)
+        if not context or "cl" not in context:
+            return response
+        if not context["cl"].is_popup and "title" not in (extra_context or {}):
+            context["title"] = capfirst(self.opts.verbose_name_plural)
+        totals = self._totals(request, context["cl"])
+        context["counts"] = [(s, LABELS[s], totals[s]) for s in status_conditions() if totals[s]]
+        roots = self.roots(list(self.census(request)))
+        reasons = circuit_breaker.open_circuits(roots)
+        context["hanging"] = sorted(
+            roots[root] for root in reasons if reasons[root] == circuit_breaker.HANGS
+        )
         return response
+
+    def _totals(self, request: HttpRequest, changelist: Any) -> Counter[str]:
+        """Count the grants of each status that match the search and the other filters."""
+        status = StatusFilter.parameter_name
+        filters = set(changelist.get_filters_params())
+        if not changelist.query and filters <= {status}:
+            return sum(map(Counter, self.census(request).values()), Counter())
+        if changelist.multi_page or status in filters:
+            rows = changelist.get_queryset(request, exclude_parameters=[status])
+        else:
+            # All the matches are on this page, so do not repeat a slow search.
+            rows = self.model.rows().filter(pk__in=[grant.pk for grant in changelist.result_list])
+        return Counter(rows.aggregate(**_status_counts()))
 
     def change_view(
         self, request: HttpRequest, object_id: str, form_url: str = "", extra_context: Any = None
@@ -115,71 +127,24 @@ class GrantAdmin(Columns, ModelAdmin):
         allowed = self.get_actions(request)
         names = [name for name in ("refresh_now", "disconnect") if name in allowed]
         context["buttons"] = [(name, getattr(self, name).short_description) for name in names]
+        context["list_filters"] = request.GET.get(LIST_FILTERS, "")
+        grant = context["original"]
+        # Name the person only in the heading. `str(grant)` is also stored in the admin's history,
+        # which remains after the person has been deleted.
+        if context.get("subtitle") == str(grant):
+            context["subtitle"] = users.display_name(grant.user)
+        # user_link() is not given the request, so it reads the answer from the grant.
+        grant.hides_user_link = not self._can_view_user(request, grant.user)
         context.update(show_save=False, show_save_and_continue=False)
         return super().render_change_form(request, context, *args, **kwargs)
 
-    def get_search_fields(self, request: HttpRequest) -> list[str]:
-        """Return lookups for whichever name and e-mail fields the user model has."""
-        model = get_user_model()
-        wanted = (
-            model.USERNAME_FIELD,
-            "first_name",
-            "last_name",
-            "name",
-            model.get_email_field_name(),
-        )
-        return [f"user__{f.name}" for f in model._meta.concrete_fields if f.name in wanted]
+    def _can_view_user(self, request: HttpRequest, user: Any) -> bool:
+        try:
+            user_admin = self.admin_site.get_model_admin(type(user))
+        except NotRegistered:
+            return False
+        return user_admin.has_view_or_change_permission(request, user)
 
-    @admin.action(description=_("Refresh now"), permissions=["change"])
-    def refresh_now(self, request: HttpRequest, queryset: QuerySet[Any]) -> HttpResponse | None:
-        """Refresh the selected grants. Return a redirect if this was started from a detail page."""
 
-        def act(grant: Grant) -> None:
-            if not grant.user.is_active:
-                raise exceptions.Inactive
-            grant.require_usable()
-            refresh(grant)
-
-        if count := self._apply(request, queryset, act, _("Refreshed.")):
-            message = ngettext("Refreshed %d token.", "Refreshed %d tokens.", count)
-            self.message_user(request, message % count, messages.SUCCESS)
-        if "_from_own_page" in request.POST and (grant := queryset.first()):
-            return HttpResponseRedirect(f"{request.path}{grant.pk}/change/")
-        return None
-
-    @admin.action(description=_("Disconnect"), permissions=["change"])
-    def disconnect(self, request: HttpRequest, queryset: QuerySet[Any]) -> None:
-        """Erase the tokens of the selected grants."""
-        if count := self._apply(request, queryset, lambda g: g.disconnect(), _("Disconnected.")):
-            message = ngettext("Disconnected %d account.", "Disconnected %d accounts.", count)
-            self.message_user(request, message % count, messages.SUCCESS)
-
-    def _apply(
-        self, request: HttpRequest, queryset: QuerySet[Any], act: Callable[[Grant], None], done: Any
-    ) -> int:
-        """Call `act` for each grant, and return how many calls succeeded.
-
-        Each outcome is written to the admin log, where `done` is the text for a success. Stop early
-        after MAX_OUTAGES consecutive outages.
-        """
-        count = outages = 0
-        for grant in queryset:
-            try:
-                act(grant)
-            except exceptions.SchoolSoftError as error:
-                reason = gettext(error.summary if error.status == 401 else error.message)
-                outcome = _("Failed: %(reason)s") % {"reason": reason}
-                self.message_user(
-                    request, f"{users.display_name(grant.user)}: {outcome}", messages.ERROR
-                )
-                # If the grant is no longer active, Disconnect has erased its tokens and only failed
-                # to revoke them at the provider. Do not count that towards MAX_OUTAGES.
-                is_outage = isinstance(error, exceptions.Unavailable) and grant.is_active
-                outages = outages + 1 if is_outage else 0
-            else:
-                outcome, count, outages = done, count + 1, 0
-            self.log_change(request, grant, str(outcome))
-            if outages == MAX_OUTAGES:
-                self.message_user(request, _("Stopped: the rest were not tried."), messages.WARNING)
-                break
-        return count
+def _status_counts() -> dict[str, Count]:
+    return {status: Count("pk", filter=q) for status, q in status_conditions().items()}

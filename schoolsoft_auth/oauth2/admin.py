@@ -3,8 +3,9 @@
 from typing import Any
 
 from django.contrib import admin
-from django.db.models import QuerySet
+from django.db.models import Q, QuerySet
 from django.http import HttpRequest
+from django.utils.translation import gettext, ngettext_lazy
 
 from ..admin import GrantAdmin, StatusFilter
 from ..admin.grants import DETAILS
@@ -43,6 +44,25 @@ class ConnectionAdmin(GrantAdmin):
     list_filter = (StatusFilter, ProviderFilter)
     fields = (*DETAILS, "provider_label", "scope", "extras", "created_at")
     place_fields = ("provider",)
+    disconnected_message = ngettext_lazy("Ended %d connection.", "Ended %d connections.")
+
+    def server_name(self, grant: Any) -> str:
+        """Return the label of the connection's provider."""
+        return _label(grant.provider)
+
+    def search_condition(self, word: str) -> Q:
+        """Return a Q object for the connections whose provider has `word` as a name or label."""
+        folded = word.casefold()
+        names = [name for name in providers.configured() if folded in _label(name).casefold()]
+        return Q(provider__in=[word, *names])
+
+    def disconnect_effects(self, queryset: QuerySet[Any]) -> list[str]:
+        """Return what a disconnect does to a connection."""
+        text = gettext(
+            "The tokens will be erased, and you cannot undo that. They are also revoked if the "
+            "provider supports it. Each user stays signed in, and must connect again."
+        )
+        return [text]
 
     def roots(self, places: list[tuple[Any, ...]]) -> dict[str, str]:
         """Return a mapping from the root URL of each configured provider to its label."""

@@ -1,10 +1,14 @@
 """The admin in a real browser. SCREENSHOTS=<folder> also saves screenshots."""
 
+from pathlib import Path
+
 import pytest
+from selenium.webdriver.support.select import Select
 
 from schoolsoft_auth.models import SchoolSoftAccount
 from schoolsoft_auth.oauth2.models import Connection
 
+from ..admin.tools import add_accounts
 from ..tools import ConnectionCase, ago
 from . import test_pages
 from .test_pages import FOLDER, copy_session, save_screenshots, violations
@@ -13,6 +17,13 @@ ADMIN = "/admin/schoolsoft_auth/schoolsoftaccount/"
 CONNECTIONS = f"/admin/{Connection._meta.app_label}/connection/"
 CUT_TEXT = """return [...document.querySelectorAll("#result_list tbody *")]
     .filter((each) => each.scrollWidth > each.clientWidth + 1).map((each) => each.textContent)"""
+OUT_OF_VIEW = """const frame = document.querySelector(".results").getBoundingClientRect();
+    return [...document.querySelectorAll("#result_list :is(td, th)")]
+    .filter((each) => each.getBoundingClientRect().right > Math.min(frame.right, innerWidth) + 1)
+    .map((each) => each.className)"""
+IS_TOO_WIDE = "return document.documentElement.scrollWidth > innerWidth"
+FINISH_TRANSITIONS = "document.getAnimations().forEach((each) => each.finish())"
+WIDTHS = [1280, 1024, 360]
 
 browser = test_pages.browser
 
@@ -41,13 +52,23 @@ def rows(schoolsoft, provider):
 
 
 def assert_in_view(browser):
-    for width, last_column in [(1280, "problem"), (360, "expiry")]:
+    for width in WIDTHS:
         browser.emulate(width, "light")
-        frame = browser.one(".results").rect
-        for cell in browser.find_elements("css selector", f".field-{last_column}"):
-            assert cell.rect["x"] + cell.rect["width"] <= frame["x"] + frame["width"] + 1, width
+        assert browser.execute_script(OUT_OF_VIEW) == [], width
         assert browser.execute_script(CUT_TEXT) == [], width
-        assert browser.one("#nav-sidebar").is_displayed() == (width == 1280)
+        assert browser.one("#nav-sidebar").is_displayed() == (width != 360)
+
+
+def look(browser, name, scope):
+    """Check the page at each width, and the contrast within `scope` in dark mode."""
+    for width in WIDTHS:
+        for scheme in ("light", "dark"):
+            browser.emulate(width, scheme)
+            browser.execute_script(FINISH_TRANSITIONS)
+            assert not browser.execute_script(IS_TOO_WIDE), (name, width)
+            if FOLDER:
+                browser.save_screenshot(Path(FOLDER, f"admin-{name}-{width}-{scheme}.png"))
+    assert violations(browser, repr(scope)) == []
 
 
 @pytest.mark.parametrize("language", ["en", "sv"])
@@ -77,3 +98,39 @@ def test_a_name_without_spaces_pushes_no_column_out_of_view(browser, student, ad
     copy_session(browser, admin_client)
     browser.go(ADMIN)
     assert_in_view(browser)
+
+
+@pytest.mark.parametrize("language", ["en", "sv"])
+def test_acting_on_300_accounts(browser, schoolsoft, admin_client, language):
+    school = {"school_name": "Internationella Exempelskolan Göteborg"}
+    add_accounts(2, "Alva", last_error="OverrideFailed", is_link=True, **school)
+    add_accounts(298, "Åsa", **school)
+    copy_session(browser, admin_client)
+    browser.set_language(language)
+
+    def act_on_all(action):
+        browser.emulate(1024, "light")
+        browser.one("#action-toggle").click()
+        browser.one(".actions .question a").click()
+        Select(browser.one("[name=action]")).select_by_value(action)
+        browser.follow("[name=index]")
+
+    browser.go(ADMIN)
+    assert_in_view(browser)
+    assert browser.one(".field-where").is_displayed()
+    assert browser.one(".field-problem").is_displayed()
+    look(browser, f"300-{language}", ".schoolsoft-counts, #result_list tbody tr:first-child")
+    act_on_all("refresh_now")
+    assert len(browser.find_elements("css selector", ".messagelist li")) == 2
+    look(browser, f"refused-{language}", ".messagelist")
+    browser.follow(".field-person a")
+    look(browser, f"person-{language}", "#content > h2")
+    browser.follow("[value=disconnect]")
+    browser.follow(".cancel-link")
+    browser.follow(".closelink")
+    act_on_all("disconnect")
+    assert "300" in browser.one("#content h1").text
+    look(browser, f"confirmation-{language}", ".schoolsoft-confirmation p")
+    assert not SchoolSoftAccount.objects.filter(state="disconnected").exists()
+    browser.follow("#content [type=submit]")
+    assert "300" in browser.one(".messagelist .success").text

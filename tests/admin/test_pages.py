@@ -1,11 +1,11 @@
+import html
 import re
 
 import pytest
 from django.contrib import admin
 from django.contrib.admin.models import LogEntry
-from django.contrib.auth.models import Permission, User
+from django.contrib.auth.models import User
 from django.db import connection
-from django.test import Client
 from django.test.utils import CaptureQueriesContext
 from django.utils import timezone
 from django.utils.html import strip_tags
@@ -13,19 +13,10 @@ from django.utils.html import strip_tags
 from schoolsoft_auth.admin import SchoolSoftAccountAdmin
 from schoolsoft_auth.models import SchoolSoftAccount
 
-from .tools import ago, open_circuit_breaker
+from ..tools import ago, open_circuit_breaker
+from .tools import PAGE, act, add_accounts, confirm, page_of, press, staff_client
 
-PAGE = "/admin/schoolsoft_auth/schoolsoftaccount/"
 COUNT = r'"\?status=(\w+)" class="[^>]*>[^<]*<b>(\d+)'
-
-
-def page_of(grant_case):
-    return f"/admin/{grant_case.model._meta.app_label}/{grant_case.model._meta.model_name}/"
-
-
-def act(browser, page, action, grants):
-    data = {"action": action, "_selected_action": [grant.pk for grant in grants]}
-    return browser.post(page, data, follow=True)
 
 
 @pytest.fixture
@@ -100,11 +91,7 @@ def test_an_outage_stops_a_long_refresh_early(admin_client, schoolsoft, one_of_e
 
 @pytest.mark.parametrize("action", ["refresh_now", "disconnect"])
 def test_the_actions_need_the_change_permission(grant_case, action):
-    viewer = User.objects.create_user("viewer", is_staff=True)
-    viewer.user_permissions.add(
-        Permission.objects.get(codename=f"view_{grant_case.model._meta.model_name}")
-    )
-    (browser := Client()).force_login(viewer)
+    browser = staff_client(f"view_{grant_case.model._meta.model_name}")
     before = grant_case.grant()
     assert act(browser, page_of(grant_case), action, [before]).status_code == 200
     assert grant_case.grant().revision == before.revision
@@ -112,7 +99,8 @@ def test_the_actions_need_the_change_permission(grant_case, action):
 
 
 def test_nothing_can_be_added_edited_or_probed(grant_case, admin_client):
-    before, page = grant_case.grant(), page_of(grant_case)
+    before = grant_case.grant()
+    page = page_of(grant_case)
     assert admin_client.get(f"{page}add/").status_code == 403
     admin_client.post(
         f"{page}{before.pk}/change/", {"access_token": "x", "subject": "1", "provider": "x"}
@@ -169,7 +157,8 @@ def test_a_subclass_that_hides_rows_hides_their_counts_and_schools(one_of_each, 
         def get_queryset(self, request):
             return super().get_queryset(request).filter(school="other")
 
-    (request := rf.get(PAGE)).user = admin_user
+    request = rf.get(PAGE)
+    request.user = admin_user
     text = OneSchool(SchoolSoftAccount, admin.site).changelist_view(request).render().text
     assert re.findall(COUNT, text) == [("expired", "1")]
     assert "school=sandbox" not in text
@@ -187,26 +176,24 @@ def test_a_crash_is_not_blamed_on_schoolsoft(grant_case, admin_client):
 
 
 def test_the_detail_page_has_the_actions_and_a_link_to_the_user(grant_case, admin_client):
-    before, own_page = grant_case.grant(), f"{page_of(grant_case)}{grant_case.grant().pk}/change/"
+    before = grant_case.grant()
+    own_page = f"{page_of(grant_case)}{before.pk}/change/"
     text = admin_client.get(own_page).text
     assert f'href="/admin/auth/user/{grant_case.user.pk}/change/"' in text
     assert ("icon-no" in text, f"{timezone.localtime(before.expires_at):%H:%M:%S}" in text) == (
         False,
         True,
     )
-    hidden = dict(re.findall(r'type="hidden" name="(_\w+)" value="(\w+)"', text))
-    buttons = dict(re.findall(r'name="action" value="(\w+)" formaction="(.*?)"', text))
-    response = admin_client.post(buttons["refresh_now"], hidden | {"action": "refresh_now"})
-    assert (response["Location"], grant_case.grant().revision != before.revision) == (
-        own_page,
-        True,
-    )
-    admin_client.post(buttons["disconnect"], hidden | {"action": "disconnect"})
+    page = press(admin_client, admin_client.get(own_page), "refresh_now")
+    assert page.redirect_chain == [(own_page, 302)]
+    assert grant_case.grant().revision != before.revision
+    confirm(admin_client, press(admin_client, page, "disconnect"))
     assert (grant_case.grant().status, LogEntry.objects.count()) == ("disconnected", 2)
 
 
 def test_no_title_offers_a_change(grant_case, admin_client):
-    page, meta = page_of(grant_case), grant_case.model._meta
+    page = page_of(grant_case)
+    meta = grant_case.model._meta
     titles = [
         admin_client.get(url).context["title"].lower()
         for url in (page, f"{page}{grant_case.grant().pk}/change/", f"{page}?_popup=1")
@@ -216,8 +203,10 @@ def test_no_title_offers_a_change(grant_case, admin_client):
 
 
 def test_a_site_can_set_its_own_titles(student, admin_user, rf):
-    (request := rf.get(PAGE)).user = admin_user
-    model_admin, own = SchoolSoftAccountAdmin(SchoolSoftAccount, admin.site), {"title": "Own"}
+    request = rf.get(PAGE)
+    request.user = admin_user
+    model_admin = SchoolSoftAccountAdmin(SchoolSoftAccount, admin.site)
+    own = {"title": "Own"}
     pages = [
         model_admin.changelist_view(request, own),
         model_admin.change_view(request, str(student.schoolsoft_account.pk), extra_context=own),
@@ -281,3 +270,99 @@ def test_a_provider_is_shown_by_its_label_while_it_has_one(grant_case, admin_cli
         assert (cells(page, "provider"), choices(page, "provider")) == ([label], {"sample": label})
         assert cells(admin_client.get(page_of(grant_case), {"provider": "x"}), "provider") == []
         settings.SCHOOLSOFT_OAUTH2_PROVIDERS = {}
+
+
+def names(admin_client, page=PAGE, **query):
+    rows = admin_client.get(page, query).context["cl"].result_list
+    return [grant.user.get_full_name() for grant in rows]
+
+
+@pytest.mark.parametrize(
+    ("query", "count"),
+    [
+        ("åsa öberg", 2),
+        ("ÅSA ÖBERG", 2),
+        ("åsa östra", 1),
+        ("Öberg, Östra skolan", 1),
+        ('åsa "östra skolan"', 1),
+        ("öberg ängen", 1),
+        ("öberg sandbox:2", 1),
+        ("bo östra", 1),
+        ("bo ängen", 0),
+        ("%", 0),
+    ],
+)
+def test_each_word_may_match_the_name_or_the_school(
+    schoolsoft, admin_client, settings, query, count
+):
+    settings.SCHOOLSOFT_SCHOOLS = {"sandbox": "sandbox", "sandbox:2": "Ängen"}
+    add_accounts(1, "Åsa", school_name="Östra skolan")
+    add_accounts(1, "Åsa", org_id=2)
+    User.objects.filter(first_name="Åsa").update(last_name="Öberg")
+    add_accounts(1, "Bo", school_name="Östra skolan")
+    assert len(names(admin_client, q=query)) == count
+
+
+@pytest.mark.parametrize("grant_case", ["oauth2"], indirect=True)
+def test_a_connection_is_found_by_name_and_provider(grant_case, admin_client):
+    User.objects.filter(pk=grant_case.user.pk).update(first_name="Åsa")
+    assert names(admin_client, page_of(grant_case), q="åsa loopwise") == ["Åsa Student"]
+    assert names(admin_client, page_of(grant_case), q="åsa other") == []
+
+
+@pytest.mark.parametrize("expired", [2, 101])
+@pytest.mark.parametrize("status", [{}, {"status": "disconnected"}])
+def test_the_counts_keep_the_search_and_the_filters(schoolsoft, admin_client, expired, status):
+    add_accounts(expired, "Anna")
+    add_accounts(1, "Anna", state="disconnected")
+    add_accounts(1, "Anna", org_id=2)
+    add_accounts(1, "Bo")
+    page = admin_client.get(PAGE, {"q": "anna", "school": "sandbox:1", "p": 1, **status})
+    links = re.findall(r'href="(.*?)" class="schoolsoft-[^>]*>[^<]*<b>(\d+)', page.text)
+    assert [int(count) for _, count in links] == [expired, 1]
+    for link, count in links:
+        assert "p=" not in link
+        assert admin_client.get(PAGE + html.unescape(link)).context["cl"].result_count == int(count)
+
+
+def test_the_list_sorts_by_name_across_pages(schoolsoft, admin_client):
+    for first_name, count in [("Bo", 100), ("Cilla", 1), ("Anna", 1)]:
+        add_accounts(count, first_name)
+    ascending = names(admin_client) + names(admin_client, p=2)
+    assert (ascending, len(set(ascending))) == (sorted(ascending), 102)
+    assert names(admin_client, o="-1") == ascending[::-1][:100]
+
+
+def test_the_heading_names_the_person_but_the_history_does_not(grant_case, admin_client):
+    page = admin_client.get(f"{page_of(grant_case)}{grant_case.grant().pk}/change/")
+    assert "<h2>Sample Student</h2>" in page.text
+    grant_case.server.fail(times=1)
+    press(admin_client, page, "refresh_now")
+    entry = LogEntry.objects.get()
+    assert "Student" not in entry.object_repr + entry.change_message
+
+
+def test_no_link_on_the_detail_page_is_forbidden(grant_case):
+    browser = staff_client(f"view_{grant_case.model._meta.model_name}")
+    page = browser.get(f"{page_of(grant_case)}{grant_case.grant().pk}/change/")
+    links = re.findall(r'href="(/admin/.*?)"', page.text)
+    assert {browser.get(link).status_code for link in links} == {200}
+
+
+def test_a_subclass_that_hides_a_tenant_hides_its_problems(schoolsoft, admin_user, rf, settings):
+    class OneTenant(SchoolSoftAccountAdmin):
+        def get_queryset(self, request):
+            return super().get_queryset(request).filter(school="other")
+
+    settings.SCHOOLSOFT_SCHOOLS = ["sandbox"]
+    open_circuit_breaker(schoolsoft, settings)
+    settings.SCHOOLSOFT_SCHOOLS = ["sandbox", "other"]
+    for school in ("sandbox", "other"):
+        add_accounts(3, school=school, last_error="TimedOut", last_error_at=timezone.now())
+    request = rf.get(PAGE)
+    request.user = admin_user
+    model_admin = OneTenant(SchoolSoftAccount, admin.site)
+    text = model_admin.changelist_view(request).render().text
+    assert ("At other" in text, "sandbox" in text) == (True, False)
+    SchoolSoftAccount.objects.update(last_error_at=None)
+    assert "sandbox" not in model_admin.changelist_view(request).render().text

@@ -1,0 +1,190 @@
+"""The admin's actions, their messages, and the page that asks before a disconnect."""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterable
+from typing import TYPE_CHECKING, Any
+
+from django.contrib import admin, messages
+from django.contrib.admin.helpers import ACTION_CHECKBOX_NAME
+from django.db.models import QuerySet
+from django.forms import BooleanField
+from django.http import HttpRequest, HttpResponse, HttpResponseRedirect
+from django.template.response import TemplateResponse
+from django.utils.http import urlencode
+from django.utils.translation import gettext, ngettext, ngettext_lazy
+from django.utils.translation import gettext_lazy as _
+
+from ..accounts import users
+from ..grants import Grant, Lifecycle
+from . import outcomes
+from .outcomes import Outcome
+
+if TYPE_CHECKING:
+    ModelAdmin = admin.ModelAdmin[Any]
+else:
+    ModelAdmin = admin.ModelAdmin
+
+# A message names at most this many users.
+MAX_NAMES = 3
+# The detail page's buttons post these two fields.
+FROM_OWN_PAGE = "_from_own_page"
+LIST_FILTERS = "_changelist_filters"
+# The confirmation page posts the number of grants that it asked about in this field.
+CONFIRMED = "_confirmed_count"
+
+
+class Actions(ModelAdmin):
+    """The part of GrantAdmin that refreshes and disconnects grants."""
+
+    actions = ("refresh_now", "disconnect")
+    disconnect_confirmation_template = "schoolsoft_auth/admin/disconnect.html"
+    disconnected_message: Any = ngettext_lazy(
+        "Disconnected %d account.", "Disconnected %d accounts."
+    )
+
+    def server_name(self, grant: Any) -> str:
+        """Return the name that messages use for the server that issued the grant's tokens."""
+        return "SchoolSoft"
+
+    def still_connected(self, queryset: QuerySet[Any]) -> QuerySet[Any]:
+        """Return the grants in `queryset` that a disconnect would change."""
+        return queryset.exclude(state=Lifecycle.DISCONNECTED)
+
+    def disconnect_effects(self, queryset: QuerySet[Any]) -> list[str]:
+        """Return the paragraphs that say what disconnecting these grants would do."""
+        return []
+
+    @admin.action(description=_("Refresh now"), permissions=["change"])
+    def refresh_now(self, request: HttpRequest, queryset: QuerySet[Any]) -> HttpResponse | None:
+        """Refresh the selected grants. Return a redirect if this was started from a detail page."""
+        done = ngettext_lazy("Refreshed %d token.", "Refreshed %d tokens.")
+        self._apply(request, queryset, outcomes.RefreshRun().refresh, done)
+        if FROM_OWN_PAGE in request.POST and queryset:
+            return HttpResponseRedirect(_detail_url(request, queryset[0]))
+        return None
+
+    @admin.action(description=_("Disconnect"), permissions=["change"])
+    def disconnect(self, request: HttpRequest, queryset: QuerySet[Any]) -> None:
+        """Erase the tokens of the selected grants at once. It is response_action() that asks."""
+        self._apply(request, queryset, outcomes.disconnect, self.disconnected_message)
+
+    def response_action(
+        self, request: HttpRequest, queryset: QuerySet[Any], *args: Any, **kwargs: Any
+    ) -> Any:
+        """Run the chosen action, or return a confirmation page if it is Disconnect."""
+        if _chosen_action(request) != "disconnect" or "disconnect" not in self.get_actions(request):
+            return super().response_action(request, queryset, *args, **kwargs)
+        if page := self._confirmation_page(request, queryset):
+            return page
+        response = super().response_action(request, queryset, *args, **kwargs)
+        if isinstance(response, HttpResponseRedirect) and request.POST.get(LIST_FILTERS):
+            return HttpResponseRedirect(f"{request.path}?{request.POST[LIST_FILTERS]}")
+        return response
+
+    def _confirmation_page(
+        self, request: HttpRequest, queryset: QuerySet[Any]
+    ) -> TemplateResponse | None:
+        """Return the page that asks before a disconnect, or None if there is no need to ask."""
+        # The list's Go button posts "index". A script that posts none of these is not asked.
+        if not {"index", FROM_OWN_PAGE, CONFIRMED} & set(request.POST):
+            return None
+        if not BooleanField().to_python(request.POST.get("select_across")):
+            queryset = queryset.filter(pk__in=request.POST.getlist(ACTION_CHECKBOX_NAME))
+        queryset = self.still_connected(queryset)
+        count = queryset.count()
+        # With "Select all", more rows may match by now than were confirmed. If so, ask again.
+        if count <= _number(request, CONFIRMED):
+            return None
+        # Post the same selection again. Django's own page lists every id instead, which fails above
+        # DATA_UPLOAD_MAX_NUMBER_FIELDS.
+        fields = request.POST.copy()
+        fields.pop("csrfmiddlewaretoken", None)
+        fields.pop("index", None)
+        fields["action"] = "disconnect"
+        fields[CONFIRMED] = str(count)
+        first = list(queryset[:MAX_NAMES])
+        back_url = request.get_full_path()
+        if FROM_OWN_PAGE in request.POST:
+            back_url = _detail_url(request, first[0])
+        context = {
+            **self.admin_site.each_context(request),
+            "title": gettext("Disconnect %(rows)s?") % {"rows": self._count_in_words(count)},
+            "subtitle": None,
+            "opts": self.opts,
+            "media": self.media,
+            "names": _names(first, count),
+            "effects": self.disconnect_effects(queryset),
+            "fields": list(fields.lists()),
+            "back_url": back_url,
+        }
+        request.current_app = self.admin_site.name
+        return TemplateResponse(request, self.disconnect_confirmation_template, context)
+
+    def _apply(
+        self,
+        request: HttpRequest,
+        queryset: QuerySet[Any],
+        act: Callable[[Grant, str], Outcome],
+        done: Any,
+    ) -> None:
+        """Call `act` for each grant, write the history, and show one message for each outcome.
+
+        `done` is the message for the successes. It comes first, and takes their number.
+        """
+        successes = 0
+        others: dict[Outcome, list[Grant]] = defaultdict(list)
+        for grant in queryset:
+            outcome = act(grant, self.server_name(grant))
+            if outcome.history:
+                self.log_change(request, grant, outcome.history)
+            if outcome.level == messages.SUCCESS:
+                successes += 1
+            else:
+                others[outcome].append(grant)
+        if successes:
+            self.message_user(request, done % successes, messages.SUCCESS)
+        elif not others:
+            text = gettext("Nothing to do, because the selected rows are no longer in this list.")
+            self.message_user(request, text, messages.INFO)
+        for outcome, grants in others.items():
+            rows = self._count_in_words(len(grants))
+            names = _names(grants[:MAX_NAMES], len(grants))
+            self.message_user(request, f"{rows} ({names}): {outcome.text}", outcome.level)
+
+    def _count_in_words(self, count: int) -> str:
+        noun = self.opts.verbose_name if count == 1 else self.opts.verbose_name_plural
+        return f"{count} {noun}"
+
+
+def _names(first: Iterable[Grant], count: int) -> str:
+    """Return the names of the users of the first few grants, and how many of `count` are left."""
+    names = ", ".join(users.display_name(grant.user) for grant in first)
+    rest = count - MAX_NAMES
+    if rest <= 0:
+        return names
+    text = ngettext("%(names)s and %(rest)d other", "%(names)s and %(rest)d others", rest)
+    return text % {"names": names, "rest": rest}
+
+
+def _chosen_action(request: HttpRequest) -> str:
+    """Return the action as Django finds it. A list can have two menus, each with its Go button."""
+    try:
+        return request.POST.getlist("action")[_number(request, "index")]
+    except IndexError:
+        return request.POST.get("action", "")
+
+
+def _number(request: HttpRequest, name: str) -> int:
+    """Return a posted integer, or 0 if it is missing or invalid."""
+    try:
+        return int(request.POST.get(name, 0))
+    except ValueError:
+        return 0
+
+
+def _detail_url(request: HttpRequest, grant: Grant) -> str:
+    """Return the URL of the grant's detail page, with the list's preserved filters."""
+    url = f"{request.path}{grant.pk}/change/"
+    if filters := request.POST.get(LIST_FILTERS):
+        return f"{url}?{urlencode({LIST_FILTERS: filters})}"
+    return url

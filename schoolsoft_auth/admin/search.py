@@ -1,0 +1,63 @@
+"""The admin's search, which finds the grants that match every word."""
+
+from typing import TYPE_CHECKING, Any
+
+from django.contrib import admin
+from django.contrib.auth import get_user_model
+from django.db import connections
+from django.db.models import Q, QuerySet
+from django.http import HttpRequest
+from django.utils.text import smart_split
+
+if TYPE_CHECKING:
+    ModelAdmin = admin.ModelAdmin[Any]
+else:
+    ModelAdmin = admin.ModelAdmin
+
+
+def user_lookups(*names: str) -> list[str]:
+    """Return a lookup from a grant to each of these fields that the user model has."""
+    fields = {field.name for field in get_user_model()._meta.concrete_fields}
+    return [f"user__{name}" for name in dict.fromkeys(names) if name in fields]
+
+
+class Search(ModelAdmin):
+    """The part of GrantAdmin that searches."""
+
+    def get_search_fields(self, request: HttpRequest) -> list[str]:
+        """Return lookups for whichever name and e-mail fields the user model has."""
+        model = get_user_model()
+        email = model.get_email_field_name()
+        return user_lookups(model.USERNAME_FIELD, "first_name", "last_name", "name", email)
+
+    def search_condition(self, word: str) -> Q:
+        """Return a Q object for the grants that match `word` outside the search fields."""
+        return Q()
+
+    def get_search_results(
+        self, request: HttpRequest, queryset: QuerySet[Any], search_term: str
+    ) -> tuple[QuerySet[Any], bool]:
+        """Return the grants for which each word matches a search field or search_condition()."""
+        found = queryset
+        may_have_duplicates = False
+        for word in smart_split(search_term):
+            matches = queryset.none()
+            for spelling in _spellings(word.rstrip(","), queryset.db):
+                by_field, repeats = super().get_search_results(request, queryset, spelling)
+                matches |= by_field
+                may_have_duplicates |= repeats
+                if condition := self.search_condition(spelling.strip("\"'")):
+                    matches |= queryset.filter(condition)
+            # Put `matches` first, because `&` keeps only the annotations of its left side.
+            found = matches & found
+        return found, may_have_duplicates
+
+
+def _spellings(word: str, alias: str) -> list[str]:
+    """Return the forms of `word` to look for.
+
+    SQLite ignores case only in ASCII letters, so there "åsa" does not match "Åsa".
+    """
+    if word.isascii() or connections[alias].vendor != "sqlite":
+        return [word]
+    return sorted({word, word.lower(), word.title(), word.upper()})
