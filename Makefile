@@ -8,7 +8,7 @@ BIN = $(VENV)/bin
 # Without cached bytecode, each test process would compile everything again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test frontends test-neighbours lint soak bench messages
+.PHONY: demo test frontends test-neighbours neighbours-environment lint soak bench messages
 
 demo: $(VENV)/.has-demo
 	@PORT=$(PORT) exec $(BIN)/python -m demo_project
@@ -23,13 +23,18 @@ frontends:
 
 # Needs PostgreSQL, Redis and the memcached program. Each folder is a site with settings, and so a
 # process, of its own. A site imports packages from $(VENV)/only-<site> first, if that exists.
-test-neighbours: VENV = .venv-neighbours
-test-neighbours:
+test-neighbours neighbours-environment: VENV = .venv-neighbours
+test-neighbours: neighbours-environment
+	@$(MAKE) --jobs=$(JOBS) --keep-going --output-sync --no-print-directory VENV=$(VENV) \
+		$(addprefix site-,$(SITES))
+
+neighbours-environment:
 	$(MAKE) VENV=$(VENV) $(VENV)/.has-test $(VENV)/.has-neighbours \
 		$(VENV)/only-sentry2 $(VENV)/only-urllib3_future
-	@for site in $(SITES); do echo "== $$site"; PYTHONPATH=$(abspath $(VENV))/only-$$site \
-		$(BIN)/python -m pytest -q tests/neighbours/$$site \
-		--ds=tests.neighbours.$$site.settings $(ARGS) || failed=1; done; exit $$failed
+
+site-%:
+	@echo "== $*"; PYTHONPATH=$(abspath $(VENV))/only-$* $(BIN)/python -m pytest -q \
+		tests/neighbours/$* --ds=tests.neighbours.$*.settings $(ARGS)
 
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .

@@ -10,7 +10,7 @@ from types import SimpleNamespace
 import pytest
 from asgiref.sync import async_to_sync
 from django.db import connection, connections
-from django.test import Client
+from django.test import Client, TransactionTestCase
 from hypothesis import settings as hypothesis_settings
 
 from schoolsoft_auth.testing import OAuth2Sandbox
@@ -18,6 +18,9 @@ from schoolsoft_auth.testing import OAuth2Sandbox
 from .tools import ROOT, AccountCase, ConnectionCase, clean_environment, log_in
 
 SHARED = {"browser": {"chromium", "demo"}, "toolkit": {"toolkit"}}
+# These modules read the settings of the database and the cache, even where they run no query.
+READ_THE_SETTINGS = {"test_checks.py", "test_fields.py", "test_private_hooks.py"}
+uses_database = pytest.StashKey()
 
 hypothesis_settings.register_profile("seeded", derandomize=True, database=None, deadline=None)
 hypothesis_settings.load_profile("seeded")
@@ -40,19 +43,55 @@ def _only_loopback(event, arguments):
 sys.addaudithook(_only_loopback)
 
 
+def pytest_addoption(parser):
+    parser.addoption(
+        "--services-only",
+        action="store_true",
+        help="run only the tests whose result can depend on DATABASE_URL or CACHE_URL",
+    )
+
+
 @pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(items):
+def pytest_collection_modifyitems(config, items):
     """Keep the tests that share a browser or a server in one process, which starts it once."""
     for item in items:
+        item.stash[uses_database] = _declares_database(item)
         for group, fixtures in SHARED.items():
             if fixtures & set(item.fixturenames):
                 item.add_marker(pytest.mark.xdist_group(group))
+    if config.getoption("--services-only"):
+        config.hook.pytest_deselected(items=[i for i in items if not _depends_on_services(i)])
+        items[:] = filter(_depends_on_services, items)
+
+
+def _declares_database(item):
+    is_test_case = issubclass(item.cls or object, TransactionTestCase)
+    fixtures = {"db", "transactional_db", "live_server"} & set(item.fixturenames)
+    return bool(is_test_case or fixtures or item.get_closest_marker("django_db"))
+
+
+def _depends_on_services(item):
+    # The demo's and the browser's tests are about pages. Other tests make the same queries.
+    if item.path.parent.name == "demo" or SHARED["browser"] & set(item.fixturenames):
+        return False
+    return item.stash[uses_database] or item.path.name in READ_THE_SETTINGS
 
 
 def pytest_collection_finish():
     """Exclude the objects loaded so far from garbage collection, since they are never freed."""
     gc.freeze()
     gc.set_threshold(20_000)
+
+
+@pytest.fixture(autouse=True)
+def _passes_alone(request):
+    """Fail a test that gets the database only through getfixturevalue().
+
+    pytest-django creates the database only if a selected test declares it, so such a test would
+    pass with the others and fail alone.
+    """
+    yield
+    assert request.node.stash[uses_database] or "db" not in request.fixturenames
 
 
 @pytest.fixture(autouse=True)

@@ -20,7 +20,7 @@ STUDENT = {"username": "student", "password": "sandbox"}
 
 
 @pytest.fixture(params=["student", "linked"])
-def user(request):
+def user(request, db):
     """Return an app-created user, then a linked one. `client` is signed in through SchoolSoft."""
     return request.getfixturevalue(request.param)
 
