@@ -41,7 +41,8 @@ def reencrypt(ciphertext: str) -> str:
     """
     if decrypt(ciphertext, newest_only=True) is not None:
         return ciphertext
-    if (text := decrypt(ciphertext)) is None:
+    text = decrypt(ciphertext)
+    if text is None:
         raise ValueError("No key opens it.")
     return encrypt(text)
 

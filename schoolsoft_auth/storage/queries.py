@@ -45,10 +45,12 @@ def get_by_pk(model: type[M], pk: object, annotations: Annotations) -> M | None:
     Each pair in `annotations` names an attribute to add, and the field lookup for its value. Those
     values skip Django's field converters, so they must be plain strings or integers.
     """
-    manager, alias = model._default_manager, router.db_for_write(model)
+    manager = model._default_manager
+    alias = router.db_for_write(model)
     # A custom get_queryset() may filter differently on each request, so do not precompile it.
     is_plain = type(manager).get_queryset is models.Manager.get_queryset
-    if not (is_plain and (sql := _compile_by_pk(model, alias, annotations))):
+    sql = _compile_by_pk(model, alias, annotations) if is_plain else None
+    if not sql:
         return _annotated(model, alias, annotations).filter(pk=pk).first()
     value = model._meta.pk.get_db_prep_value(pk, connections[alias])
     return next(iter(manager.raw(sql, [value], using=alias)), None)
@@ -73,12 +75,14 @@ def get_by_user(model: type[M], user: models.Model) -> M | None:
     looks up the functions that convert each column's value to Python.
     """
     connection = connections[router.db_for_write(model)]
-    if (compiled := _compile_by_user(model, connection.alias, settings.USE_TZ)) is None:
+    compiled = _compile_by_user(model, connection.alias, settings.USE_TZ)
+    if compiled is None:
         return model._base_manager.using(connection.alias).filter(user=user.pk).first()
     sql, names, converters = compiled
     with connection.cursor() as cursor:
         cursor.execute(sql, [user._meta.pk.get_db_prep_value(user.pk, connection)])
-        if (found := cursor.fetchone()) is None:
+        found = cursor.fetchone()
+        if found is None:
             return None
     values = list(found)
     for position, column, convert in converters:
@@ -92,7 +96,9 @@ def _compile_by_user(model: Any, alias: str, use_tz: bool) -> tuple[str, list[st
     # Create a separate connection object, which is never opened. The converters keep a reference to
     # their connection and are shared between threads, so they must not use this thread's own.
     connection: Any = connections.create_connection(alias)
-    quote, table, fields = connection.ops.quote_name, model._meta.db_table, model._meta.fields
+    quote = connection.ops.quote_name
+    table = model._meta.db_table
+    fields = model._meta.fields
     selected = ", ".join(quote(field.column) for field in fields)
     converters = [
         (position, column, convert)

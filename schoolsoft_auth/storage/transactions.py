@@ -85,7 +85,8 @@ def _can_lock(row: QuerySet[Any], timeout: float) -> bool:
     select_for_update() needs a transaction and would hold the lock until Python sends COMMIT,
     which on a busy machine is long enough to make concurrent callers fail this check.
     """
-    connection, pk = connections[row.db], row.values_list("pk", flat=True).first()
+    connection = connections[row.db]
+    pk = row.values_list("pk", flat=True).first()
     table = connection.ops.quote_name(row.model._meta.db_table)
     # MariaDB before 10.6 has no SKIP LOCKED, so fall back to NOWAIT. If the row is locked, SKIP
     # LOCKED returns no row, whereas NOWAIT raises OperationalError.

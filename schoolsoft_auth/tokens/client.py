@@ -32,7 +32,8 @@ class TokenClient(Generic[G]):
     """
 
     def __init__(self, loader: GrantLoader[G], scopes: Sequence[str] = ()) -> None:
-        self._loader, self._scopes = loader, scopes
+        self._loader = loader
+        self._scopes = scopes
 
     @hide_locals
     def request(self, method: str, path: str, **arguments: Any) -> requests.Response:

@@ -50,7 +50,8 @@ class CookieClient(TokenClient[SchoolSoftAccount]):
         max_age: float | None = None,
     ) -> None:
         super().__init__(loader)
-        self._student_id, self._max_age = student_id, max_age
+        self._student_id = student_id
+        self._max_age = max_age
 
     @hide_locals
     def download(self, path: str, params: Any = None, **arguments: Any) -> requests.Response:
@@ -89,8 +90,10 @@ class CookieClient(TokenClient[SchoolSoftAccount]):
     def _build_request(self, method: str, path: str, arguments: dict[str, Any]) -> DataRequest:
         files_url = f"{conf.BASE_URL}/files/"
         for prefix in (files_url, urlsplit(files_url).path):
-            if path.startswith(prefix) and "/" in (rest := path.removeprefix(prefix)):
-                return DownloadRequest(method, rest, arguments)
+            if path.startswith(prefix):
+                rest = path.removeprefix(prefix)
+                if "/" in rest:
+                    return DownloadRequest(method, rest, arguments)
         return DataRequest(method, path, arguments)
 
     def _headers(self, grant: SchoolSoftAccount) -> dict[str, str]:
@@ -112,7 +115,9 @@ class CookieClient(TokenClient[SchoolSoftAccount]):
         if not grant.cookies_for(child):
             return True
         age = grant.cookies_age(child)  # This is infinite if the age is unknown.
-        return STALE_COOKIE_AGE < age < math.inf if self._max_age is None else age > self._max_age
+        if self._max_age is None:
+            return STALE_COOKIE_AGE < age < math.inf
+        return age > self._max_age
 
     def _may_still_work(self, grant: SchoolSoftAccount) -> bool:
         return bool(self.stored_cookies(grant))
@@ -136,7 +141,8 @@ class CookieClient(TokenClient[SchoolSoftAccount]):
 
     def _exchange(self, stale: SchoolSoftAccount) -> SchoolSoftAccount:
         """Fetch new cookies, first refreshing the access token if it is about to expire."""
-        tokens, account = TokenClient(self._loader), stale
+        tokens = TokenClient(self._loader)
+        account = stale
         if tokens._should_renew(account):
             account = tokens._renew_or_fall_back(account, may_fall_back=True)
         child = self.get_child(account)
@@ -171,7 +177,8 @@ def renew_cookies(stale: SchoolSoftAccount, child: Child | None) -> SchoolSoftAc
 
     with RefreshLock.acquire(stale, cookie_key(child), session_id) as lock:
         if lock.is_held:
-            account, lock.server_was_called = lock.grant, True
+            account = lock.grant
+            lock.server_was_called = True
             cookies = account.server.fetch_cookies(account.access_token, account.subject, child)
             lock.store({"cookies_json": account.cookies_json_with(child, cookies)})
         account = lock.reload()

@@ -30,7 +30,12 @@ def update(grant: Grant, was_accepted: bool) -> None:
     """
     if not needs_update(grant, was_accepted):
         return
-    when, error = (None, "") if was_accepted else (timezone.now(), UnclearRefusal.__name__)
+    if was_accepted:
+        when = None
+        error = ""
+    else:
+        when = timezone.now()
+        error = UnclearRefusal.__name__
     changes: Changes = {"doubted_at": when, "last_error": error, "last_error_at": when}
     row = grant.unchanged_row
     with transactions.outside_transaction(row):

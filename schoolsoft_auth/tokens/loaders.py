@@ -174,7 +174,10 @@ class JobLoader(GrantLoader[G]):
         **filters: str,
     ) -> None:
         super().__init__()
-        self.user, self.model, self.make_error, self.filters = user, model, make_error, filters
+        self.user = user
+        self.model = model
+        self.make_error = make_error
+        self.filters = filters
 
     def get_user(self) -> AnyUser | None:
         """Return the user that the job was given."""
@@ -216,7 +219,8 @@ def _is_same_user(found: Any, given: AbstractBaseUser) -> bool:
         return True
     # It is the same person if either of two fields matches. The other field may have been edited
     # while the job was running.
-    names = "date_joined" if hasattr(found, "date_joined") else found.USERNAME_FIELD, "password"
+    identifier = "date_joined" if hasattr(found, "date_joined") else found.USERNAME_FIELD
+    names = (identifier, "password")
     return any(
         getattr(found, name) and getattr(found, name) == getattr(given, name) for name in names
     )

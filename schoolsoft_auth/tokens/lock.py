@@ -38,7 +38,8 @@ class RefreshLock(Generic[G]):
     """One worker's attempt to lock a grant's row in order to renew its tokens or cookies."""
 
     def __init__(self, stale: G, key: str, get_version: Callable[[G], str]) -> None:
-        self.stale, self.get_version = stale, get_version
+        self.stale = stale
+        self.get_version = get_version
         # Hash the key, because it can be a child's id, which must not be stored in plain text.
         self.key_hash = salted_hmac(KEY_SALT, key, algorithm="sha256").hexdigest()[:32]
         self.grant = self._read()
@@ -146,13 +147,15 @@ class RefreshLock(Generic[G]):
             self.reload()
 
     def _read(self) -> G:
-        if (current := self.stale.row.select_related("user").first()) is None:
+        current = self.stale.row.select_related("user").first()
+        if current is None:
             raise self.stale.reauthentication_error("The grant was removed.")
         return current
 
     def _try_to_take(self) -> bool:
         """Take the lock if the row has not changed since it was read. Return whether it worked."""
-        grant, self.expires = self.grant, time.time() + conf.TIMEOUT + GRACE
+        grant = self.grant
+        self.expires = time.time() + conf.TIMEOUT + GRACE
         unchanged = grant.row.filter(
             revision=grant.revision, lease_count=grant.lease_count, lease_until=grant.lease_until
         )

@@ -76,7 +76,8 @@ def _refresh_under_lock(lock: RefreshLock[G], scopes: Sequence[str]) -> tuple[bo
     Return a pair: whether the row was saved, and the new tokens or None. If the refresh fails but
     the old tokens may still work, keep them and raise SchoolSoftError.
     """
-    grant, server = lock.grant, lock.grant.server
+    grant = lock.grant
+    server = grant.server
     dead = grant.erased_fields(Lifecycle.DEAD)
     if not grant.refresh_token:
         if grant.expires_in > 0:  # The access token may still work, so do not erase it.
