@@ -29,12 +29,16 @@ def expected_groups(account: SchoolSoftAccount) -> set[str]:
     not list its role or school.
     """
     schools = account.allowed_schools if account.is_active else []
-    return {
-        name
-        for key, names in (conf.GROUPS.items() if schools else ())
-        if (any(map(key.covers, schools)) if isinstance(key, School) else key == account.role)
-        for name in names
-    }
+    if not schools:
+        return set()
+    expected: set[str] = set()
+    for key, names in conf.GROUPS.items():
+        if isinstance(key, School):
+            if any(map(key.covers, schools)):
+                expected.update(names)
+        elif key == account.role:
+            expected.update(names)
+    return expected
 
 
 def group_ids() -> dict[str, int | None]:
@@ -58,7 +62,9 @@ def sync_groups(account: SchoolSoftAccount) -> None:
 
     The account is read again from the database. If it is gone, the user leaves all those groups.
     """
-    if conf.GROUPS and (user := users.all_users().filter(pk=account.user_id).first()):
+    if not conf.GROUPS:
+        return
+    if user := users.all_users().filter(pk=account.user_id).first():
         stored = SchoolSoftAccount.for_user(user)
         names = expected_groups(stored) if stored else set()
         user.groups.remove(*all_groups().filter(name__in=managed_groups() - names))

@@ -75,7 +75,8 @@ def require_known_school(identity: Identity) -> None:
 
 def save_profile(account: SchoolSoftAccount, identity: Identity) -> None:
     """Save the school and the children from `identity`, and update the user's groups to match."""
-    row, changes = account.row.filter(state=Lifecycle.ACTIVE), profile_fields(account, identity)
+    row = account.row.filter(state=Lifecycle.ACTIVE)
+    changes = profile_fields(account, identity)
     with transactions.outside_transaction(row):
         transactions.durable_write(row.db, lambda: row.update(**changes))
     if not after_view.defer(row.db, lambda: groups.sync_groups_without_waiting(account)):

@@ -119,12 +119,15 @@ def is_local_user(typed: str) -> bool:
     The comparison ignores case.
     """
     model = get_user_model()
-    users, name = _visible_users(), model.normalize_username(typed.strip())
+    users = _visible_users()
+    name = model.normalize_username(typed.strip())
     if connections[users.db].vendor == "sqlite" and not name.isascii():
         # SQLite's iexact ignores case for ASCII letters only, so use a regular expression.
-        lookup, values = "iregex", {f"^{re.escape(name)}$"}
+        lookup = "iregex"
+        values = {f"^{re.escape(name)}$"}
     else:
-        lookup, values = "iexact", {name, name.lower()}
+        lookup = "iexact"
+        values = {name, name.lower()}
     names = {model.USERNAME_FIELD} | ({model.get_email_field_name()} & set(_text_fields()))
     match = Q()
     for field in names:
@@ -138,8 +141,9 @@ def unfillable_fields() -> list[str]:
     model = get_user_model()
     filled = {"password", "first_name", "last_name", model.get_email_field_name()}
     filled.update(field.name for field in _unique_name_fields())
-    if "first_name" not in (fields := _text_fields()) and "name" in fields:
-        filled.update([] if fields["name"].unique else ["name"])
+    fields = _text_fields()
+    if "first_name" not in fields and "name" in fields and not fields["name"].unique:
+        filled.add("name")
     return [
         field.name
         for field in model._meta.concrete_fields

@@ -30,7 +30,8 @@ def choose_school(text: str | None) -> School:
     chosen = schools.parse_typed(text, conf.BASE_URL) if text and text.strip() else allowed.only
     if chosen is None:
         raise _not_found_error() if allowed.is_open else SchoolNotAllowed(_("Choose your school."))
-    if (school := allowed.resolve(chosen)) is None:
+    school = allowed.resolve(chosen)
+    if school is None:
         raise SchoolNotAllowed
     if not any(entry.slug == school.slug for entry in allowed.named) and not _school_exists(school):
         raise _not_found_error()
@@ -53,10 +54,13 @@ def search_schools(query: str) -> list[ListedSchool]:
     Only schools that SCHOOLSOFT_SCHOOLS covers are included. Raise Unavailable if SchoolSoft's list
     cannot be fetched.
     """
-    if not (listings := _get_school_list()):
+    listings = _get_school_list()
+    if not listings:
         raise Unavailable("SchoolSoft's school list could not be fetched.")
-    if re.search(r"[/:]", query) and (pasted := schools.parse_typed(query, conf.BASE_URL)):
-        query, listings = "", [item for item in listings if pasted.covers(item.school)]
+    if re.search(r"[/:]", query):
+        if pasted := schools.parse_typed(query, conf.BASE_URL):
+            query = ""
+            listings = [item for item in listings if pasted.covers(item.school)]
     allowed = conf.SCHOOLS
     found = [item for item in listings if item.school in allowed and matches(query, item)]
     return sorted(found, key=lambda listing: _swedish_order(listing.name))
@@ -108,14 +112,16 @@ def _school_exists(school: School) -> bool:
 
 def _cached_school_list() -> list[ListedSchool] | None:
     # The cache holds plain tuples, so that a pickle does not depend on this app's classes.
-    if (rows := cache.shared().get(cache.make_key("schools", conf.BASE_URL))) is not None:
+    rows = cache.shared().get(cache.make_key("schools", conf.BASE_URL))
+    if rows is not None:
         return [ListedSchool(name, School(slug, org_id)) for name, slug, org_id in rows]
     return None
 
 
 def _get_school_list() -> list[ListedSchool]:
     """Return SchoolSoft's list of schools from the cache or by fetching it, or [] on failure."""
-    if (listings := _cached_school_list()) is None:
+    listings = _cached_school_list()
+    if listings is None:
         try:
             with CircuitBreaker(server_for(INTERNAL).root_url).guard():
                 listings = server_for(INTERNAL).list_schools()

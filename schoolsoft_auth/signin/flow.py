@@ -108,7 +108,8 @@ def authorize(
     if not credentials_look_valid(username, password):
         raise InvalidCredentials("The username or password is empty, too long or not text.")
     username = normalize_username(username)
-    attempt, server = dataclasses.replace(attempt, username=username), attempt.server
+    server = attempt.server
+    attempt = dataclasses.replace(attempt, username=username)
 
     def send_password(dialect: str) -> str:
         return server.using(dialect).authorize(username, password, attempt.proof, conf.REDIRECT_URI)

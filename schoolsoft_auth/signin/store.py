@@ -144,7 +144,8 @@ def _new_account(identity: Identity, backend: Backend, link_to: Any) -> SchoolSo
 
     Raise NotAllowed if the backend returns None, or if the user has another SchoolSoft account.
     """
-    user, fields = link_to or backend.get_or_create_user(identity), _identity_fields(identity)
+    user = link_to or backend.get_or_create_user(identity)
+    fields = _identity_fields(identity)
     if user is None:
         raise NotAllowed
     users.lock_user(user.pk)

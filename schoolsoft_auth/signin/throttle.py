@@ -18,7 +18,8 @@ from ..conf import conf
 from ..exceptions import InvalidCredentials, Throttled, Unavailable
 from ..storage import cache
 
-IN_PROGRESS, FAILED = "trying", "failed"
+IN_PROGRESS = "trying"
+FAILED = "failed"
 
 
 @contextmanager
@@ -28,17 +29,18 @@ def limit_failures(request: HttpRequest | None, realm: str, username: str) -> It
     Raise Throttled instead if this username or IP address has failed too often. `realm` keeps the
     counts for the same username at different schools apart.
     """
-    if (limits := conf.THROTTLE) is None:
+    limits = conf.THROTTLE
+    if limits is None:
         yield
         return
     name = unicodedata.normalize("NFKC", username).casefold().strip()
     account = _slot_keys(limits.account, "account", realm, name)
     with ExitStack() as held:
         held.enter_context(_hold_slot(account, limits.window))
-        if request is not None and (address := _client_address(request, limits.proxies)):
-            held.enter_context(
-                _hold_slot(_slot_keys(limits.address, "address", address), limits.window)
-            )
+        if request is not None:
+            if address := _client_address(request, limits.proxies):
+                slots = _slot_keys(limits.address, "address", address)
+                held.enter_context(_hold_slot(slots, limits.window))
         yield
     # The password was right, so clear this username's failures. The IP address keeps its failures.
     for store in (cache.shared(), cache.local):
@@ -59,7 +61,8 @@ def _hold_slot(slots: list[str], window: int) -> Iterator[None]:
     If the password was wrong (InvalidCredentials), the key stays taken for `window` seconds.
     """
     store: cache.Cache = cache.shared()
-    if (slot := _take_slot(store, slots, window)) is None:
+    slot = _take_slot(store, slots, window)
+    if slot is None:
         store = cache.local
         slot = _take_slot(store, slots, window)
     failed = False
@@ -94,7 +97,8 @@ def _take_slot(store: cache.Cache, slots: list[str], window: int) -> str | None:
     """
     # Allow for two calls, because a sign-in may try both of SchoolSoft's request formats.
     max_wait = 2 * conf.TIMEOUT + 1
-    deadline, misses = time.monotonic() + max_wait, 0
+    deadline = time.monotonic() + max_wait
+    misses = 0
     while time.monotonic() < deadline:
         taken = store.get_many(slots)
         if cache.shared().failed_within(window):
@@ -124,9 +128,11 @@ def _client_address(request: HttpRequest, proxies: int) -> str:
     """Return the client's IP address, trusting only the last `proxies` X-Forwarded-For entries."""
     peer: str = request.META.get("REMOTE_ADDR") or ""
     hops = [*request.headers.get("X-Forwarded-For", "").split(","), peer]
-    text = (hops[-1 - proxies].strip() if proxies < len(hops) else "") or peer
+    hop = hops[-1 - proxies].strip() if proxies < len(hops) else ""
+    text = hop or peer
     if text.startswith("[") or text.count(":") == 1:  # Some proxies append a port number.
-        text = text.rpartition("]" if text.startswith("[") else ":")[0].removeprefix("[")
+        separator = "]" if text.startswith("[") else ":"
+        text = text.rpartition(separator)[0].removeprefix("[")
     try:
         address = ipaddress.ip_address(text)
     except ValueError:
