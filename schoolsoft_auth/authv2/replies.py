@@ -302,7 +302,8 @@ def parse_school_list(response: requests.Response) -> list[ListedSchool]:
     """Return the valid entries of the school list. Raise ProtocolError if there are none."""
     found = []
     for item in _as_list(success_body(response)):
-        name, org_id = clean_text(lookup(item, "name")), _org_id(lookup(item, "orgId"))
+        name = clean_text(lookup(item, "name"))
+        org_id = _org_id(lookup(item, "orgId"))
         tenant = schools.parse_url(clean_text(lookup(item, "evaUrl")))
         if name and tenant and org_id is not None:
             found.append(ListedSchool(name, schools.School(tenant.slug, org_id)))

@@ -93,11 +93,9 @@ def lookup(value: Any, *keys: str) -> Any:
 
 def clean_text(value: object) -> str:
     """Return a string with control characters replaced by spaces, or "" for any other type."""
-    return (
-        re.sub(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff]", " ", value).strip()
-        if isinstance(value, str)
-        else ""
-    )
+    if not isinstance(value, str):
+        return ""
+    return re.sub(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff]", " ", value).strip()
 
 
 def clean_credential(value: object) -> str:

@@ -50,7 +50,8 @@ class ConnectionClient(TokenClient[Connection]):
         Raise NotSupported if the provider has no introspection endpoint.
         """
         connection = self.get_grant()
-        if not (provider := connection.server).introspect_url:
+        provider = connection.server
+        if not provider.introspect_url:
             raise NotSupported(f"{provider.name} has no introspection endpoint.")
         breaker = CircuitBreaker(provider.root_url)
         with connection.labelling_errors(), breaker.guard(connection.user_id):

@@ -90,7 +90,8 @@ def label_error(name: str, error: SchoolSoftError) -> SchoolSoftError:
         label = name
         if name in configured():
             label = get(name).label
-            error.provider, error.provider_label = name, label
+            error.provider = name
+            error.provider_label = label
         if error.provider_message:
             error.message = gettext(error.provider_message) % {"name": label}
     return error

@@ -119,11 +119,11 @@ class Provider:
         body = parsing.decode_json(response.content)
         if parsing.clean_text(parsing.lookup(body, "token_type")).lower() not in ("", "bearer"):
             raise ProtocolError(f"{self.name} gave a token that is not a Bearer token.")
-        extras = {
-            name: value if isinstance(value, int) else parsing.clean_text(value)
-            for name in self.extras
-            if (value := parsing.lookup(body, name)) is not None
-        }
+        extras = {}
+        for name in self.extras:
+            value = parsing.lookup(body, name)
+            if value is not None:
+                extras[name] = value if isinstance(value, int) else parsing.clean_text(value)
         # RFC 6749 lets the provider omit the scope if it is the same as the requested one.
         scope = parsing.clean_text(parsing.lookup(body, "scope")) or " ".join(requested_scopes)
         # Read `expires` only if `expires_in` is missing. RFC 6749 does not define `expires`, so its
@@ -146,7 +146,8 @@ class Provider:
         the response is an error. With `status_decides`, a 200 is a success whatever its body says,
         as RFC 7009 requires for a revocation.
         """
-        fields, credentials = dict(fields), {}
+        fields = dict(fields)
+        credentials = {}
         if not (self.client_secret and self.client_auth == "basic_only"):
             fields[client_field] = self.client_id
         if self.client_secret and self.client_auth == "body":
