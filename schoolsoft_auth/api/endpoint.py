@@ -32,7 +32,9 @@ class BadRequest(SchoolSoftError):
 
     def __init__(self, message: str, status: int = 400, code: str = "invalid_request") -> None:
         super().__init__(message)
-        self.message, self.status, self.code = message, status, code
+        self.message = message
+        self.status = status
+        self.code = code
 
 
 @method_decorator(
@@ -49,7 +51,9 @@ class Endpoint(NonAtomicMixin, View):
 
     @hide_locals
     def _read_and_answer(self, request: HttpRequest) -> Body:
-        return self.answer(request, _read(request) if self.method == "POST" else {})
+        if self.method == "POST":
+            return self.answer(request, _read(request))
+        return self.answer(request, {})
 
     def dispatch(self, request: HttpRequest, *args: Any, **kwargs: Any) -> HttpResponse:
         """Return answer()'s result as JSON, or a JSON error if anything raises."""
@@ -59,7 +63,8 @@ class Endpoint(NonAtomicMixin, View):
             _require_own_origin(request)
             return JsonResponse(self._read_and_answer(request))
         except SchoolSoftError as error:
-            responses.log_request_failure(request, failure := error)
+            responses.log_request_failure(request, error)
+            failure = error
         except Exception:
             logger.exception("A JSON route failed.", extra={"request": request})
             failure = Unavailable()

@@ -36,7 +36,9 @@ class Callback(Endpoint):
 
     def answer(self, request: Any, body: Body) -> Body:
         """Exchange the code, log the user in, and return the access token."""
-        code, state, named = text(body, "code"), text(body, "state"), _named_school(body)
+        code = text(body, "code")
+        state = text(body, "state")
+        named = _named_school(body)
         pkce, context = pending.pop_pending(request, "api", state)
         attempt = Attempt.from_json(context["attempt"], pkce, request.user)
         if named and named.slug != attempt.school.slug:
@@ -74,7 +76,8 @@ class Refresh(Endpoint):
 
     def answer(self, request: Any, body: Body) -> Body:
         """Refresh the tokens now, even if they are still valid, and return the new access token."""
-        named, account = _named_school(body), request.schoolsoft.account
+        named = _named_school(body)
+        account = request.schoolsoft.account
         if named and account and named.slug != account.school:
             raise BadRequest("This session is signed in at another school.")
         return {"access_token": request.schoolsoft.refresh(), "expires_in": _time_left(request)}
@@ -114,7 +117,8 @@ def _explaining_role(body: Body) -> Iterator[None]:
 
 
 def _credentials(body: Body) -> tuple[str, str, Attempt]:
-    username, password = text(body, "username"), text(body, "password")
+    username = text(body, "username")
+    password = text(body, "password")
     if not flow.credentials_look_valid(username, password):
         raise BadRequest("The username or the password is empty, too long or not text.")
     school = _named_school(body) or conf.SCHOOLS.only
@@ -122,7 +126,8 @@ def _credentials(body: Body) -> tuple[str, str, Attempt]:
         raise BadRequest("'school' is required.")
     # `orgid` should be a school's number, but clients that follow the third-party AuthV2 guide (see
     # docs/protocol.md) send the school's slug instead. Ignore `orgid` in that case.
-    if (org_id := body.get("orgid")) not in (None, "", school.slug):
+    org_id = body.get("orgid")
+    if org_id not in (None, "", school.slug):
         if not re.fullmatch(r"[0-9]{1,9}", str(org_id)) or school.org_id not in (None, int(org_id)):
             raise BadRequest("'orgid' must be a number, and agree with 'school'.")
         school = School(school.slug, int(org_id))
@@ -130,9 +135,11 @@ def _credentials(body: Body) -> tuple[str, str, Attempt]:
 
 
 def _named_school(body: Body) -> School | None:
-    if not (name := text(body, "school", required=False)):
+    name = text(body, "school", required=False)
+    if not name:
         return None
-    if (school := schools.parse_typed(name, conf.BASE_URL)) is None:
+    school = schools.parse_typed(name, conf.BASE_URL)
+    if school is None:
         raise BadRequest("'school' must be a slug, or slug:orgid.")
     return school
 

@@ -18,8 +18,9 @@ def schoolsoft_nonce(context: template.Context) -> str:
     # django-csp raises an exception if its middleware has already sent the policy.
     with suppress(Exception):
         for name in ("_csp_nonce", "csp_nonce"):
+            nonce = getattr(request, name, None)
             # Compare with None, because the nonce is lazy and is falsy until it has been read.
-            if (nonce := getattr(request, name, None)) is not None:
+            if nonce is not None:
                 return format_html(' nonce="{}"', str(nonce))
     return ""
 
@@ -32,8 +33,9 @@ def schoolsoft_leave_turbo_frame(context: template.Context) -> str:
     or another of this app's pages, because that page would reload forever.
     """
     request = getattr(context, "request", None)
-    if not request or not (page := requesters.turbo_frame_page(request)):
+    if not request:
         return ""
-    if page_urls.is_own_url(request, page):
+    page = requesters.turbo_frame_page(request)
+    if not page or page_urls.is_own_url(request, page):
         return ""
     return mark_safe('<meta name="turbo-visit-control" content="reload">')

@@ -54,7 +54,8 @@ class CallbackView(NonAtomicMixin, View):
 
     def _error_page(self, error: SchoolSoftError, saved: Mapping[str, Any]) -> HttpResponse:
         """Return the error page. `saved` is what was stored when the sign-in began, if known."""
-        form_url = reverse(f"schoolsoft_auth:{'connect' if saved.get('link_to') else 'login'}")
+        route = "connect" if saved.get("link_to") else "login"
+        form_url = reverse(f"schoolsoft_auth:{route}")
         role = Attempt.from_json(saved["attempt"], PKCE()).role if saved else ""
         query = urlencode({"next": saved.get("next", ""), "role": role})
         context = {"retry_url": f"{form_url}?{query}"}

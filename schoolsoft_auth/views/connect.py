@@ -58,7 +58,8 @@ class ConnectView(LoginView):
         """Redirect to SchoolSoft for a browser sign-in, or to `next` after a password sign-in."""
         if form.method == "browser":
             return self.send_to_schoolsoft(form.attempt, link_to=str(self.request.user.pk))
-        pending.mark_finished(self.request, target := self.get_success_url())
+        target = self.get_success_url()
+        pending.mark_finished(self.request, target)
         return redirect_after_connect(self.request, target)
 
     def form_invalid(self, form: Any) -> HttpResponse:
@@ -66,9 +67,9 @@ class ConnectView(LoginView):
         if form.has_error(NON_FIELD_ERRORS, NotAllowed.code):
             if error := connect_refusal(self.request.user):
                 return responses.error_page(self.request, error, "")
-        return super().form_invalid(
-            rebuild_with_errors(form, ConnectForm) if form.method == "browser" else form
-        )
+        if form.method == "browser":
+            form = rebuild_with_errors(form, ConnectForm)
+        return super().form_invalid(form)
 
 
 def redirect_after_connect(request: HttpRequest, target: str) -> HttpResponse:
