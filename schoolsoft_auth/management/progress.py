@@ -29,7 +29,9 @@ class Progress(Counter[str]):
 
     def __init__(self, command: BaseCommand, expected: int) -> None:
         super().__init__()
-        self.out, self.expected, self.shown_at = command.stdout, expected, 0.0
+        self.out = command.stdout
+        self.expected = expected
+        self.shown_at = 0.0
 
     def add(self, outcome: str, count: int = 1) -> None:
         """Count an outcome, and update the progress line at most ten times per second."""

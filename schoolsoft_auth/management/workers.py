@@ -18,7 +18,9 @@ class RateLimiter:
     """Spaces HTTP requests evenly in time, across all threads."""
 
     def __init__(self, calls_per_second: float) -> None:
-        self.interval, self.next_call, self.lock = 1 / calls_per_second, 0.0, threading.Lock()
+        self.interval = 1 / calls_per_second
+        self.next_call = 0.0
+        self.lock = threading.Lock()
 
     def wait(self) -> None:
         """Sleep until the next HTTP request may be made."""

@@ -23,7 +23,8 @@ MAX_SECONDS = 36500 * 86400
 
 def duration(text: str) -> timedelta:
     """Return the duration for text such as "90s" or "12h", or raise ArgumentTypeError."""
-    if not (match := re.fullmatch(r"([0-9]{1,9})([smhd]?)", text)):
+    match = re.fullmatch(r"([0-9]{1,9})([smhd]?)", text)
+    if not match:
         raise argparse.ArgumentTypeError(f"{text!r} is not a time such as 90s, 30m, 12h or 7d")
     return timedelta(seconds=min(int(match[1]) * SECONDS_PER_UNIT[match[2]], MAX_SECONDS))
 

@@ -57,7 +57,8 @@ class Table:
     """Reads and writes the raw ciphertext in one model's encrypted columns."""
 
     def __init__(self, model: type[models.Model]) -> None:
-        self.meta, self.label = model._meta, model._meta.label
+        self.meta = model._meta
+        self.label = model._meta.label
         self.fields = [f for f in self.meta.local_fields if isinstance(f, EncryptedTextField)]
         self.rows: QuerySet[Any] = model._base_manager.using(router.db_for_write(model)).order_by()
 

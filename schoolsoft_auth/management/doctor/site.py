@@ -53,5 +53,7 @@ def database_problem() -> str:
 def _cache_problem() -> str:
     shared = cache.SharedCache()
     shared.get(cache.make_key("doctor"))
-    why = shared.last_error or ("it hangs" if shared.is_skipped else "")
-    return f"The cache fails ({why}), so each process throttles alone. Check CACHES." if why else ""
+    if not (shared.last_error or shared.is_skipped):
+        return ""
+    why = shared.last_error or "it hangs"
+    return f"The cache fails ({why}), so each process throttles alone. Check CACHES."

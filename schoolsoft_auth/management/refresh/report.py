@@ -22,7 +22,9 @@ class Report:
     """Counts what schoolsoft_refresh did with each grant, and prints each failure as it happens."""
 
     def __init__(self, command: BaseCommand, expected: int, dry_run: bool) -> None:
-        self.stdout, self.stderr, self.dry_run = command.stdout, command.stderr, dry_run
+        self.stdout = command.stdout
+        self.stderr = command.stderr
+        self.dry_run = dry_run
         self.progress = Progress(command, expected)
         self.profiles_updated = self.expired = 0
         self.stops: dict[str, list[SchoolSoftError]] = {}
