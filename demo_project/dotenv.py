@@ -30,7 +30,8 @@ def read(path: Path) -> dict[str, str]:
     for number, line in enumerate(map(str.strip, text.splitlines()), 1):
         if not line or line.startswith("#"):
             continue
-        if not (match := LINE.fullmatch(line)):
+        match = LINE.fullmatch(line)
+        if not match:
             raise ImproperlyConfigured(f"Line {number} of {path} is not NAME=value in UTF-8.")
         if value := _value(match[2]):  # Skip an empty value, so that the default applies.
             values[match[1].upper()] = value
@@ -39,7 +40,8 @@ def read(path: Path) -> dict[str, str]:
 
 def _value(text: str) -> str:
     """Return a value without its quotes or trailing comment. A # inside quotes or JSON is kept."""
-    if (bare := text.removeprefix('"')).startswith("{"):
+    bare = text.removeprefix('"')
+    if bare.startswith("{"):
         with suppress(ValueError):
             return bare[: json.JSONDecoder().raw_decode(bare)[1]]
     double, single, bare = VALUE.fullmatch(text).groups("")  # type: ignore[union-attr]
@@ -48,4 +50,5 @@ def _value(text: str) -> str:
 
 def split(text: str) -> list[str]:
     """Return the items of a comma-separated value, without any quotes or brackets."""
-    return [item for part in text.split(",") if (item := part.strip().strip("\"'[] "))]
+    items = (part.strip().strip("\"'[] ") for part in text.split(","))
+    return [item for item in items if item]

@@ -25,11 +25,12 @@ if not (DATA_DIR / "secret_key").exists():
 SECRET_KEY = _values.get("SECRET_KEY") or (DATA_DIR / "secret_key").read_text()
 DEBUG = env.bool("DEBUG", False)
 ALLOWED_HOSTS = dotenv.split(env.str("ALLOWED_HOSTS", "127.0.0.1,localhost"))
-DATABASES = {
-    "default": env.db("DATABASE_URL")
-    if "DATABASE_URL" in _values
-    else {"ENGINE": "django.db.backends.sqlite3", "NAME": DATA_DIR / "db.sqlite3"}
-}
+if "DATABASE_URL" in _values:
+    DATABASES = {"default": env.db("DATABASE_URL")}
+else:
+    DATABASES = {
+        "default": {"ENGINE": "django.db.backends.sqlite3", "NAME": DATA_DIR / "db.sqlite3"}
+    }
 CACHES = {"default": env.cache("CACHE_URL", "locmemcache://")}
 
 # Unless a real school is configured, the demo uses the sandbox servers on localhost.

@@ -47,7 +47,8 @@ class BaseSandbox:
         self.spent_twice = 0
         # Every code, verifier, token and cookie seen so far. Tests check that none of them leaks.
         self.secrets: set[str] = set()
-        self._port, self._tls = port, tls
+        self._port = port
+        self._tls = tls
         self._lock = threading.RLock()
         self._chance = random.Random(0)  # noqa: S311
         self._faults: list[Fault] = []
@@ -66,7 +67,8 @@ class BaseSandbox:
             listener.socket = self._tls.wrap_socket(
                 listener.socket, server_side=True, do_handshake_on_connect=False
             )
-        self.url = f"{'https' if self._tls else 'http'}://127.0.0.1:{listener.server_port}"
+        scheme = "https" if self._tls else "http"
+        self.url = f"{scheme}://127.0.0.1:{listener.server_port}"
         threading.Thread(target=listener.serve_forever, args=(0.01,), daemon=True).start()
         return self
 
@@ -141,7 +143,9 @@ class BaseSandbox:
         Yield a function that waits for a call to reach `step`. That function raises TimeoutError if
         none arrives within 30 seconds.
         """
-        arrived, released = self._gates[step] = threading.Semaphore(0), threading.Event()
+        arrived = threading.Semaphore(0)
+        released = threading.Event()
+        self._gates[step] = arrived, released
 
         def wait_for_call() -> None:
             if not arrived.acquire(timeout=30):
@@ -208,11 +212,13 @@ class BaseSandbox:
     _not_found = staticmethod(functools.partial(error_page, status=404))
 
     def _secret(self, prefix: str = "") -> str:
-        self.secrets.add(value := prefix + secrets.token_hex(16))
+        value = prefix + secrets.token_hex(16)
+        self.secrets.add(value)
         return value
 
     def _issue_code(self, owner: Any, challenge: str) -> str:
-        self._codes[code := self._secret()] = owner, challenge
+        code = self._secret()
+        self._codes[code] = owner, challenge
         return code
 
     def _spend_code(self, code: str, verifier: str) -> Any:
@@ -223,7 +229,8 @@ class BaseSandbox:
         return owner if 43 <= len(verifier) <= 128 and digest.decode()[:-1] == challenge else None
 
     def _issue_tokens(self, owner: Any, prefix: str = "") -> tuple[str, str]:
-        access, refresh = self._secret(prefix), self._secret()
+        access = self._secret(prefix)
+        refresh = self._secret()
         self._access[access] = owner, time.time() + self.lifetime
         self._refresh[refresh] = owner
         return access, refresh

@@ -64,11 +64,14 @@ class Reply:
 
     def encode(self) -> tuple[bytes, bytes]:
         """Return the response's header block and its body, as bytes."""
-        body, kind = self.data, "application/octet-stream"
+        body = self.data
+        kind = "application/octet-stream"
         if isinstance(body, str):
-            body, kind = body.encode(), "text/html; charset=utf-8"
+            body = body.encode()
+            kind = "text/html; charset=utf-8"
         elif not isinstance(body, bytes):
-            body, kind = json.dumps(body).encode(), "application/json"
+            body = json.dumps(body).encode()
+            kind = "application/json"
         headers = [("Content-Length", str(len(body))), *self.headers]
         if not any(name.lower() == "content-type" for name, _ in headers):
             headers.append(("Content-Type", kind))
@@ -103,7 +106,8 @@ class _Handler(BaseHTTPRequestHandler):
 
     def serve(self) -> None:
         path, _, query = self.path.partition("?")
-        fields, port = dict(parse_qsl(query, keep_blank_values=True)), self.client_address[1]
+        fields = dict(parse_qsl(query, keep_blank_values=True))
+        port = self.client_address[1]
         call = Call(
             self.command, _decode(path), fields, self.headers, self.read_body(), self.path, port
         )

@@ -53,7 +53,8 @@ class OAuth2Sandbox(BaseSandbox):
         if preset not in ROUTES:
             raise ValueError(f"The preset is 'loopwise' or 'scholarpack', not {preset!r}.")
         super().__init__(**options)
-        self.preset, self.client_secret = preset, CLIENT_SECRET
+        self.preset = preset
+        self.client_secret = CLIENT_SECRET
         self.school_id: int | str = 42
         self.answer(*RESOURCES[preset])
 
@@ -94,10 +95,13 @@ class OAuth2Sandbox(BaseSandbox):
             handler: Handler = lambda call: error("invalid_client", 401)  # noqa: E731
         else:
             handler = getattr(self, f"_{step}")
-        return "refresh" if call.form.get("grant_type") == "refresh_token" else step, handler
+        if call.form.get("grant_type") == "refresh_token":
+            step = "refresh"
+        return step, handler
 
     def _knows_client(self, step: str, call: Call) -> bool:
-        form, header = call.form, call.headers["Authorization"]
+        form = call.form
+        header = call.headers["Authorization"]
         if self.preset == "loopwise":
             sent = form.get("client_id"), form.get("client_secret", ""), header
             return sent == (CLIENT_ID, self.client_secret, None)
@@ -118,7 +122,8 @@ class OAuth2Sandbox(BaseSandbox):
             owner = self._spend_code(form.get("code", ""), form.get("code_verifier", ""))
             scopes = owner[0] if owner and owner[1] == form.get("redirect_uri") else None
         elif form.get("grant_type") == "refresh_token":
-            token, asked = form.get("refresh_token", ""), form.get("scope", "").split()
+            token = form.get("refresh_token", "")
+            asked = form.get("scope", "").split()
             if not set(asked) <= set(self._refresh.get(token, asked)):
                 return error("invalid_scope")
             scopes = self._spend_refresh_token(token)

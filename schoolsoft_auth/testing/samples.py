@@ -14,7 +14,9 @@ SUBJECTS = ["Matematik", "Svenska", "Engelska", "Biologi", "Historia", "Idrott o
 DISHES = ["Köttbullar med potatis", "Fiskgratäng", "Linsgryta med ris", "Ärtsoppa", "Pasta"]
 DOWNLOAD = b"A sample attachment.\n"
 # The `fileid`, name and content of a sample file whose name is not ASCII.
-HOMEWORK_ID, HOMEWORK_NAME, HOMEWORK = "901", "läxa.pdf", b"Sample homework.\n"
+HOMEWORK_ID = "901"
+HOMEWORK_NAME = "läxa.pdf"
+HOMEWORK = b"Sample homework.\n"
 # The `fileid` of a file that nobody may download.
 REFUSED_FILE_ID = "902"
 # The lessons that differ from the rest, by (dayId, hour). They replace ordinary lessons, so a week

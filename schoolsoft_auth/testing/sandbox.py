@@ -117,7 +117,8 @@ class Sandbox(BaseSandbox):
         username = username.username if isinstance(username, Person) else username
         page, _, query = url.partition("?")
         slug = page.removeprefix(f"{self.url}/").partition("/")[0]
-        if (person := self._find(slug, username)) is None:
+        person = self._find(slug, username)
+        if person is None:
             raise ValueError(f"The sandbox has no {username!r} at {slug!r}.")
         return self._return_address(person, dict(parse_qsl(query)))
 
@@ -149,7 +150,9 @@ class Sandbox(BaseSandbox):
         step, handler = routes.get(path, ("data", self._data))
         if (call.query or call.json).get("grantType") == "refresh_token":
             step = "refresh"
-        return step, functools.partial(handler, slug) if slug in self._slugs() else self._not_found
+        if slug not in self._slugs():
+            return step, self._not_found
+        return step, functools.partial(handler, slug)
 
     def _school_list(self, call: Call) -> Reply:
         return Reply(
@@ -162,10 +165,12 @@ class Sandbox(BaseSandbox):
     def _password(self, slug: str, call: Call) -> Reply:
         if call.method != {"query": "GET", "json": "POST"}[self.dialect]:
             return Reply(b"", 405)
-        fields = call.query if self.dialect == "query" else call.json
-        expected = (
-            {"lang": "2"} if self.dialect == "query" else {"response_type": "code", "orgid": slug}
-        )
+        if self.dialect == "query":
+            fields = call.query
+            expected = {"lang": "2"}
+        else:
+            fields = call.json
+            expected = {"response_type": "code", "orgid": slug}
         if not _is_authorization(fields) or not expected.items() <= fields.items():
             return self._malformed()
         if fields.get("client_id") != "eApp" or not _is_address(fields["redirect_uri"]):
@@ -213,13 +218,10 @@ class Sandbox(BaseSandbox):
             grant = self._spend_refresh_token(token)
             refused = refusal(NO_CODE)
         elif fields.get("grantType") == "code":
-            verifier = fields.get(
-                "codeVerifier" if self.dialect == "query" else "code_verifier", ""
-            )
-            grant, refused = (
-                self._spend_code(fields.get("code", ""), verifier),
-                refusal(NO_CODE, 404),
-            )
+            verifier_field = "codeVerifier" if self.dialect == "query" else "code_verifier"
+            verifier = fields.get(verifier_field, "")
+            grant = self._spend_code(fields.get("code", ""), verifier)
+            refused = refusal(NO_CODE, 404)
         else:
             return self._malformed()
         if grant is None or grant[0].school != slug:
@@ -233,27 +235,27 @@ class Sandbox(BaseSandbox):
         access, refresh = self._issue_tokens(
             grant, f"{_base64({'alg': 'none'})}.{_base64(claims)}."
         )
-        kind, expires = (
-            ("type", "expires") if self.dialect == "query" else ("token_type", "expires_in")
-        )
-        body = {"access_token": access, kind: "Bearer", expires: self.lifetime}
-        return Reply(body | ({"refresh_token": refresh} if self.gives_refresh_tokens else {}))
+        if self.dialect == "query":
+            body = {"access_token": access, "type": "Bearer", "expires": self.lifetime}
+        else:
+            body = {"access_token": access, "token_type": "Bearer", "expires_in": self.lifetime}
+        if self.gives_refresh_tokens:
+            body["refresh_token"] = refresh
+        return Reply(body)
 
     def _cookies_by_headers(self, slug: str, call: Call) -> Reply:
         if self.dialect != "query" or call.method != "GET":
             return self._not_found(call)
-        person, landing = (
-            self._person(slug, call.headers["token"]),
-            call.headers["redirecturl"] or f"{self.url}/{slug}/react/",
-        )
+        person = self._person(slug, call.headers["token"])
+        landing = call.headers["redirecturl"] or f"{self.url}/{slug}/react/"
         if (
             person
             and call.path.endswith(IN_PATH[person.role])
             and landing.startswith(f"{self.url}/{slug}/")
             and (call.headers["userOS"], call.headers["language"]) == ("android", "sw")
-            and (cookies := self._open_session(person, call))
         ):
-            return redirect(landing, headers=cookies)
+            if cookies := self._open_session(person, call):
+                return redirect(landing, headers=cookies)
         return redirect(f"{self.url}/{slug}/react/#/login?error=other")
 
     def _cookies_by_bearer(self, slug: str, call: Call) -> Reply:
@@ -270,13 +272,15 @@ class Sandbox(BaseSandbox):
         return Reply(session[0].as_session()) if session else Reply(b"", 401)
 
     def _parent(self, slug: str, call: Call) -> Reply:
-        if (person := self._person(slug, call.bearer)) is None:
+        person = self._person(slug, call.bearer)
+        if person is None:
             return Reply(b"", 401)
         return Reply(person.as_parent()) if person.role == "guardian" else refusal(NO_USER, 404)
 
     def _data(self, slug: str, call: Call) -> Reply:
         path = call.path.lstrip("/").partition("/")[2].strip("/")
-        person, session = self._person(slug, call.bearer), self._session_of(slug, call)
+        person = self._person(slug, call.bearer)
+        session = self._session_of(slug, call)
         if not (person or session):
             is_page = path.endswith(".jsp")
             return redirect(f"/{slug}/jsp/Login.jsp", 302) if is_page else Reply(b"", 401)
