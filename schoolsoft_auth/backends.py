@@ -180,7 +180,8 @@ def get_backend() -> tuple[SchoolSoftBackend, str]:
     Raise ImproperlyConfigured if it is not in AUTHENTICATION_BACKENDS.
     """
     for path in settings.AUTHENTICATION_BACKENDS:
-        if isinstance(backend := load_backend(path), SchoolSoftBackend):
+        backend = load_backend(path)
+        if isinstance(backend, SchoolSoftBackend):
             return backend, path
     raise ImproperlyConfigured("AUTHENTICATION_BACKENDS has no SchoolSoftBackend.")
 

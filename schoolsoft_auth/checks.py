@@ -106,7 +106,8 @@ def check_settings(**kwargs: Any) -> list[CheckMessage]:
 
 
 def _check_groups() -> list[CheckMessage]:
-    found, allowed = [], conf.SCHOOLS
+    found = []
+    allowed = conf.SCHOOLS
     for key in conf.GROUPS:
         if isinstance(key, School) and key.slug not in (ANY, *(e.slug for e in allowed.named)):
             roles = difflib.get_close_matches(key.slug.replace("parent", "guardian"), ROLES, 1, 0.8)
@@ -134,14 +135,17 @@ def check_backend(**kwargs: Any) -> list[CheckMessage]:
     """Return messages if the backend is missing, is not last, or cannot create users."""
     paths = settings.AUTHENTICATION_BACKENDS
     hint = f"Put {BACKEND!r} last in AUTHENTICATION_BACKENDS."
-    if (position := _position(BACKEND, paths)) is None:
+    position = _position(BACKEND, paths)
+    if position is None:
         return [_message("E012", "SchoolSoftBackend is not installed.", hint)]
     found = []
     if position != len(paths) - 1:
         text = "While SchoolSoft is down, the backends after SchoolSoftBackend are not tried."
         found.append(_message("W001", text, hint))
     hook = import_string(paths[position]).get_or_create_user
-    if hook is SchoolSoftBackend.get_or_create_user and (names := users.unfillable_fields()):
+    if hook is not SchoolSoftBackend.get_or_create_user:
+        return found
+    if names := users.unfillable_fields():
         text = f"SchoolSoft has no value for these fields of the user model: {', '.join(names)}."
         hint = "Subclass SchoolSoftBackend and override get_or_create_user()."
         found.append(_message("E015", text, hint))
@@ -167,7 +171,10 @@ def check_urls(**kwargs: Any) -> list[CheckMessage]:
     """Return a warning if another URL pattern has the same path as one of this app's."""
     if not getattr(settings, "ROOT_URLCONF", None):
         return []
-    ours = {path: route for route in urls.urlpatterns if (path := _path(f"{TAG}:{route.name}"))}
+    ours = {}
+    for route in urls.urlpatterns:
+        if path := _path(f"{TAG}:{route.name}"):
+            ours[path] = route
     clashes = {
         path
         for path, route in ours.items()
@@ -219,7 +226,8 @@ def check_site(**kwargs: Any) -> list[CheckMessage]:
     if router.db_for_write(get_user_model()) != router.db_for_write(SchoolSoftAccount):
         text = "Users and SchoolSoft accounts are in different databases, so they cannot be joined."
         found.append(_message("W012", text, "Route schoolsoft_auth to the users' database."))
-    cache, throttled = caches["default"], getattr(settings, "SCHOOLSOFT_THROTTLE", {}) is not None
+    cache = caches["default"]
+    throttled = getattr(settings, "SCHOOLSOFT_THROTTLE", {}) is not None
     if throttled and isinstance(cache, DatabaseCache):
         model = getattr(cache, "cache_model_class", None)
         database = connections[router.db_for_write(model) if model else "default"]
@@ -251,10 +259,11 @@ def check_deployment(**kwargs: Any) -> list[CheckMessage]:
     """Return warnings for settings that are fine in development, but unsafe in production."""
     found = []
     throttled = getattr(settings, "SCHOOLSOFT_THROTTLE", {}) is not None
-    if throttled and (problem := _cache_problem()):
-        text = f"The default cache {problem}, so the sign-in throttle leaks."
-        hint = "Use Redis, Memcached, or the database cache with MAX_ENTRIES of 100000 or more."
-        found.append(_message("W005", text, hint))
+    if throttled:
+        if problem := _cache_problem():
+            text = f"The default cache {problem}, so the sign-in throttle leaks."
+            hint = "Use Redis, Memcached, or the database cache with MAX_ENTRIES of 100000 or more."
+            found.append(_message("W005", text, hint))
     if not getattr(settings, "SCHOOLSOFT_ENCRYPTION_KEYS", None):
         text = "The encryption keys are derived from SECRET_KEY: replace that, and tokens are lost."
         found.append(_message("W006", text, f"Set SCHOOLSOFT_ENCRYPTION_KEYS, from: {NEW_KEY}"))

@@ -23,7 +23,8 @@ class SchoolSoftClient:
     def __init__(
         self, loader: GrantLoader[SchoolSoftAccount], student_id: str | None = None
     ) -> None:
-        self._loader, self._student_id = loader, student_id
+        self._loader = loader
+        self._student_id = student_id
 
     def __bool__(self) -> bool:
         return self.account is not None
@@ -55,13 +56,17 @@ class SchoolSoftClient:
     @property
     def children(self) -> list[Child]:
         """A guardian's children at schools in SCHOOLSOFT_SCHOOLS. It is empty for anyone else."""
-        if children := self.account.children if self.account else []:
+        if not self.account:
+            return []
+        children = self.account.children
+        if children:
             self._loader.mark_response_private()
         return children
 
     def for_child(self, student_id: int | str) -> "SchoolSoftClient":
         """Return a client for one of a guardian's children. Raise NotAllowed for any other id."""
-        client, account = SchoolSoftClient(self._loader, str(student_id)), self.account
+        client = SchoolSoftClient(self._loader, str(student_id))
+        account = self.account
         if not (account and account.children_json):
             # If there is no account, or its tokens are erased, require() raises
             # ReauthenticationRequired. Without this, get_child() would raise a misleading

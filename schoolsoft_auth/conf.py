@@ -45,9 +45,11 @@ class Settings:
     @property
     def SCHOOLS(self) -> AllowList:
         """The schools whose students and guardians may sign in."""
-        value, cached = _get("SCHOOLS", None), self._schools
+        value = _get("SCHOOLS", None)
+        cached = self._schools
         if cached is None or value is not cached[0] or value != cached[1]:
-            cached = self._schools = value, _copy(value), _allow_list(value)
+            cached = (value, _copy(value), _allow_list(value))
+            self._schools = cached
         return cached[2]
 
     @property
@@ -63,7 +65,8 @@ class Settings:
     @property
     def OTHER_FORMS(self) -> bool:
         """Whether login forms other than this app's may send a password to SchoolSoft."""
-        if not isinstance(value := _get("OTHER_FORMS", True), bool):
+        value = _get("OTHER_FORMS", True)
+        if not isinstance(value, bool):
             raise _error("OTHER_FORMS", f"cannot be {value!r}")
         return value
 
@@ -129,7 +132,8 @@ class Settings:
     @property
     def TIMEOUT(self) -> float:
         """The time limit for one whole HTTP call, in seconds."""
-        if not (value := _seconds("TIMEOUT", 10)):
+        value = _seconds("TIMEOUT", 10)
+        if not value:
             raise _error("TIMEOUT", "cannot be 0")
         return value
 
@@ -149,7 +153,8 @@ class Settings:
         for key, number in value.items():
             if key not in [field.name for field in fields(ThrottleLimits)]:
                 raise _error("THROTTLE", f"has the unknown key {key!r}")
-            if type(number) is not int or number < (0 if key == "proxies" else 1):
+            minimum = 0 if key == "proxies" else 1
+            if type(number) is not int or number < minimum:
                 raise _error("THROTTLE", f"cannot have {number!r} for {key!r}")
         return ThrottleLimits(**value)
 
@@ -196,7 +201,8 @@ def _strings(name: str, value: object) -> Sequence[str]:
 
 
 def _entry(name: str, value: object) -> School:
-    if (entry := parse_entry(value)) is None:
+    entry = parse_entry(value)
+    if entry is None:
         raise _error(name, f"has the malformed entry {value!r}")
     return entry
 

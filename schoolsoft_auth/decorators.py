@@ -50,12 +50,14 @@ async def aensure_credentials(request: Any, cookies: bool) -> None:
 def _wrap(view: Any, cookies: bool) -> Any:
     def wrapper(request: Any, *args: Any, **kwargs: Any) -> Any:
         ensure_credentials(request, cookies)
-        page_cache.allow_caching_if_public(response := view(request, *args, **kwargs))
+        response = view(request, *args, **kwargs)
+        page_cache.allow_caching_if_public(response)
         return response
 
     async def awrapper(request: Any, *args: Any, **kwargs: Any) -> Any:
         await aensure_credentials(request, cookies)
-        page_cache.allow_caching_if_public(response := await view(request, *args, **kwargs))
+        response = await view(request, *args, **kwargs)
+        page_cache.allow_caching_if_public(response)
         return response
 
     wrapped: Any = functools.wraps(view)(awrapper if iscoroutinefunction(view) else wrapper)

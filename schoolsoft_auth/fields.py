@@ -17,7 +17,8 @@ if TYPE_CHECKING:
     TextField = models.TextField[str, str]
     CharField = models.CharField[str, str]
 else:
-    TextField, CharField = models.TextField, models.CharField
+    TextField = models.TextField
+    CharField = models.CharField
 
 
 class Unreadable(str):

@@ -131,9 +131,10 @@ class SchoolForm(forms.Form):
         self.fields["school"].widget = self._school_widget(self.known_school)
         roles = [choice for choice in Role.choices if choice[0] in conf.ROLES]
         self.fields["role"].initial = roles[0][0]
-        self.fields["role"].widget = (
-            forms.RadioSelect(choices=roles) if len(roles) > 1 else forms.HiddenInput()
-        )
+        if len(roles) > 1:
+            self.fields["role"].widget = forms.RadioSelect(choices=roles)
+        else:
+            self.fields["role"].widget = forms.HiddenInput()
 
     @cached_property
     def school_label(self) -> str:

@@ -299,7 +299,8 @@ class Grant(SecretsModel):
         """Return a Q object for each status, except UNREADABLE, which SQL cannot detect."""
         now = timezone.now()
         soon = now + timedelta(seconds=conf.REFRESH_MARGIN)
-        active, live = Q(state=Lifecycle.ACTIVE), Q(expires_at__gt=now)
+        active = Q(state=Lifecycle.ACTIVE)
+        live = Q(expires_at__gt=now)
         return {
             Status.VALID: active & Q(expires_at__gt=soon),
             Status.EXPIRING: active & live & Q(expires_at__lte=soon),
@@ -326,9 +327,8 @@ class Grant(SecretsModel):
     @classmethod
     def token_fields(cls, tokens: Tokens) -> Changes:
         """Return the field values that store new tokens, and clear any error and any lock."""
-        expiry = datetime.fromtimestamp(
-            time.time() + tokens.lifetime, UTC if settings.USE_TZ else None
-        )
+        zone = UTC if settings.USE_TZ else None
+        expiry = datetime.fromtimestamp(time.time() + tokens.lifetime, zone)
         return {
             "access_token": tokens.access_token,
             "refresh_token": tokens.refresh_token,

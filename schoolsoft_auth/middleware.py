@@ -33,12 +33,13 @@ class SchoolSoftMiddleware:
         self.is_async = iscoroutinefunction(get_response)
         if self.is_async:
             markcoroutinefunction(self)
-        # Give Django async versions of these hooks under ASGI. It would otherwise run the sync
-        # versions in a thread on every request.
-        self.process_view = self._aprocess_view if self.is_async else self._process_view
-        self.process_template_response = (
-            self._abefore_render if self.is_async else self._before_render
-        )
+            # Give Django async versions of these hooks under ASGI. It would otherwise run the sync
+            # versions in a thread on every request.
+            self.process_view: Callable[..., Any] = self._aprocess_view
+            self.process_template_response: Callable[..., Any] = self._abefore_render
+        else:
+            self.process_view = self._process_view
+            self.process_template_response = self._before_render
 
     def __call__(self, request: HttpRequest) -> Any:
         """Return the response, after running the work that was deferred until the view ended."""
@@ -57,7 +58,8 @@ class SchoolSoftMiddleware:
             deferred.run()
 
     async def _acall(self, request: HttpRequest) -> Any:
-        deferred, response = after_view.Queue(), None
+        deferred = after_view.Queue()
+        response = None
         try:
             with after_view.using(deferred), _prepare_request(request) as cache_policy:
                 if _must_reject_session(request):
@@ -99,7 +101,8 @@ class SchoolSoftMiddleware:
         framework has its own Request object with its own flag, which middleware can reach only
         through the response.
         """
-        if (policy := page_cache.current_policy.get()) and policy.is_private:
+        policy = page_cache.current_policy.get()
+        if policy and policy.is_private:
             policy.mark_private(getattr(response, "renderer_context", {}).get("request"))
             policy.allow_caching_if_public(response)
         return response
@@ -120,7 +123,8 @@ def _prepare_request(request: Any) -> Iterator[page_cache.CachePolicy]:
 
     Also make `request.user` check, when it is first loaded, that the session is still valid.
     """
-    page_cache.current_policy.set(cache_policy := page_cache.CachePolicy(request))
+    cache_policy = page_cache.CachePolicy(request)
+    page_cache.current_policy.set(cache_policy)
     sessions.verify_user_lazily(request)
     request.schoolsoft = client_for_request(request)
     if request.method == "POST":

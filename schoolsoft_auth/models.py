@@ -44,7 +44,8 @@ def server_for(school: School, role: str = "student", dialect: str = "query") ->
 
 def allowed_children(slug: str, children: Iterable[Child]) -> list[Child]:
     """Return the children who attend a school in SCHOOLSOFT_SCHOOLS, without duplicates."""
-    allowed, found = conf.SCHOOLS, dict[int, Child]()
+    allowed = conf.SCHOOLS
+    found: dict[int, Child] = {}
     for child in children:
         if School(slug, child.org_id) in allowed:
             found.setdefault(child.student_id, child)

@@ -40,7 +40,8 @@ def hide_locals(function: F) -> F:
     """
 
     def wrapper(*args: Any, **kwargs: Any) -> Any:
-        outer, given = sys.exception(), _Arguments(args, kwargs)
+        outer = sys.exception()
+        given = _Arguments(args, kwargs)
         del args, kwargs
         try:
             return function(*given.args, **given.kwargs)
@@ -49,7 +50,8 @@ def hide_locals(function: F) -> F:
             raise
 
     async def awrapper(*args: Any, **kwargs: Any) -> Any:
-        outer, given = sys.exception(), _Arguments(args, kwargs)
+        outer = sys.exception()
+        given = _Arguments(args, kwargs)
         del args, kwargs
         try:
             return await function(*given.args, **given.kwargs)

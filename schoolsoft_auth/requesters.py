@@ -17,7 +17,8 @@ class Requester(enum.Enum):
 
 def classify(request: HttpRequest) -> Requester:
     """Return who sent the request."""
-    headers, accept = request.headers, request.headers.get("Accept", "")
+    headers = request.headers
+    accept = headers.get("Accept", "")
     if "HX-History-Restore-Request" in headers:
         # The user pressed Back. Only htmx 2 sends HX-Current-URL here. Treat its request as a page
         # load, because it follows a redirect but ignores the headers of an error response.

@@ -30,8 +30,9 @@ def error_response(request: HttpRequest, error: SchoolSoftError) -> HttpResponse
     # If a Turbo frame sent the request, use the page that contains the frame as `next`. The frame's
     # own URL gives only a fragment.
     frame_page = requesters.turbo_frame_page(request)
-    if (error.redirects_to_login or frame_page) and (url := _sign_in_url(request, error)):
-        return _with_headers(redirect_to_login(frame_page or here, url), None)
+    if error.redirects_to_login or frame_page:
+        if url := _sign_in_url(request, error):
+            return _with_headers(redirect_to_login(frame_page or here, url), None)
     return error_page(request, error, frame_page or (here if request.method == "GET" else ""))
 
 
@@ -100,11 +101,13 @@ def csrf_failure_page(request: HttpRequest, route: str) -> HttpResponse:
     """
     asked = RedirectURLMixin()
     asked.request = request  # type: ignore[attr-defined]
-    target, user = asked.get_redirect_url(), request.user
+    target = asked.get_redirect_url()
+    user = request.user
     form_url = page_urls.own_url(route) if route else ""
     if form_url and target:
         form_url += f"?{urlencode({'next': target})}"
-    if (requester := requesters.classify(request)) is not Requester.PAGE:
+    requester = requesters.classify(request)
+    if requester is not Requester.PAGE:
         reply = _with_headers(JsonResponse({"error": "csrf_failed"}, status=403), None)
         return _for_htmx(reply, form_url) if requester is Requester.HTMX else reply
     context = {
@@ -148,7 +151,8 @@ def _for_htmx(response: HttpResponse, destination: str) -> HttpResponse:
     They tell htmx not to show the response's body. If `destination` is set, they also tell htmx to
     load that URL.
     """
-    response["HX-Reswap"], response["HX-Push-Url"] = "none", "false"
+    response["HX-Reswap"] = "none"
+    response["HX-Push-Url"] = "false"
     if destination:
         response["HX-Redirect"] = iri_to_uri(destination)
     return response

@@ -31,7 +31,10 @@ class School:
 def parse(text: str) -> School | None:
     """Return the school for text such as "engelska" or "engelska:18", or None if it is invalid."""
     match = _ENTRY.fullmatch(text.strip())
-    return School(match[1].lower(), int(match[2]) if match[2] else None) if match else None
+    if not match:
+        return None
+    org_id = int(match[2]) if match[2] else None
+    return School(match[1].lower(), org_id)
 
 
 def parse_entry(text: object) -> School | None:
