@@ -1,5 +1,6 @@
 """The manual and the code name the same things."""
 
+import ast
 import re
 
 from django.core.management import get_commands, load_command_class
@@ -72,12 +73,16 @@ def test_the_log_lines_in_troubleshooting_are_in_the_source():
     assert (len(lines) > 20, [line for line in lines if line not in source]) == (True, [])
 
 
-def test_every_private_hook_is_listed_with_its_test():
-    listed = re.findall(r"`(test_\w+)`", (ROOT / "docs/architecture.md").read_text())
-    source = (ROOT / "tests/test_private_hooks.py").read_text()
-    assert set(re.findall(r"(?m)^def (test_\w+)", source)) <= set(listed)
-    everything = "".join(path.read_text() for path in (ROOT / "tests").rglob("*.py"))
-    assert [name for name in listed if f"def {name}(" not in everything] == []
+def test_every_private_hooks_test_says_what_is_used_where_and_why():
+    module = ast.parse((ROOT / "tests/test_private_hooks.py").read_text())
+    docstrings = {
+        node.name: ast.get_docstring(node) or ""
+        for node in module.body
+        if isinstance(node, ast.FunctionDef) and node.name.startswith("test_")
+    }
+    form = re.compile(r"Hook: .+\n\nUsed in `.+`\sto\s.+", re.S)
+    assert len(docstrings) > 30
+    assert [name for name, text in docstrings.items() if not form.match(text)] == []
 
 
 def test_the_sample_test_for_contributors_passes(schoolsoft, student, client):

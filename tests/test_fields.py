@@ -127,6 +127,10 @@ def test_save_and_delete_signals_show_no_secret_that_differs_from_the_row(grant_
 
 @pytest.mark.skipif(not hasattr(models, "FETCH_PEERS"), reason="needs Django 6.1")
 def test_fields_that_fetch_peers_has_loaded_are_not_written_back(schoolsoft):
+    """Hook: overriding `DeferredAttribute.fetch_many()`.
+
+    Used in `saving` to tell a field that Django 6.1 has loaded from a changed one.
+    """
     users = [schoolsoft.sign_in(username=name) for name in ("student", "sibling")]
     accounts = list(SchoolSoftAccount.objects.only("user").fetch_mode(models.FETCH_PEERS))
     assert all([accounts[0].refresh_token, accounts[0].revision, accounts[0].expires_at])

@@ -1,7 +1,7 @@
 """One test for each private or undocumented part of a library that the app relies on.
 
-If one of these fails after an upgrade, the library has changed that hook. docs/architecture.md
-lists the hooks and the modules that use them.
+If one of these fails after an upgrade, the library has changed that hook. Each test's docstring
+names the hook, the module that uses it and the reason. docs/architecture.md has the fallbacks.
 """
 
 import http.client
@@ -107,11 +107,20 @@ def get_school_list(sandbox, **options):
 
 
 def test_precompiled_user_query_loads_the_user_and_account(student, local_user):
+    """Hook: `Query.get_compiler()`.
+
+    Used in `storage/queries` to compile the user's query once.
+    """
     assert (load_user(student.pk), load_user(local_user.pk)) == (student, local_user)
     assert load_user(student.pk)._schoolsoft_school == "sandbox"
 
 
 def test_precompiled_account_query_converts_values_as_the_orm_does(student):
+    """Hook: `get_db_converters()`, `Field.get_col()`, `ops.quote_name()`.
+
+    Used in `storage/queries` to load an account from a raw row.
+    """
+
     def values(account):
         found = [getattr(account, field.attname) for field in account._meta.fields]
         return [(type(value), value) for value in found]
@@ -120,6 +129,10 @@ def test_precompiled_account_query_converts_values_as_the_orm_does(student):
 
 
 def test_orm_runs_on_a_second_connection_inside_the_block(local_user):
+    """Hook: `connections.create_connection()`, assigning `connections[alias]`.
+
+    Used in `storage/connections` to run the ORM on a second connection.
+    """
     # The user is not committed, so only the test's own connection can see them.
     with ConnectionState.capture("default").second_connection():
         assert not User.objects.exists()
@@ -127,6 +140,10 @@ def test_orm_runs_on_a_second_connection_inside_the_block(local_user):
 
 
 def test_second_connection_autocommits_and_bypasses_the_pool(db, monkeypatch):
+    """Hook: `connection.settings_dict`.
+
+    Used in `storage/connections` to make that connection autocommit, outside the pool.
+    """
     configured = connections.settings["default"]
     monkeypatch.setitem(configured, "AUTOCOMMIT", False)
     monkeypatch.setitem(configured, "OPTIONS", {**configured["OPTIONS"], "pool": True})
@@ -137,6 +154,10 @@ def test_second_connection_autocommits_and_bypasses_the_pool(db, monkeypatch):
 
 @pytest.mark.django_db(transaction=True)
 def test_open_transaction_is_detected():
+    """Hook: `connection.in_atomic_block`, `.connection`.
+
+    Used in `storage/connections` to detect a transaction.
+    """
     connection.close()
     assert not in_transaction("default")
     assert connection.connection is None
@@ -146,6 +167,10 @@ def test_open_transaction_is_detected():
 
 
 def test_key_rotation_rewrites_every_row_with_raw_sql(schoolsoft, student, settings):
+    """Hook: `connection.features`, `_meta.local_fields`.
+
+    Used in `schoolsoft_rotate_keys` to skip locked rows.
+    """
     schoolsoft.sign_in(username="sibling")
     tokens = set(accounts.values_list("access_token"))
     settings.SCHOOLSOFT_ENCRYPTION_KEYS = ["A" * 43 + "="]
@@ -156,6 +181,10 @@ def test_key_rotation_rewrites_every_row_with_raw_sql(schoolsoft, student, setti
 
 
 def test_unapplied_migration_is_reported(db):
+    """Hook: `MigrationExecutor`.
+
+    Used in `management/doctor/site` to report unapplied migrations.
+    """
     assert database_problem() == ""
     with connection.cursor() as cursor:
         cursor.execute("DELETE FROM django_migrations WHERE app = 'schoolsoft_oauth2'")
@@ -166,6 +195,10 @@ def test_unapplied_migration_is_reported(db):
 
 
 def test_pickled_account_has_no_tokens_and_reloads_them(student):
+    """Hook: `Model.__getstate__()`.
+
+    Used in `saving` to keep tokens out of pickles.
+    """
     account = accounts.get()
     pickled = pickle.dumps(account)
     assert account.access_token.encode() not in pickled
@@ -173,6 +206,10 @@ def test_pickled_account_has_no_tokens_and_reloads_them(student):
 
 
 def test_token_deleted_from_the_instance_dict_is_deferred_during_save(student):
+    """Hook: deferring a field by deleting it from `__dict__`.
+
+    Used in `saving` to hide a new token from signal receivers.
+    """
     seen = []
 
     def audit(instance, **kwargs):
@@ -189,6 +226,10 @@ def test_token_deleted_from_the_instance_dict_is_deferred_during_save(student):
 
 
 def test_encrypted_field_can_be_copied_from_a_column_or_subquery(student):
+    """Hook: `Col`, `sql.Query`.
+
+    Used in `fields` to allow copying between encrypted columns.
+    """
     token = accounts.get().access_token
     query = accounts.values("access_token")
     for source in (models.F("access_token"), models.Subquery(query), query):
@@ -200,6 +241,10 @@ def test_encrypted_field_can_be_copied_from_a_column_or_subquery(student):
 
 
 def test_encrypted_field_accepts_only_an_empty_database_default():
+    """Hook: `DatabaseDefault`.
+
+    Used in `fields` to allow an empty `db_default`.
+    """
     empty = EncryptedTextField(db_default=models.Value(""))
     plain = EncryptedTextField(db_default=models.Value("plain"))
     empty.get_db_prep_save(empty.get_default(), connection)
@@ -208,17 +253,29 @@ def test_encrypted_field_accepts_only_an_empty_database_default():
 
 
 def test_encrypted_field_can_only_be_compared_with_an_empty_string(student):
+    """Hook: `Lookup.get_prep_lookup()`.
+
+    Used in `fields` to refuse a comparison that cannot match.
+    """
     assert accounts.exclude(access_token="").count() == 1
     with pytest.raises(FieldError, match="can only be compared"):
         accounts.filter(access_token="token")
 
 
 def test_subject_column_distinguishes_accented_letters(student):
+    """Hook: `Field.db_parameters()`.
+
+    Used in `fields` to set a binary collation on MariaDB.
+    """
     accounts.update(subject="åsa")
     assert [accounts.filter(subject=name).count() for name in ("åsa", "asa")] == [1, 0]
 
 
 def test_signal_is_sent_with_the_concrete_model_as_sender(student):
+    """Hook: `_meta.concrete_model`.
+
+    Used in `signals` to choose the sender.
+    """
     senders = []
 
     def receive(sender, **kwargs):
@@ -233,12 +290,21 @@ def test_signal_is_sent_with_the_concrete_model_as_sender(student):
 
 
 def test_profile_value_that_another_user_has_is_not_copied(student, local_user):
+    """Hook: `_meta.constraints`, `_meta.unique_together`.
+
+    Used in `accounts/users` to check that a unique value is free.
+    """
     field = User._meta.get_field("username")
     assert not users._set_if_valid(student, field, local_user.username)
     assert users._set_if_valid(student, field, "unused")
 
 
 def test_required_user_fields_are_told_from_those_that_fill_themselves(monkeypatch):
+    """Hook: `_meta.concrete_fields`, `Field.db_returning`, `empty_strings_allowed`,
+    `has_db_default()`.
+
+    Used in `accounts/users` to find required user fields.
+    """
     birthday = models.DateField(name="birthday")
     others = [
         models.TextField(name="notes"),
@@ -265,6 +331,10 @@ def test_required_user_fields_are_told_from_those_that_fill_themselves(monkeypat
 def test_ended_session_is_rejected_if_earlier_middleware_loaded_its_user(
     linked, client, settings, middleware
 ):
+    """Hook: `request._cached_user`, `_acached_user`.
+
+    Used in `accounts/sessions` to notice that earlier middleware loaded the user.
+    """
     add_middleware_before_ours(settings, middleware)
     # A test client loads the middleware once, so this needs a new one.
     browser = Client()
@@ -275,12 +345,20 @@ def test_ended_session_is_rejected_if_earlier_middleware_loaded_its_user(
 
 
 def test_request_user_is_not_one_lazy_object_inside_another(student, client):
+    """Hook: `SimpleLazyObject._wrapped`.
+
+    Used in `accounts/sessions` to avoid nested lazy objects.
+    """
     assert type(client.get("/who/").wsgi_request.user._wrapped) is User
 
 
 def test_session_is_verified_only_if_the_user_came_from_it(
     linked, client, settings, django_assert_num_queries
 ):
+    """Hook: `session.accessed`.
+
+    Used in `accounts/sessions` to skip the check if the user is not from the session.
+    """
     add_middleware_before_ours(settings, authenticate_without_session)
     browser = Client()
     browser.cookies = client.cookies
@@ -291,6 +369,10 @@ def test_session_is_verified_only_if_the_user_came_from_it(
 
 
 def test_callback_fails_cleanly_if_its_session_is_deleted_meanwhile(schoolsoft, client, settings):
+    """Hook: the session's `UpdateError`.
+
+    Used in `signin/pending` to handle a session deleted during a callback.
+    """
     # This engine still reads the session from the cache after its row is gone.
     settings.SESSION_ENGINE = "django.contrib.sessions.backends.cached_db"
     callback = schoolsoft.approve(client.post("/accounts/start/")["Location"])
@@ -301,6 +383,10 @@ def test_callback_fails_cleanly_if_its_session_is_deleted_meanwhile(schoolsoft, 
 
 
 def test_pending_sign_ins_fit_in_a_signed_cookie_session(schoolsoft, client, settings):
+    """Hook: `session.encode()`.
+
+    Used in `signin/pending` to keep a cookie session small enough.
+    """
     settings.SESSION_ENGINE = "django.contrib.sessions.backends.signed_cookies"
     for _ in range(8):
         client.post("/accounts/start/", {"next": f"/{get_random_string(1000)}/"})
@@ -308,11 +394,19 @@ def test_pending_sign_ins_fit_in_a_signed_cookie_session(schoolsoft, client, set
 
 
 def test_sign_in_records_the_backend_that_django_loads(schoolsoft, client):
+    """Hook: `auth.load_backend()`, `BACKEND_SESSION_KEY`.
+
+    Used in `backends`, `accounts/` to find a session's backend.
+    """
     log_in(client)
     assert client.session[BACKEND_SESSION_KEY] == "schoolsoft_auth.backends.SchoolSoftBackend"
 
 
 def test_cache_page_skips_a_response_that_used_credentials(schoolsoft, student, client):
+    """Hook: `request._cache_update_cache`.
+
+    Used in `tokens/page_cache` to stop `cache_page` from storing a response.
+    """
     assert client.get("/cached-time/").text == client.get("/cached-time/").text
     sibling = Client()
     schoolsoft.sign_in(sibling, "sibling")
@@ -320,6 +414,10 @@ def test_cache_page_skips_a_response_that_used_credentials(schoolsoft, student, 
 
 
 def test_only_a_csrf_failure_gets_the_csrf_failure_page(db, client):
+    """Hook: `request.csrf_processing_done`, `view.csrf_exempt`.
+
+    Used in `middleware` to recognise a CSRF failure.
+    """
     strict = Client(enforce_csrf_checks=True)
     assert "schoolsoft_auth/stale.html" in [t.name for t in strict.post("/protected/").templates]
     assert client.post("/protected/").text == "The view's own page."
@@ -327,6 +425,10 @@ def test_only_a_csrf_failure_gets_the_csrf_failure_page(db, client):
 
 
 def test_csrf_failure_page_keeps_only_a_safe_next_url(schoolsoft):
+    """Hook: `RedirectURLMixin`.
+
+    Used in `responses`, `views/` to validate `next`.
+    """
     browser = Client(enforce_csrf_checks=True)
     assert "lessons" in log_in(browser, next="/lessons/").text
     assert "lessons" not in log_in(browser, next="https://other.example/lessons/").text
@@ -334,6 +436,10 @@ def test_csrf_failure_page_keeps_only_a_safe_next_url(schoolsoft):
 
 @pytest.mark.skipif(django.VERSION < (6,), reason="Django has this middleware from 6.0")
 def test_pages_carry_the_nonce_of_djangos_content_security_policy(db, client, settings):
+    """Hook: `request._csp_nonce`.
+
+    Used in `templatetags/` to add Django 6's nonce without a context processor.
+    """
     from django.utils.csp import CSP
 
     settings.SECURE_CSP = {"script-src": [CSP.NONCE]}
@@ -345,6 +451,10 @@ def test_pages_carry_the_nonce_of_djangos_content_security_policy(db, client, se
 
 
 def test_error_reports_hide_passwords_posted_to_any_view(client):
+    """Hook: `request.sensitive_post_parameters`.
+
+    Used in `middleware` to hide passwords before a view runs.
+    """
     request = client.post("/free/", {"password": "secret", "name": "shown"}).wsgi_request
     reported = SafeExceptionReporterFilter().get_post_parameters(request)
     assert (reported["name"], "secret" in reported["password"]) == ("shown", False)
@@ -354,15 +464,27 @@ def test_error_reports_hide_passwords_posted_to_any_view(client):
 
 
 def test_admin_is_recognised_under_another_languages_prefix(rf):
+    """Hook: `get_language_from_path()`.
+
+    Used in `signin/policies` to recognise an admin URL with a language prefix.
+    """
     assert policies.is_admin_login(rf.get("/accounts/login/", {"next": "/sv/office/"}))
     assert not policies.is_admin_login(rf.get("/accounts/login/", {"next": "/sv/other/"}))
 
 
 def test_check_finds_a_view_hidden_behind_the_apps_url():
+    """Hook: `get_resolver().reverse_dict`.
+
+    Used in `checks` to find views that the app's URLs hide.
+    """
     assert "schoolsoft_auth.W010" in check_ids()
 
 
 def test_check_finds_the_database_of_a_database_cache(settings, monkeypatch):
+    """Hook: `DatabaseCache.cache_model_class`.
+
+    Used in `checks` to find the cache's database.
+    """
     backend = "django.core.cache.backends.db.DatabaseCache"
     settings.CACHES = {"default": {"BACKEND": backend, "LOCATION": "cache"}}
     monkeypatch.setitem(connection.settings_dict, "ATOMIC_REQUESTS", True)
@@ -370,6 +492,11 @@ def test_check_finds_the_database_of_a_database_cache(settings, monkeypatch):
 
 
 def test_admin_pages_show_counts_buttons_and_a_link_to_the_user(student, admin_client):
+    """Hook: `render_change_form()`, the `cl`, `original` and `show_save` context,
+    `admin.utils.quote()`.
+
+    Used in `admin/` to add counts, buttons and a link.
+    """
     url = "/admin/schoolsoft_auth/schoolsoftaccount/"
     assert [count for *_, count in admin_client.get(url).context["counts"]] == [1]
     page = admin_client.get(f"{url}{accounts.get().pk}/change/").text
@@ -379,18 +506,31 @@ def test_admin_pages_show_counts_buttons_and_a_link_to_the_user(student, admin_c
 
 
 def test_admin_counts_follow_the_search_but_not_the_status_filter(student, admin_client):
+    """Hook: `ChangeList.get_queryset(exclude_parameters=…)`, `get_filters_params()`, `query`,
+    `multi_page`, `result_list`.
+
+    Used in `admin/grants` to count within the search and the filters.
+    """
     url = "/admin/schoolsoft_auth/schoolsoftaccount/"
     assert admin_client.get(url, {"q": "nobody"}).context["counts"] == []
     assert admin_client.get(url, {"q": "sample", "status": "expired"}).context["counts"]
 
 
 def test_admin_asks_before_a_disconnect(student, admin_client):
+    """Hook: overriding `response_action()`; the posted `index` and `select_across`.
+
+    Used in `admin/actions` to ask before a disconnect.
+    """
     url = "/admin/schoolsoft_auth/schoolsoftaccount/"
     data = {"action": "disconnect", "_selected_action": 0, "index": 0, "select_across": 1}
     assert "Disconnect 1 SchoolSoft account?" in admin_client.post(url, data).text
 
 
 def test_admin_detail_page_keeps_the_lists_filters(student, admin_client):
+    """Hook: the `_changelist_filters` parameter.
+
+    Used in `admin/actions` to return to the filtered list.
+    """
     url = "/admin/schoolsoft_auth/schoolsoftaccount/"
     link = f"{url}{accounts.get().pk}/change/?_changelist_filters=q%3Dsample"
     assert link in admin_client.get(url, {"q": "sample"}).text
@@ -398,6 +538,10 @@ def test_admin_detail_page_keeps_the_lists_filters(student, admin_client):
 
 
 def test_admin_action_is_written_to_the_history(student, admin_client):
+    """Hook: `ModelAdmin.log_change()`.
+
+    Used in `admin/actions` to write the admin's history.
+    """
     url = "/admin/schoolsoft_auth/schoolsoftaccount/"
     pk = accounts.get().pk
     admin_client.post(url, {"action": "refresh_now", "_selected_action": pk})
@@ -409,6 +553,10 @@ def test_admin_action_is_written_to_the_history(student, admin_client):
 
 @pytest.mark.parametrize("fault", ["drip", "drip_headers"])
 def test_deadline_ends_a_reply_that_arrives_slowly(schoolsoft, fault):
+    """Hook: `pool.ConnectionCls`, overriding `_new_conn()`, a connection's `sock`.
+
+    Used in `http/adapter` to apply one deadline to the whole call.
+    """
     # Each byte arrives within the timeout, so only the deadline for the whole call can end it.
     schoolsoft.fail(how=fault)
     with pytest.raises(TimedOut):
@@ -416,6 +564,10 @@ def test_deadline_ends_a_reply_that_arrives_slowly(schoolsoft, fault):
 
 
 def test_idle_connection_is_not_reused(schoolsoft, monkeypatch):
+    """Hook: overriding `is_connected`.
+
+    Used in `http/adapter` to stop the reuse of an idle connection.
+    """
     get_school_list(schoolsoft)
     get_school_list(schoolsoft)
     monkeypatch.setattr(adapter, "MAX_IDLE", 0)
@@ -425,6 +577,11 @@ def test_idle_connection_is_not_reused(schoolsoft, monkeypatch):
 
 
 def test_query_reaches_the_server_but_not_http_client(schoolsoft, student, monkeypatch):
+    """Hook: overriding `request_url()`, `putrequest()` and `send()`; comparing `send` to detect a
+    fake connection class.
+
+    Used in `http/adapter` to hide the query from tracers.
+    """
     seen = []
     putrequest = http.client.HTTPConnection.putrequest
 
@@ -441,6 +598,10 @@ def test_query_reaches_the_server_but_not_http_client(schoolsoft, student, monke
 
 @pytest.mark.parametrize("bundle", ["file", "directory"])
 def test_tls_connections_load_the_ca_bundle_only_once(tmp_path, monkeypatch, bundle):
+    """Hook: a connection's `ssl_context`, `ca_certs`, `ca_cert_dir`, `cert_file` and `proxy`.
+
+    Used in `http/adapter` to load the CA bundle once.
+    """
     authority = trustme.CA()
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
     authority.issue_cert("127.0.0.1").configure_cert(context)
@@ -464,6 +625,10 @@ def test_tls_connections_load_the_ca_bundle_only_once(tmp_path, monkeypatch, bun
 
 
 def test_https_proxy_is_read_from_the_environment(schoolsoft, monkeypatch):
+    """Hook: `get_environ_proxies()`.
+
+    Used in `http/transport` to read proxies from the environment.
+    """
     # The sandbox plays a proxy that refuses to open a tunnel.
     monkeypatch.setenv("HTTPS_PROXY", schoolsoft.url)
     request = transport.prepare("GET", schoolsoft.url.replace("http:", "https:"))
@@ -472,6 +637,10 @@ def test_https_proxy_is_read_from_the_environment(schoolsoft, monkeypatch):
 
 
 def test_response_body_can_be_read_repeatedly_after_the_call(schoolsoft, student):
+    """Hook: `Response._content`, `_content_consumed`, replacing `raw`.
+
+    Used in `http/transport` to keep a size-limited body readable.
+    """
     schoolsoft.answer("file", b"body", headers={"X-Sample": "value"})
     response = client_for(student).api.get("file")
     assert (response.status_code, response.headers["X-Sample"]) == (200, "value")
@@ -480,6 +649,10 @@ def test_response_body_can_be_read_repeatedly_after_the_call(schoolsoft, student
 
 
 def test_streamed_request_body_is_sent_again_after_a_refresh(schoolsoft, student):
+    """Hook: `rewind_body()`.
+
+    Used in `tokens/request` to send a streamed body again.
+    """
     schoolsoft.answer("upload", {})
     schoolsoft.expire_tokens()
     client_for(student).api.post("upload", data=io.BytesIO(b"body"), timeout=2)
@@ -487,6 +660,10 @@ def test_streamed_request_body_is_sent_again_after_a_refresh(schoolsoft, student
 
 
 def test_urllib3_logs_nothing_during_a_call(schoolsoft, caplog):
+    """Hook: urllib3's logger names.
+
+    Used in `http/transport` to silence messages that could hold a password.
+    """
     caplog.set_level(logging.DEBUG, "urllib3")
     schoolsoft.fail(how="bad_headers")
     get_school_list(schoolsoft)

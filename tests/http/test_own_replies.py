@@ -87,6 +87,11 @@ def scripted(request, tmp_path, monkeypatch):
 @pytest.mark.parametrize("stream", [False, True])
 @pytest.mark.parametrize("statuses", [[100], [102], [103], [199], [100, 102, 103] * 20], ids=len)
 def test_interim_replies_are_read_past(scripted, statuses, stream):
+    """Hook: `response_class`, overriding `HTTPResponse._read_status()`.
+
+    Used in `http/adapter` to read past interim replies.
+    """
+
     @scripted.answer_once
     def answer(write, target):
         write(b"".join(map(interim, statuses)))
@@ -132,6 +137,12 @@ STRAY = pytest.mark.parametrize(
 
 @STRAY
 def test_a_connection_that_got_bytes_while_idle_is_not_reused(scripted, stray):
+    """Hook: urllib3-future's `_protocol`, with `is_available()` and `_connection.trailing_data`;
+    `urllib3.util.wait_for_read()`.
+
+    Used in `http/adapter` to stop the reuse of a connection that has unread bytes.
+    """
+
     @scripted.answer_once
     def answer(write, target):
         write(final(target))
@@ -152,6 +163,15 @@ def test_a_connection_that_got_bytes_while_idle_is_not_reused(scripted, stray):
 @STRAY
 @pytest.mark.parametrize("size", [100, 8192, 16000])
 def test_bytes_that_follow_a_reply_reach_no_other_call(scripted, stray, size):
+    """Hook: urllib3-future's `_protocol`, with `is_available()` and `_connection.trailing_data`;
+    `urllib3.util.wait_for_read()`.
+
+    Used in `http/adapter` to stop the reuse of a connection that has unread bytes.
+
+    Hook: the `connection` of urllib3's pyOpenSSL socket.
+
+    Used in `http/adapter` to find unread bytes in the TLS buffer.
+    """
     # http.client reads 8,192 bytes at a time. Anything after that stays in the TLS buffer.
     body = "x" * (size - len(final("x" * size)) + size)
     scripted.answer_once(lambda write, target: write(final(body) + stray))
@@ -160,6 +180,10 @@ def test_bytes_that_follow_a_reply_reach_no_other_call(scripted, stray, size):
 
 
 def test_stray_replies_do_not_use_up_the_pool(scripted):
+    """Hook: overriding urllib3-future's `is_saturated`; its `is_idle`.
+
+    Used in `http/adapter` to let the pool close a connection that has unread bytes.
+    """
     scripted.answer = lambda write, target: write(final(target) + final("stray"))
     for number in range(70):  # The pool holds 64 connections.
         assert scripted.ask(f"/{number}") == f"/{number}"

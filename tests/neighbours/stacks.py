@@ -68,6 +68,11 @@ def test_a_connection_is_reused_and_a_second_one_works(server, monkeypatch):
 
 
 def test_each_thread_sends_its_own_query(server):
+    """Hook: overriding urllib3-future's `putrequest()`.
+
+    Used in `http/adapter` to put the hidden query back.
+    """
+
     def send(number):
         for _ in range(3):
             request = transport.prepare("GET", server.url + SCHOOLS, params={"n": number})
@@ -134,6 +139,10 @@ def test_certificates_are_verified(server, tmp_path):
 
 @needs_tls
 def test_a_stalled_handshake_holds_up_no_other(server):
+    """Hook: `urllib3.util.ssl_.SSLContext`.
+
+    Used in `http/adapter` to share only the standard library's TLS context.
+    """
     with socket.create_server(("127.0.0.1", 0)) as silent, background() as begin:
         silent.settimeout(30)
         request = transport.prepare("GET", f"https://127.0.0.1:{silent.getsockname()[1]}/")

@@ -20,6 +20,10 @@ from ..stacks import needs_tls
 
 @needs_tls
 def test_an_offer_of_http_3_is_ignored(server, monkeypatch):
+    """Hook: urllib3-future's `disabled_svn` and `HttpVersion`.
+
+    Used in `http/adapter` to turn HTTP/2 and HTTP/3 off.
+    """
     api = client_for(server.sign_in()).api
     with socket.socket(type=socket.SOCK_DGRAM) as quic:
         quic.bind(("127.0.0.1", 0))
@@ -34,6 +38,10 @@ def test_an_offer_of_http_3_is_ignored(server, monkeypatch):
 
 @pytest.mark.parametrize("server", ["TLS", "TLS through a proxy"], indirect=True)
 def test_idle_threads_do_not_block_a_new_pool(server, tmp_path, request):
+    """Hook: urllib3-future's `PoolManager.pools.release()`.
+
+    Used in `http/adapter` to end a thread's reservation of a connection pool after each call.
+    """
     replies, test_is_over = queue.Queue(), threading.Event()
     request.addfinalizer(test_is_over.set)
 
