@@ -82,7 +82,8 @@ def _refresh_under_lock(lock: RefreshLock[G], scopes: Sequence[str]) -> tuple[bo
     if not grant.refresh_token:
         if grant.expires_in > 0:  # The access token may still work, so do not erase it.
             raise grant.reauthentication_error("There is no refresh token.")
-        return lock.store_error(grant.reauthentication_error("The token has expired."), dead), None
+        # Store no error, because the server has not been called and has refused nothing.
+        return lock.store(dead), None
     lock.server_was_called = True
     try:
         tokens = server.refresh(grant.refresh_token, scopes)

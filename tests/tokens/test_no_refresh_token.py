@@ -44,6 +44,13 @@ def test_asking_for_a_refresh_is_no_rejection(grant_case):
     assert grant_case.grant().in_doubt_since is None
 
 
+def test_an_expiry_is_not_stored_as_a_refusal(grant_case):
+    grant_case.grant().row.update(refresh_token="", expires_at=ago(hours=1))
+    with pytest.raises(ReauthenticationRequired):
+        grant_case.token_client().get(grant_case.path)
+    assert (grant_case.grant().state, grant_case.grant().last_error) == ("dead", "")
+
+
 def test_the_pages_ask_for_a_new_sign_in(schoolsoft, client, admin_client, atomic_requests):
     schoolsoft.gives_refresh_tokens = False
     user = schoolsoft.sign_in(client)
