@@ -63,16 +63,12 @@ class RefreshRun:
     def _stopped(self, grant: Grant) -> Outcome | None:
         """Return an outcome if earlier failures mean that this grant must not be tried."""
         if self.outages >= MAX_OUTAGES:
-            text = gettext(
-                "Stopped after %(limit)d calls in a row did not get through, so the rest were not "
-                "tried. Try again later."
-            )
+            text = gettext("Not tried, because %(limit)d calls in a row failed. Try again later.")
             return Outcome(messages.WARNING, text % {"limit": MAX_OUTAGES})
         if self.failures.limit_reached(grant):
             text = gettext(
-                "Stopped after %(limit)d failures in a row at %(tenant)s, so the rest were not "
-                "tried there. The server may be at fault, so read the site's log before you try "
-                "again."
+                "Not tried, because %(limit)d refreshes in a row failed at %(tenant)s. The server "
+                "may be at fault, so read the site's log before you try again."
             )
             values = {"limit": MAX_FAILURES_IN_A_ROW, "tenant": grant.tenant}
             return Outcome(messages.WARNING, text % values)

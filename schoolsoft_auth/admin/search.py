@@ -39,18 +39,15 @@ class Search(ModelAdmin):
     ) -> tuple[QuerySet[Any], bool]:
         """Return the grants for which each word matches a search field or search_condition()."""
         found = queryset
-        may_have_duplicates = False
         for word in smart_split(search_term):
             matches = queryset.none()
             for spelling in _spellings(word.rstrip(","), queryset.db):
-                by_field, repeats = super().get_search_results(request, queryset, spelling)
-                matches |= by_field
-                may_have_duplicates |= repeats
+                matches |= super().get_search_results(request, queryset, spelling)[0]
                 if condition := self.search_condition(spelling.strip("\"'")):
                     matches |= queryset.filter(condition)
-            # Put `matches` first, because `&` keeps only the annotations of its left side.
-            found = matches & found
-        return found, may_have_duplicates
+            # A subquery adds no joins, which would repeat rows and multiply a subclass's counts.
+            found = found.filter(pk__in=matches.values("pk"))
+        return found, False
 
 
 def _spellings(word: str, alias: str) -> list[str]:

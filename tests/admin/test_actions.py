@@ -107,7 +107,7 @@ def test_refusals_stop_after_twenty_at_one_tenant_and_share_a_message(
     refused, stopped, *_ = said(page)
     assert "accounts (<Anna> Pupil0001, <Anna> Pupil0002, <Anna> Pupil0003 and " in refused
     assert "SchoolSoft refused the refresh token. The tokens are now erased." in refused
-    assert stopped.startswith("5 SchoolSoft accounts") and "20 failures in a row" in stopped
+    assert stopped.startswith("5 SchoolSoft accounts") and "20 refreshes in a row" in stopped
     assert "<Anna>" not in page.text
     assert accounts.filter(school="sandbox", state="dead").count() == 20
     assert accounts.get(school="other").last_error
@@ -123,7 +123,7 @@ def test_the_total_comes_first(schoolsoft, student, admin_client):
 def test_the_rest_is_mentioned_only_if_there_is_one(schoolsoft, admin_client, count):
     schoolsoft.outage()
     page = act(admin_client, PAGE, "refresh_now", add_accounts(count))
-    assert ("the rest were not tried" in page.text) == (count == 4)
+    assert ("Not tried" in page.text) == (count == 4)
     assert len(schoolsoft.calls) == 3
 
 

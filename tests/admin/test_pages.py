@@ -4,8 +4,9 @@ import re
 import pytest
 from django.contrib import admin
 from django.contrib.admin.models import LogEntry
-from django.contrib.auth.models import User
+from django.contrib.auth.models import Group, User
 from django.db import connection
+from django.db.models import Count
 from django.test.utils import CaptureQueriesContext
 from django.utils import timezone
 from django.utils.html import strip_tags
@@ -85,7 +86,7 @@ def test_the_actions_work_and_are_logged(grant_case, admin_client):
 def test_an_outage_stops_a_long_refresh_early(admin_client, schoolsoft, one_of_each):
     SchoolSoftAccount.objects.update(state="active", school="sandbox", refresh_token="x")
     schoolsoft.outage()
-    assert "Stopped" in act(admin_client, PAGE, "refresh_now", SchoolSoftAccount.objects.all()).text
+    assert "3 calls" in act(admin_client, PAGE, "refresh_now", SchoolSoftAccount.objects.all()).text
     assert len(schoolsoft.calls) == 3
 
 
@@ -323,6 +324,16 @@ def test_the_counts_keep_the_search_and_the_filters(schoolsoft, admin_client, ex
     for link, count in links:
         assert "p=" not in link
         assert admin_client.get(PAGE + html.unescape(link)).context["cl"].result_count == int(count)
+
+
+@pytest.mark.parametrize("words", [1, 2, 60])
+def test_a_search_keeps_a_subclasss_counts(schoolsoft, rf, words):
+    [account] = add_accounts(1, "Åsa")
+    account.user.groups.set([Group.objects.create(name=name) for name in "abc"])
+    counted = SchoolSoftAccount.objects.annotate(groups=Count("user__groups"))
+    model_admin = SchoolSoftAccountAdmin(SchoolSoftAccount, admin.site)
+    found, _ = model_admin.get_search_results(rf.get(PAGE), counted, "åsa " * words)
+    assert [each.groups for each in found] == [3]
 
 
 def test_the_list_sorts_by_name_across_pages(schoolsoft, admin_client):
