@@ -18,7 +18,7 @@ from .exceptions import ConnectionRequired, ProviderRemoved
 from .server import Provider
 
 # A site can choose to keep an extra field that is a secret, such as `id_token`.
-SECRET_NAME = re.compile(r"token|secret|password|jwt|signature|api_?key", re.IGNORECASE)
+SECRET_NAME = re.compile(r"token|secret|password|jwt|signature|key", re.IGNORECASE)
 
 
 class Connection(Grant):

@@ -251,7 +251,7 @@ def test_personal_data_is_json_with_no_secret(client, schoolsoft, provider):
     user = schoolsoft.sign_in(client, "guardian")
     client_for(user).cookies()
     connect(client, provider)
-    Connection.objects.update(extras={"school_id": 42, "id_token": "private"})
+    Connection.objects.update(extras={"school_id": 42, "id_token": "x", "private_key": "x"})
     grants = client_for(user).account, connection_for(user, "sample").connection
     text = json.dumps([grant.personal_data() for grant in grants])
     account, connection = json.loads(text)
