@@ -55,7 +55,10 @@ def site_login_url(request: HttpRequest) -> str:
     """
     with suppress(NoReverseMatch):
         url = resolve_url(settings.LOGIN_URL)
-        match = _resolve(request, urlsplit(url).path)
+        parts = urlsplit(url)
+        if parts.netloc and parts.netloc != request.get_host():
+            return url
+        match = _resolve(request, parts.path)
         is_missing = match is None and settings.LOGIN_URL == global_settings.LOGIN_URL
         if not (is_missing or _is_our_view(match)):
             return url

@@ -10,7 +10,7 @@ from .exceptions import RateLimited, SchoolSoftError, Throttled
 def message_for(error: SchoolSoftError) -> str:
     """Return the error's translated message, with the time to wait if that is known."""
     minutes = math.ceil(error.retry_after / 60)
-    if isinstance(error, Throttled):
+    if error.message == Throttled.message:
         # The wrong passwords may have been spread out, so the whole window is only an upper limit.
         text = ngettext(
             "Too many wrong passwords. Try again in at most %d minute.",

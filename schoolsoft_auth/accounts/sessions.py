@@ -43,8 +43,8 @@ PENDING = "_schoolsoft_pending"
 # page reads it to tell the user why they were signed out.
 ENDED = "_schoolsoft_ended"
 DISCONNECTED = "_schoolsoft_disconnected"
-# This one is added if the user has a local password, and no longer has a SchoolSoft account. A
-# sign-in with SchoolSoft would give them a second user, so the pages warn against that.
+# This one is added if the user has a local password, and no longer has a SchoolSoft account. It
+# holds the user's primary key. See is_unlinked().
 UNLINKED = "_schoolsoft_unlinked"
 
 
@@ -64,6 +64,16 @@ def is_schoolsoft_session(session: SessionBase) -> bool:
     return auth.SESSION_KEY in session and (
         STAMP in session or is_schoolsoft_backend(session.get(auth.BACKEND_SESSION_KEY))
     )
+
+
+def is_unlinked(session: SessionBase) -> bool:
+    """Return whether this session's last user has lost their link, and has not connected again.
+
+    A sign-in with SchoolSoft would give them a second user, so the pages warn against that.
+    """
+    if UNLINKED not in session:
+        return False
+    return not SchoolSoftAccount.rows().filter(user=session[UNLINKED]).exists()
 
 
 def get_account(request: HttpRequest) -> SchoolSoftAccount | None:
@@ -240,5 +250,5 @@ def _verify_session(session: SessionBase, user: AnyUser) -> AnyUser:
         session[PENDING] = pending
     session[ENDED] = True
     if local_user and has_local_password(local_user):
-        session[UNLINKED] = True
+        session[UNLINKED] = str(local_user.pk)
     return anonymous

@@ -141,7 +141,6 @@ class CallbackView(ProviderView):
         try:
             tokens = self._exchange_code(pkce, context["callback"])
         except SchoolSoftError as error:
-            pending.mark_failed(request, self.purpose, context)
             return self.tell(error, context["next"])
         _save_connection(request.user.pk, name, tokens)
         pending.mark_finished(request, context["next"])

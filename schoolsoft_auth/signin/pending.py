@@ -6,7 +6,6 @@ redirected instead of failing.
 
 import json
 import time
-from collections.abc import Mapping
 from typing import Any
 
 from django.conf import settings
@@ -23,6 +22,8 @@ from ..http.pkce import PKCE
 from ..storage import encryption
 
 LIFETIME = 600
+# The expiry time of an entry whose callback has arrived.
+USED = 0
 FINISHED_KEY = "_schoolsoft_finished"
 MAX_ENTRIES = 8
 # The most bytes that a signed session cookie may take. Browsers drop a cookie over 4,096 bytes,
@@ -55,7 +56,10 @@ def save_pending(
 
 
 def pop_pending(request: HttpRequest, purpose: str, state: object) -> tuple[PKCE, dict[str, Any]]:
-    """Remove the pending sign-in with this state, and return its PKCE values and its context.
+    """Use up the pending sign-in with this state, and return its PKCE values and its context.
+
+    An expired copy without the verifier takes its place. If the sign-in fails and the visitor
+    reloads the error page, the error then still has the context, with `next` and the role.
 
     Raise SignInExpired if there is none, or if it is more than ten minutes old.
     """
@@ -69,24 +73,15 @@ def pop_pending(request: HttpRequest, purpose: str, state: object) -> tuple[PKCE
         if pkce.state_matches(state) and stored_purpose == purpose:
             if time.time() >= expiry:
                 error = SignInExpired(
-                    "The sign-in took more than ten minutes, or has already failed."
+                    "The sign-in took more than ten minutes, or has already been tried."
                 )
                 error.context = context
                 raise error
-            if _save_now(request, [other for other in entries if other != encrypted]):
+            used = encryption.encrypt(json.dumps([purpose, USED, stored_state, "", context]))
+            if _save_now(request, [used if entry == encrypted else entry for entry in entries]):
                 return pkce, context
             break
     raise SignInExpired("No sign-in with that state is waiting in this session.")
-
-
-def mark_failed(request: HttpRequest, purpose: str, context: Mapping[str, Any]) -> None:
-    """Put this callback's sign-in back as an expired one, without its verifier.
-
-    If the visitor reloads the error page, pop_pending() then still finds `next` and the role.
-    """
-    entry = [purpose, 0, request.GET["state"], "", context]
-    entries = [*request.session.get(PENDING, []), encryption.encrypt(json.dumps(entry))]
-    _save_now(request, entries)
 
 
 def _save_now(request: HttpRequest, entries: list[str]) -> bool:
@@ -119,6 +114,8 @@ def login(request: HttpRequest, user: Any, backend: str) -> None:
 
 def mark_finished(request: HttpRequest, target: str) -> None:
     """Remember that this callback or form submission succeeded, and that it led to `target`."""
+    if entries := request.session.get(PENDING):
+        request.session[PENDING] = [entry for entry in entries if not _is_used(entry)]
     _append(request, FINISHED_KEY, [_submission_hash(request), _fit_url(request, target)])
 
 
@@ -129,6 +126,11 @@ def get_finished_url(request: HttpRequest) -> str | None:
     """
     done = request.session.get(FINISHED_KEY, []) if request.user.is_authenticated else []
     return dict(done).get(_submission_hash(request))
+
+
+def _is_used(encrypted: str) -> bool:
+    text = encryption.decrypt(encrypted)
+    return text is not None and json.loads(text)[1] == USED
 
 
 def _submission_hash(request: HttpRequest) -> str:

@@ -42,9 +42,7 @@ class CallbackView(NonAtomicMixin, View):
             code = Secret(request.GET.get("code", ""))
             user = compat.call(get_backend()[0], "finish", request, attempt, code, link_to=link_to)
         except SchoolSoftError as error:
-            if context:
-                pending.mark_failed(request, "browser", context)
-            return self._error_page(error, context or getattr(error, "context", {}))
+            return self._error_page(error, context)
         if not link_to:
             login(request, user)
         pending.mark_finished(request, context["next"])
@@ -52,16 +50,17 @@ class CallbackView(NonAtomicMixin, View):
             return redirect_after_connect(request, context["next"])
         return HttpResponseRedirect(context["next"])
 
-    def _error_page(self, error: SchoolSoftError, saved: Mapping[str, Any]) -> HttpResponse:
-        """Return the error page. `saved` is what was stored when the sign-in began, if known."""
+    def _error_page(self, error: SchoolSoftError, popped: Mapping[str, Any]) -> HttpResponse:
+        """Return the error page. `popped` is the pending sign-in's context, if one was waiting."""
+        saved = popped or getattr(error, "context", {})
         route = "connect" if saved.get("link_to") else "login"
         form_url = reverse(f"schoolsoft_auth:{route}")
         role = Attempt.from_json(saved["attempt"], PKCE()).role if saved else ""
         query = urlencode({"next": saved.get("next", ""), "role": role})
         context = {"retry_url": f"{form_url}?{query}"}
-        # If no saved sign-in matches this callback but the user is signed in, say so on the page.
+        # If no sign-in was waiting for this callback but the user is signed in, say so on the page.
         # They may have pressed the Back button and submitted SchoolSoft's page again.
-        if not saved and self.request.user.is_authenticated:
+        if not popped and route == "login" and self.request.user.is_authenticated:
             context["signed_in_as"] = users.display_name(self.request.user)
         return responses.error_page(self.request, error, "", **context)
 

@@ -86,7 +86,7 @@ class LoginView(NonAtomicMixin, auth_views.LoginView):
         if not user.is_authenticated:
             return {
                 "has_ended": sessions.ENDED in self.request.session,
-                "is_unlinked": sessions.UNLINKED in self.request.session,
+                "is_unlinked": sessions.is_unlinked(self.request.session),
                 "site_login_url": page_urls.site_login_url(self.request),
             }
         account = SchoolSoftAccount.for_user(user)

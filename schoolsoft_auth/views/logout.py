@@ -35,7 +35,7 @@ class LogoutView(NonAtomicMixin, auth_views.LogoutView):
     def get_context_data(self, **kwargs: Any) -> dict[str, Any]:
         """Return the context, with what a user who has a local password needs to sign in again."""
         return super().get_context_data(**kwargs) | {
-            "is_unlinked": sessions.UNLINKED in self.request.session,
+            "is_unlinked": sessions.is_unlinked(self.request.session),
             "site_login_url": page_urls.site_login_url(self.request),
             "home_url": page_urls.home_url(),
         }
@@ -113,7 +113,7 @@ class DisconnectView(LogoutView):
             if sessions.is_schoolsoft_session(request.session) or not is_local:
                 auth.logout(request)
                 if account.is_link:
-                    request.session[sessions.UNLINKED] = True
+                    request.session[sessions.UNLINKED] = str(account.user_id)
             request.session[sessions.DISCONNECTED] = True
         elif not (request.user.is_authenticated or sessions.DISCONNECTED in request.session):
             # Nobody is signed in and nothing was erased, so do not show the success page.

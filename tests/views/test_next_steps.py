@@ -4,12 +4,16 @@ import html
 import re
 
 import pytest
+from django.db import connection
 from django.test import Client
+from django.test.utils import CaptureQueriesContext
 from django.urls import path
 
 from schoolsoft_auth.accounts import sessions
+from schoolsoft_auth.exceptions import Throttled
 from schoolsoft_auth.models import SchoolSoftAccount
 from schoolsoft_auth.views import LoginView
+from schoolsoft_auth.wording import message_for
 
 from ..site import urls
 from ..tools import advance_clock, ago, connect, log_in, run, start, who
@@ -119,7 +123,23 @@ def test_reloading_a_callback_that_failed_keeps_next_and_the_role(client, school
     assert schoolsoft.steps() == ["token"]
 
 
-def test_so_does_reloading_a_providers_callback(client, student, provider):
+def test_a_failed_callback_does_not_save_the_session_again(client, schoolsoft):
+    """A save after the call to SchoolSoft would overwrite what another tab had stored meanwhile."""
+    callback = schoolsoft.approve(start(client), "student")
+    schoolsoft.fail("token", times=1)
+    with CaptureQueriesContext(connection) as queries:
+        assert client.get(callback).status_code == 503
+    assert sum(bool(re.match("UPDATE .django_session", query["sql"])) for query in queries) == 1
+    log_in(client)
+    assert "Continue as" in client.get(callback).text
+
+
+def test_a_finished_callback_leaves_nothing_pending(client, schoolsoft):
+    assert client.get(schoolsoft.approve(start(client), "student")).status_code == 302
+    assert not client.session.get(sessions.PENDING)
+
+
+def test_reloading_a_providers_callback_keeps_next(client, student, provider):
     page = client.post("/connections/sample/connect/", {"next": "/lunch/"})["Location"]
     callback = provider.approve(page)
     provider.fail("token", times=1)
@@ -159,6 +179,28 @@ def test_a_linked_user_who_disconnects_is_led_to_their_password(
     assert sessions.UNLINKED not in client.session
 
 
+def test_the_warning_ends_once_the_user_has_connected_again(client, linked):
+    account = SchoolSoftAccount.objects.get()
+    client.post("/accounts/disconnect/")
+    assert WARNING in client.get("/accounts/login/").text
+    SchoolSoftAccount.objects.bulk_create([account])
+    assert WARNING not in client.get("/accounts/login/").text
+
+
+@pytest.mark.parametrize(
+    ("login_url", "link"),
+    [
+        ("https://sso.example/accounts/login/", "https://sso.example/accounts/login/?next=/lunch/"),
+        ("/stock/?a=1", "/stock/?a=1&next=/lunch/"),
+        ("http://testserver/accounts/login/", None),
+    ],
+)
+def test_login_url_may_have_a_host_or_a_query(client, linked, settings, login_url, link):
+    settings.LOGIN_URL = login_url
+    client.post("/accounts/disconnect/")
+    assert links(client.get("/accounts/login/?next=/lunch/")).get(LOCAL_LOGIN) == link
+
+
 def test_a_user_with_no_local_password_gets_no_such_warning(client, schoolsoft, student, settings):
     settings.LOGIN_URL = "/stock/"
     schoolsoft.sign_in(other_browser := Client())
@@ -187,3 +229,9 @@ def test_the_throttle_tells_its_window(client, schoolsoft, settings, window, wai
         client.post("/api/login", fields, "application/json"),
     ):
         assert f"Try again in at most {wait}" in page.text
+
+
+def test_a_sites_own_throttle_keeps_its_message():
+    error = Throttled()
+    error.message = "One export a day."
+    assert message_for(error) == "One export a day."
