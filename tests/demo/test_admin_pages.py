@@ -124,7 +124,7 @@ def test_acting_on_300_accounts(browser, schoolsoft, admin_client, language):
     assert len(browser.find_elements("css selector", ".messagelist li")) == 2
     look(browser, f"refused-{language}", ".messagelist")
     browser.follow(".field-person a")
-    look(browser, f"person-{language}", "#content > h2")
+    look(browser, f"person-{language}", "#content h2")
     browser.follow("[value=disconnect]")
     browser.follow(".cancel-link")
     browser.follow(".closelink")
