@@ -44,7 +44,9 @@ def read_arguments(attempt: Attempt, link_to: Any, visitor: Visitor | None) -> t
     if visitor is None:
         return attempt, link_to
     attempt = dataclasses.replace(attempt, signed_in_user=visitor.user)
-    return attempt, visitor.user if visitor.connects else None
+    if visitor.connects:
+        return attempt, visitor.user
+    return attempt, None
 
 
 @hide_locals

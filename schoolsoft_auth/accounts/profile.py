@@ -128,4 +128,6 @@ def _may_remain(stored: Child, identity: Identity) -> bool:
     if stored.student_id in identity.incomplete_ids:
         return True
     org_ids = [c.org_id for c in identity.children if c.student_id == stored.student_id]
-    return stored.org_id in org_ids if org_ids else None in identity.incomplete_ids
+    if org_ids:
+        return stored.org_id in org_ids
+    return None in identity.incomplete_ids

@@ -78,7 +78,8 @@ def pop_pending(request: HttpRequest, purpose: str, state: object) -> tuple[PKCE
                 error.context = context
                 raise error
             used = encryption.encrypt(json.dumps([purpose, USED, stored_state, "", context]))
-            if _save_now(request, [used if entry == encrypted else entry for entry in entries]):
+            updated = [used if entry == encrypted else entry for entry in entries]
+            if _save_now(request, updated):
                 return pkce, context
             break
     raise SignInExpired("No sign-in with that state is waiting in this session.")

@@ -111,7 +111,8 @@ def _take_slot(store: cache.Cache, slots: list[str], window: int) -> str | None:
             # add() failed, usually because another attempt took the key first. But if the key is
             # still empty after three failures in a row, the cache must be down, even though it
             # raises no errors.
-            misses = misses + 1 if store.get(slot) is None else 0
+            is_empty = store.get(slot) is None
+            misses = misses + 1 if is_empty else 0
             if misses == 3:
                 return None
             time.sleep(0.002)

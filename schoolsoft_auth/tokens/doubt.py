@@ -2,7 +2,8 @@
 
 If such a token is rejected, it is not erased. The rejection could have come from a faulty gateway,
 and no refresh is possible to confirm it. The grant is marked as "in doubt" instead, so that the
-app's pages ask the user to sign in again. The next successful call clears the mark.
+app's pages ask the user to sign in again. The next call that succeeds with the token clears the
+mark.
 """
 
 from django.utils import timezone
