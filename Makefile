@@ -26,7 +26,7 @@ frontends:
 test-neighbours neighbours-environment: VENV = .venv-neighbours
 test-neighbours: neighbours-environment
 	@$(MAKE) --jobs=$(JOBS) --keep-going --output-sync --no-print-directory VENV=$(VENV) \
-		$(addprefix site-,$(SITES))
+		$(addprefix site-,$(or $(SITES),$(error SITES is empty)))
 
 neighbours-environment:
 	$(MAKE) VENV=$(VENV) $(VENV)/.has-test $(VENV)/.has-neighbours \

@@ -20,6 +20,7 @@ from .tools import ROOT, AccountCase, ConnectionCase, clean_environment, log_in
 SHARED = {"browser": {"chromium", "demo"}, "toolkit": {"toolkit"}}
 # These modules read the settings of the database and the cache, even where they run no query.
 READ_THE_SETTINGS = {"test_checks.py", "test_fields.py", "test_private_hooks.py"}
+DATABASE_FIXTURES = {"db", "transactional_db", "live_server"}
 uses_database = pytest.StashKey()
 
 hypothesis_settings.register_profile("seeded", derandomize=True, database=None, deadline=None)
@@ -66,7 +67,7 @@ def pytest_collection_modifyitems(config, items):
 
 def _declares_database(item):
     is_test_case = issubclass(item.cls or object, TransactionTestCase)
-    fixtures = {"db", "transactional_db", "live_server"} & set(item.fixturenames)
+    fixtures = DATABASE_FIXTURES & set(item.fixturenames)
     return bool(is_test_case or fixtures or item.get_closest_marker("django_db"))
 
 
@@ -91,7 +92,8 @@ def _passes_alone(request):
     pass with the others and fail alone.
     """
     yield
-    assert request.node.stash[uses_database] or "db" not in request.fixturenames
+    if not request.node.stash[uses_database]:
+        assert not DATABASE_FIXTURES & set(request.fixturenames), "Declare the database fixture."
 
 
 @pytest.fixture(autouse=True)
