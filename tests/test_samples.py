@@ -300,21 +300,13 @@ def test_rest_framework(paste, client, student, serve, count):
 
 
 @runs("docs/routes.md", 0)
-@pytest.mark.parametrize("username", ["student", "guardian"])
-def test_a_week_for_either_role(paste, schoolsoft, username, count):
-    got = paste(request=request_of(schoolsoft.sign_in(username=username)))
-    parts = got.monday, got.cancelled, got.agenda, got.assignments, got.menu
-    assert list(map(len, parts)) == list(map(count, [2, 1, 20, 1, 5]))
-
-
-@runs("docs/routes.md", 1)
 def test_a_guardians_routes(paste, schoolsoft, count):
     got = paste(request=request_of(schoolsoft.sign_in(username="guardian")))
     assert [item["title"] for item in got.news] == ["Sample news"] * count(1)
     assert [item["subject"] for item in got.messages] == ["Sample message"] * count(1)
 
 
-@runs("docs/routes.md", 2)
+@runs("docs/routes.md", 1)
 def test_a_download_tells_the_file_from_a_refusal(paste, client, student, serve):
     url = serve(paste().attachment)
     file = client.get(url, {"fileid": 901})
