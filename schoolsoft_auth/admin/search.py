@@ -21,14 +21,18 @@ def user_lookups(*names: str) -> list[str]:
     return [f"user__{name}" for name in dict.fromkeys(names) if name in fields]
 
 
+def _default_fields() -> list[str]:
+    model = get_user_model()
+    email = model.get_email_field_name()
+    return user_lookups(model.USERNAME_FIELD, "first_name", "last_name", "name", email)
+
+
 class Search(ModelAdmin):
     """The part of GrantAdmin that searches."""
 
     def get_search_fields(self, request: HttpRequest) -> list[str]:
         """Return lookups for whichever name and e-mail fields the user model has."""
-        model = get_user_model()
-        email = model.get_email_field_name()
-        return user_lookups(model.USERNAME_FIELD, "first_name", "last_name", "name", email)
+        return _default_fields()
 
     def search_condition(self, word: str) -> Q:
         """Return a Q object for the grants that match `word` outside the search fields."""
@@ -37,17 +41,26 @@ class Search(ModelAdmin):
     def get_search_results(
         self, request: HttpRequest, queryset: QuerySet[Any], search_term: str
     ) -> tuple[QuerySet[Any], bool]:
-        """Return the grants for which each word matches a search field or search_condition()."""
-        found = queryset
+        """Return the grants for which each word matches a search field or search_condition().
+
+        This builds one condition, because a join or a subquery for each word is slow.
+        """
+        fields = self.get_search_fields(request)
+        known = [field for field in fields if field in _default_fields()]
+        every_word = Q()
         for word in smart_split(search_term):
-            matches = queryset.none()
-            for spelling in _spellings(word.rstrip(","), queryset.db):
-                matches |= super().get_search_results(request, queryset, spelling)[0]
-                if condition := self.search_condition(spelling.strip("\"'")):
-                    matches |= queryset.filter(condition)
-            # A subquery adds no joins, which would repeat rows and multiply a subclass's counts.
-            found = found.filter(pk__in=matches.values("pk"))
-        return found, False
+            matches = Q()
+            for spelling in _spellings(word.rstrip(",").strip("\"'"), queryset.db):
+                matches |= self.search_condition(spelling)
+                for field in known:
+                    matches |= Q((f"{field}__icontains", spelling))
+            every_word &= matches
+        found = queryset.filter(every_word)
+        if len(known) == len(fields):
+            return found, False
+        # A subclass has added fields, which may use any syntax that Django's own search allows.
+        by_field, may_have_duplicates = super().get_search_results(request, queryset, search_term)
+        return by_field | found, may_have_duplicates
 
 
 def _spellings(word: str, alias: str) -> list[str]:

@@ -336,6 +336,18 @@ def test_a_search_keeps_a_subclasss_counts(schoolsoft, rf, words):
     assert [each.groups for each in found] == [3]
 
 
+@pytest.mark.parametrize(("term", "count"), [("red", 1), ("re", 0), ("åsa", 2)])
+def test_a_subclass_can_add_search_fields(schoolsoft, rf, term, count):
+    class GroupAdmin(SchoolSoftAccountAdmin):
+        def get_search_fields(self, request):
+            return [*super().get_search_fields(request), "=user__groups__name"]
+
+    add_accounts(2, "Åsa")[0].user.groups.create(name="Red")
+    model_admin = GroupAdmin(SchoolSoftAccount, admin.site)
+    found, _ = model_admin.get_search_results(rf.get(PAGE), SchoolSoftAccount.objects.all(), term)
+    assert found.count() == count
+
+
 def test_the_list_sorts_by_name_across_pages(schoolsoft, admin_client):
     for first_name, count in [("Bo", 100), ("Cilla", 1), ("Anna", 1)]:
         add_accounts(count, first_name)
