@@ -9,8 +9,8 @@ from .exceptions import RateLimited, SchoolSoftError, Throttled
 
 def message_for(error: SchoolSoftError) -> str:
     """Return the error's translated message, with the time to wait if that is known."""
-    minutes = math.ceil(error.retry_after / 60)
     if error.message == Throttled.message:
+        minutes = _minutes_to_wait(error)
         # The wrong passwords may have been spread out, so the whole window is only an upper limit.
         text = ngettext(
             "Too many wrong passwords. Try again in at most %d minute.",
@@ -19,6 +19,15 @@ def message_for(error: SchoolSoftError) -> str:
         )
         return text % minutes
     if isinstance(error, RateLimited):
-        wait = ngettext("Try again in %d minute.", "Try again in %d minutes.", minutes)
-        return f"{gettext(error.message)} {wait % minutes}"
+        return f"{gettext(error.message)} {when_to_retry(error)}"
     return gettext(error.message)
+
+
+def when_to_retry(error: RateLimited) -> str:
+    """Return the translated sentence that says how long the server has asked the site to wait."""
+    minutes = _minutes_to_wait(error)
+    return ngettext("Try again in %d minute.", "Try again in %d minutes.", minutes) % minutes
+
+
+def _minutes_to_wait(error: SchoolSoftError) -> int:
+    return math.ceil(error.retry_after / 60)

@@ -3,12 +3,11 @@
 An exception's own `message` is not used here, because it is written for the visitor.
 """
 
-import math
 import time
 from dataclasses import dataclass
 
 from django.contrib import messages
-from django.utils.translation import gettext, ngettext
+from django.utils.translation import gettext
 
 from .. import exceptions
 from ..accounts import ending
@@ -16,6 +15,7 @@ from ..exceptions import SchoolSoftError
 from ..grants import Grant, Lifecycle
 from ..tokens.refresh import refresh
 from ..tokens.streaks import MAX_FAILURES_IN_A_ROW, FailureStreaks
+from ..wording import when_to_retry
 
 # "Refresh now" stops after this many consecutive Unavailable errors, so that it does not run for
 # minutes during an outage.
@@ -149,10 +149,8 @@ def _refresh_failure(grant: Grant, error: SchoolSoftError, server: str) -> Outco
 def _why_not_refreshed(error: SchoolSoftError) -> str:
     """Return the text for an error that erased nothing. The caller fills in its placeholders."""
     if isinstance(error, exceptions.RateLimited):
-        minutes = math.ceil(error.retry_after / 60)
-        wait = ngettext("Try again in %d minute.", "Try again in %d minutes.", minutes) % minutes
         text = gettext("%(server)s is limiting this site's calls. The tokens are kept.")
-        return f"{text} {wait}"
+        return f"{text} {when_to_retry(error)}"
     if isinstance(error, exceptions.Unavailable):
         return gettext("%(server)s is not answering. The tokens are kept. Try again in a minute.")
     if isinstance(error, exceptions.Doubt):
