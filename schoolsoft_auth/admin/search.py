@@ -46,7 +46,8 @@ class Search(ModelAdmin):
         This builds one condition, because a join or a subquery for each word is slow.
         """
         fields = self.get_search_fields(request)
-        known = [field for field in fields if field in _default_fields()]
+        defaults = _default_fields()
+        known = [field for field in fields if field in defaults]
         every_word = Q()
         for word in smart_split(search_term):
             matches = Q()

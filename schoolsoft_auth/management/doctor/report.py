@@ -137,9 +137,8 @@ class Report:
         milliseconds = response.elapsed.total_seconds() * 1000
         status = response.status_code
         self.write(f"{step.name:12} {dialect:6} {status} {milliseconds:5.0f} ms  {names}")
-        if (
-            step.name in ("refresh", "replay") and step.words
-        ):  # The error for a dead grant leaves them out.
+        # Print a refresh's words here, because the error for a dead grant leaves them out.
+        if step.name in ("refresh", "replay") and step.words:
             self.write(f"  It says: “{step.words}”.")
         for warning in step.warnings:
             self.fail(f"{warning}\n  {CHANGED}")
