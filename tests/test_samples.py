@@ -4,6 +4,7 @@ import json
 import re
 import shlex
 import sys
+from datetime import date, timedelta
 from importlib.machinery import ModuleSpec
 from types import SimpleNamespace
 from zoneinfo import ZoneInfo
@@ -18,10 +19,12 @@ from django.contrib.auth.models import User
 from django.core import checks
 from django.core.management import load_command_class
 from django.db import connection, models
+from django.http import JsonResponse
 from django.template import Context, Template
 from django.test import AsyncClient, Client
 from django.test.utils import isolate_apps, override_script_prefix
 from django.urls import clear_url_caches, path
+from django.utils import timezone
 
 from schoolsoft_auth.client import client_for
 from schoolsoft_auth.conf import conf
@@ -103,14 +106,16 @@ def count(request, schoolsoft):
     return lambda number: 0 if request.param else number
 
 
-@runs("docs/how-to/calling.md", 0, 1)
+@runs("docs/how-to/calling.md", 0)
 @pytest.mark.parametrize("username", ["student", "guardian"])
-def test_views(paste, client, schoolsoft, serve, username, count):
+def test_a_view_for_both_roles(paste, client, schoolsoft, serve, username, count):
     schoolsoft.sign_in(client, username)
-    views = paste()
-    week = client.get(serve(views.week)).json()
-    assert (len(week["lessons"]), len(week["lunch"])) == (count(10), count(5))
-    assert len(client.get(serve(views.lunch)).json()["lunch"]) == count(5)
+    assert len(client.get(serve(paste().week)).json()["lessons"]) == count(10)
+
+
+@runs("docs/how-to/calling.md", 1)
+def test_an_async_view(paste, client, student, serve, count):
+    assert len(client.get(serve(paste().lunch)).json()["lunch"]) == count(5)
 
 
 @runs("docs/how-to/jobs.md", 0)
@@ -300,18 +305,83 @@ def test_rest_framework(paste, client, student, serve, count):
 
 
 @runs("docs/routes.md", 0)
-def test_a_guardians_routes(paste, schoolsoft, count):
+def test_a_guardians_routes_all_take_the_token(paste, schoolsoft, count):
     got = paste(request=request_of(schoolsoft.sign_in(username="guardian")))
-    assert [item["title"] for item in got.news] == ["Sample news"] * count(1)
-    assert [item["subject"] for item in got.messages] == ["Sample message"] * count(1)
+    assert [item["title"] for item in got.news[1001]] == ["Sample news"] * count(1)
+    assert len({item["id"] for items in got.news.values() for item in items}) == count(2)
+    for org_id in (1, 2):
+        assert [item["subject"] for item in got.messages[org_id]] == ["Sample message"] * count(1)
+        assert len(got.lunch[org_id]) == count(5)
+    assert [call.path for call in schoolsoft.calls if "Authorization" not in call.headers] == []
+
+
+@runs("docs/routes.md", 0)
+def test_siblings_at_one_school_get_each_message_once(paste, schoolsoft):
+    twins = [schoolsoft.add("first"), schoolsoft.add("second")]
+    parent = schoolsoft.add("parent", role="guardian", children=twins)
+    got = paste(request=request_of(schoolsoft.sign_in(username=parent)))
+    asked = sorted(call.path.rpartition("/")[2] for call in schoolsoft.calls)
+    assert asked == ["12", "inbox", "news", "news"]
+    assert [len(inbox) for inbox in got.messages.values()] == [1]
+
+
+@runs("docs/routes.md", 1)
+@pytest.mark.parametrize("username", ["student", "guardian"])
+def test_an_attachment_is_saved_under_its_own_name(paste, client, schoolsoft, username):
+    urlpatterns.append(path("attachments/<int:file_id>/", paste().attachment))
+    schoolsoft.expire_token(schoolsoft.sign_in(client, username))
+    file = client.get("/attachments/55/")
+    assert file["Content-Disposition"] == "attachment; filename*=utf-8''Utflykt%20%C3%A5k%205.pdf"
+    assert file.getvalue()
+    assert schoolsoft.steps() == ["refresh", "data", "data"]
+
+
+@runs("docs/routes.md", 1)
+@pytest.mark.parametrize(
+    ("view", "link", "arguments"),
+    [
+        ("attachment", "eva/api/v1/resource/attachment/55", {"file_id": 55}),
+        ("page_file", "jsp/student/right_student_file_download.jsp", {}),
+    ],
+)
+def test_an_html_file_is_never_shown(paste, client, schoolsoft, student, view, link, arguments):
+    urlpatterns.append(path("file/", getattr(paste(), view), arguments))
+    address = "/files/sandbox/tmp_file_55.tmp?md5=sample&expires=1&filename=a.html"
+    schoolsoft.answer(link, b"", status=303, headers={"Location": address})
+    file = client.get("/file/")
+    assert file["Content-Type"] == "application/octet-stream"
+    assert file["Content-Disposition"] == 'attachment; filename="a.html"'
 
 
 @runs("docs/routes.md", 1)
 def test_a_download_tells_the_file_from_a_refusal(paste, client, student, serve):
-    url = serve(paste().attachment)
+    url = serve(paste().page_file)
     file = client.get(url, {"fileid": 901})
     assert (file.getvalue(), file.filename) == (b"Sample homework.\n", "läxa.pdf")
     assert client.get(url, {"fileid": 902}).status_code == 403
+
+
+@runs("docs/routes.md", 1)
+def test_a_second_childs_file_is_fetched_with_their_cookies(paste, client, schoolsoft, serve):
+    url = serve(paste().page_file)
+    schoolsoft.sign_in(client, "guardian")
+    replies = [client.get(url, {"fileid": 903, "child": child}) for child in (1002, 1001, 9)]
+    assert [reply.status_code for reply in replies] == [200, 503, 403]
+    assert [call.query for call in schoolsoft.calls if "child" in call.query] == []
+
+
+@runs("docs/routes.md", 1)
+@pytest.mark.django_db(transaction=True)
+def test_a_download_holds_no_transaction(paste, client, student, serve, monkeypatch):
+    def send(file):
+        return JsonResponse({"atomic": connection.in_atomic_block})
+
+    monkeypatch.setitem(connection.settings_dict, "ATOMIC_REQUESTS", True)
+    views = paste()
+    views.send.__globals__["send"] = send
+    urlpatterns.append(path("attachments/<int:file_id>/", views.attachment))
+    for url in (serve(views.page_file), "/attachments/55/"):
+        assert client.get(url).json() == {"atomic": False}
 
 
 @runs("docs/how-to/both-roles.md", 1)
@@ -368,7 +438,7 @@ def test_a_calendar_feed(paste, client, schoolsoft, serve, feed_key, username):
     reply = client.get(url, {"key": "sample"})
     events = icalendar.Calendar.from_ical(reply.content).walk("VEVENT")
     assert (len({event["uid"] for event in events}), "private" in reply["Cache-Control"]) == (
-        36,
+        72,
         True,
     )
     assert events[0].start.astimezone(ZoneInfo("Europe/Stockholm")).hour == 9
@@ -379,6 +449,75 @@ def test_a_calendar_feed(paste, client, schoolsoft, serve, feed_key, username):
     schoolsoft.revoke_tokens()
     for accept in ("*/*", "text/calendar"):
         assert client.get(url, {"key": "sample"}, headers={"Accept": accept}).status_code == 401
+
+
+@pytest.fixture
+def read_feed(paste, client, schoolsoft, serve, feed_key):
+    """A function that returns a pupil's calendar, made from the given lessons or the samples."""
+    url = serve(paste(FeedKey=feed_key).feed)
+    feed_key.objects.create(user=schoolsoft.sign_in(), secret="sample")
+
+    def read_feed(lessons=None):
+        if lessons is not None:
+            schoolsoft.answer("rest-api/student/calendar/lessons/agenda", lessons)
+        return icalendar.Calendar.from_ical(client.get(url, {"key": "sample"}).content)
+
+    return read_feed
+
+
+LESSON = {"eventId": 1, "startDate": "2026-03-10T09:00", "endDate": "2026-03-10T09:50"}
+
+
+@runs("docs/how-to/calling.md", 3)
+def test_the_feed_keeps_past_weeks(read_feed):
+    first = min(event.start for event in read_feed().events)
+    assert first.date() < timezone.localdate() - timedelta(weeks=3)
+
+
+@runs("docs/how-to/calling.md", 3)
+@pytest.mark.parametrize("name", [{}, {"name": None}, {"name": ""}])
+def test_the_feed_shows_a_lesson_with_no_name(read_feed, name):
+    [event] = read_feed([LESSON | name]).events
+    assert (event["summary"], event.duration) == ("Lesson", timedelta(minutes=50))
+
+
+@runs("docs/how-to/calling.md", 3)
+@pytest.mark.parametrize("nothing", [[], b"", b"null", [LESSON | {"status": 3}]])
+def test_an_empty_feed_still_has_a_component(read_feed, nothing):
+    [zone] = read_feed(nothing).subcomponents
+    assert (zone.name, zone["tzid"]) == ("VTIMEZONE", "Europe/Stockholm")
+
+
+@runs("docs/how-to/calling.md", 3)
+def test_the_feed_shows_a_repeated_lesson_once(read_feed):
+    saturday = LESSON | {"startDate": "2026-03-14T09:00", "endDate": None}
+    events = read_feed([LESSON, saturday, LESSON]).events
+    assert [event.start.day for event in events] == [10, 14]
+
+
+@runs("docs/how-to/calling.md", 3)
+@pytest.mark.parametrize(
+    ("end", "days"),
+    [
+        (None, 1),
+        ("2026-03-10T00:00", 1),
+        ("2026-03-10T23:59", 1),
+        ("2026-03-11T00:00", 1),
+        ("2026-03-12T23:59", 3),
+    ],
+)
+def test_the_feed_gives_an_all_day_item_whole_days(read_feed, end, days):
+    item = LESSON | {"allDay": True, "startDate": "2026-03-10T00:00", "endDate": end}
+    [event] = read_feed([item]).events
+    assert (event.start, event.duration) == (date(2026, 3, 10), timedelta(days=days))
+
+
+@runs("docs/how-to/calling.md", 3)
+def test_the_feed_passes_on_no_attendance(read_feed):
+    lesson = LESSON | {"name": "Ma", "status": 2, "studentLessonStatus": {"name": "Frånvaro"}}
+    calendar = read_feed([lesson])
+    assert set(calendar.events[0]) == {"UID", "SUMMARY", "DTSTAMP", "DTSTART", "DTEND"}
+    assert "Frånvaro" not in calendar.to_ical().decode()
 
 
 @runs("docs/how-to/users.md", 2)
