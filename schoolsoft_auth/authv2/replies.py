@@ -200,18 +200,26 @@ def leads_to_login(response: requests.Response) -> bool:
     return bool(LOGIN_PAGE.search(without_query))
 
 
+def asks_to_sign_in(response: requests.Response) -> bool:
+    """Return whether the response is a 401, a login page, or a redirect to a login page."""
+    has_password_field = re.search(rb"""(?i)\stype=["']?password""", response.content)
+    return response.status_code == 401 or leads_to_login(response) or bool(has_password_field)
+
+
 def parse_session(response: requests.Response, landing: str | None) -> dict[str, str]:
     """Return the session cookies from the cookie step. Raise TokenRejected if it was refused.
 
     SchoolSoft redirects whether the step worked or not. A refusal can even set a JSESSIONID, for a
-    session in which nobody is signed in. `landing` is the address that a success redirects to.
+    session in which nobody is signed in. `landing` is the address that the request asked for.
+
+    Nobody has recorded where a success redirects, so a login page is a refusal only without `hash`.
     """
     cookies = parse_cookies(response)
     if not cookies.get("JSESSIONID"):
         error_class = TokenRejected if response.is_redirect else ProtocolError
         raise error_class("It set no session cookie.")
     location = response.headers.get("Location", "")
-    if leads_to_login(response) or re.search(r"[?&]error=", location):
+    if re.search(r"[?&]error=", location) or (leads_to_login(response) and not cookies.get("hash")):
         raise TokenRejected("That is an error or a login page.")
     if response.is_redirect and location != landing and len(cookies) == 1:
         raise TokenRejected("That is another page than was asked for, with only JSESSIONID set.")

@@ -1,4 +1,4 @@
-"""The HTTP calls of SchoolSoft's AuthV2 protocol. Each method makes one call."""
+"""The HTTP calls of SchoolSoft's AuthV2 protocol. Each method is one step."""
 
 import dataclasses
 from collections.abc import Callable, Collection, Mapping, Sequence
@@ -11,6 +11,7 @@ from ..exceptions import (
     RouteMissing,
     SignInExpired,
     TokenRejected,
+    Unavailable,
     UnclearReply,
     UnknownUser,
 )
@@ -148,12 +149,14 @@ class SchoolSoftServer:
         request = DIALECTS[self.dialect].cookie_request(self.root_url, self.role, token, ids)
         with self._send("cookies", request, [token]) as step:
             replies.raise_for_status(step.response, TokenRejected)
-            return replies.parse_session(step.response, request.headers.get("redirecturl"))
+            cookies = replies.parse_session(step.response, request.headers.get("redirecturl"))
+            if replies.leads_to_login(step.response) and self._refuses_cookies(cookies, step):
+                raise TokenRejected("That is a login page, and its cookies do not work.")
+        return cookies
 
     def identify_student(self, cookies: dict[str, str]) -> Identity:
         """Return the cookies' owner. Raise WrongRole if that person is not a student."""
-        request = StepRequest("GET", "rest-api/session", headers=cookie_header(cookies))
-        with self._send("identity", request, cookies.values()) as step:
+        with self._ask_for_session(cookies) as step:
             replies.raise_for_status(step.response)
             identity = replies.parse_student(step.response, self.school.slug)
         step.warn_if_missing("organization.id", "user.firstName", "user.lastName")
@@ -187,6 +190,22 @@ class SchoolSoftServer:
         with self._send("school list", request, limit=transport.DATA_LIMIT) as step:
             replies.raise_for_status(step.response, unknown_user=ProtocolError)
             return replies.parse_school_list(step.response)
+
+    def _ask_for_session(self, cookies: dict[str, str]) -> Step:
+        request = StepRequest("GET", "rest-api/session", headers=cookie_header(cookies))
+        return self._send("identity", request, cookies.values())
+
+    def _refuses_cookies(self, cookies: dict[str, str], exchange: Step) -> bool:
+        """Return whether SchoolSoft clearly refuses the cookies that `exchange` has just set.
+
+        The two calls share one time-out, because the caller holds a lock that is only that long.
+        """
+        time_left = self.timeout - exchange.response.elapsed.total_seconds()
+        try:
+            step = dataclasses.replace(self, timeout=time_left)._ask_for_session(cookies)
+        except (Unavailable, ProtocolError):
+            return False
+        return replies.asks_to_sign_in(step.response)
 
     def _authorization_fields(self, pkce: PKCE, redirect_uri: str) -> dict[str, str]:
         return {"client_id": self.client_id, "redirect_uri": redirect_uri, **pkce.parameters}
