@@ -5,8 +5,8 @@ from django.http import HttpRequest
 from .accounts.users import AnyUser
 from .authv2.replies import Child, Identity
 from .models import SchoolSoftAccount
-from .tokens.client import TokenClient
 from .tokens.cookies import MAX_COOKIE_AGE, CookieClient
+from .tokens.downloads import DownloadClient
 from .tokens.loaders import GrantLoader, JobLoader, RequestLoader, no_account_error
 
 __all__ = ["Child", "Identity", "SchoolSoftClient", "SchoolSoftRequest", "client_for"]
@@ -44,9 +44,9 @@ class SchoolSoftClient:
         return account
 
     @property
-    def api(self) -> TokenClient[SchoolSoftAccount]:
+    def api(self) -> DownloadClient:
         """An HTTP client, with get(), post() and so on, that sends the user's Bearer token."""
-        return TokenClient(self._loader)
+        return DownloadClient(self._loader)
 
     @property
     def web(self) -> CookieClient:

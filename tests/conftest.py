@@ -14,6 +14,7 @@ from django.test import Client, TransactionTestCase
 from hypothesis import settings as hypothesis_settings
 
 from schoolsoft_auth.testing import OAuth2Sandbox
+from schoolsoft_auth.tokens import downloads
 
 from .tools import ROOT, AccountCase, ConnectionCase, clean_environment, log_in
 
@@ -182,6 +183,23 @@ def get(request, client, async_client):
     """Run the test twice: with `client.get` over WSGI, and with its equivalent over ASGI."""
     async_client.cookies = client.cookies
     return client.get if request.param == "wsgi" else async_to_sync(async_client.get)
+
+
+@pytest.fixture(params=["sync", "async"])
+def method(request):
+    """Return a function that gives a client's method, or its async twin."""
+
+    def method(client, name):
+        is_sync = request.param == "sync"
+        return getattr(client, name) if is_sync else async_to_sync(getattr(client, f"a{name}"))
+
+    return method
+
+
+@pytest.fixture
+def short_pauses(monkeypatch):
+    """Make download() wait for milliseconds, not seconds, before it asks a link again."""
+    monkeypatch.setattr(downloads, "PAUSES", [pause / 100 for pause in downloads.PAUSES])
 
 
 @pytest.fixture

@@ -25,6 +25,7 @@ from requests.utils import get_environ_proxies, should_bypass_proxies
 
 from ..exceptions import NotJSON, ProtocolError, RateLimited, SchoolSoftError, TimedOut, Unavailable
 from . import adapter
+from .filenames import find_filename
 
 logger = logging.getLogger("schoolsoft_auth")
 
@@ -45,7 +46,12 @@ for _name in ("connection", "connectionpool", "poolmanager", "response", "util.r
 
 
 class Response(requests.Response):
-    """A `requests.Response` whose json() raises one of the app's exceptions."""
+    """A `requests.Response` with a `filename`, whose json() raises one of the app's exceptions."""
+
+    @property
+    def filename(self) -> str:
+        """The name of a downloaded file. It is safe to put in a header, or to join to a folder."""
+        return find_filename(self.headers.get("Content-Disposition", ""), self.request.url or "")
 
     def json(self, **kwargs: Any) -> Any:
         """Return the decoded body, or raise NotJSON. The exception does not contain the body."""
@@ -227,8 +233,17 @@ def _start(
     response = Response()
     vars(response).update(vars(reply), elapsed=timedelta(seconds=time.monotonic() - started))
     if location := response.headers.get("Location"):
-        response.headers["Location"] = _encode_location(location)
+        response.headers["Location"] = _encode_location(_keep_https(location, request.url or ""))
     return response
+
+
+def _keep_https(location: str, url: str) -> str:
+    """Return a Location header with https, if it names the host of the https `url` with http.
+
+    SchoolSoft sends such redirects, and nothing may be sent to it unencrypted.
+    """
+    scheme, host, *_ = urlsplit(url)
+    return re.sub(rf"(?i)^http://{re.escape(host)}(:80)?/", f"{scheme}://{host}/", location)
 
 
 def _encode_location(location: str) -> str:

@@ -1,7 +1,10 @@
 """The sandbox's data endpoints, which return sample lessons, lunches and so on."""
 
 import re
+import secrets
+import time
 from datetime import date
+from urllib.parse import quote, urlencode
 
 from . import samples
 from .http_server import Reply, redirect
@@ -11,6 +14,9 @@ TOKEN_ROUTES = ("eva/", "rest-api/schedule/")
 COOKIE_ROUTES = ("rest-api/student/", "rest-api/parent/", "rest-api/lunchmenu/", "jsp/")
 APP_BLOCKED = "jsp/student/right_student_app_blocked.jsp"
 NOT_ALLOWED = "jsp/student/student_not_allowed.jsp"
+SIBLINGS_NAME = f"tmp_file_{samples.SIBLINGS_FILE_ID}.tmp"
+# The number of seconds for which the address of an attachment works.
+SIGNATURE_LIFETIME = 300
 
 # The owner of a request's cookies, and the student whose data the cookies give access to.
 Session = tuple[Person, Person]
@@ -45,24 +51,21 @@ def student_for(
     return bearer
 
 
-def by_token(path: str, person: Person) -> Reply | None:
+def by_token(path: str, query: dict[str, str], person: Person, files_url: str) -> Reply | None:
     """Return the sample reply of a route that takes a token, or None if there is no such route.
 
     The reply is a 403 if the path has the org id of a school that is not the person's.
     """
     if school := re.fullmatch(r"eva/api/.*/schools/(\d{1,9})/.*", path):
         students = person.children if person.role == "guardian" else [person]
-        if int(school[1]) not in {student.org_id for student in students}:
+        students = [student for student in students if student.org_id == int(school[1])]
+        if not students:
             return Reply(b"", 403)
-    if match := re.fullmatch(r"eva/api/v1/schools/\d+/lunchmenu/(\d{1,2})", path):
-        return Reply(samples.lunches(int(match[1])))
+        return _at_school(path, query, person, students)
     if path == f"rest-api/schedule/student/{person.id}":
         return Reply(samples.lessons(person, 1))
-    if person.role == "guardian":
-        if re.fullmatch(rf"eva/api/v2/parent/{person.id}/schools/\d+/news", path):
-            return Reply(samples.NEWS)
-        if re.fullmatch(rf"eva/api/v1/parent/{person.id}/schools/\d+/messages/inbox", path):
-            return Reply(samples.MESSAGES)
+    if match := re.fullmatch(r"eva/api/v1/resource/attachment/(\d{1,9})", path):
+        return _attachment(int(match[1]), files_url)
     return None
 
 
@@ -77,13 +80,56 @@ def by_cookies(path: str, query: dict[str, str], student: Person, slug: str) -> 
             return Reply(samples.assignments(student))
     if re.fullmatch(r"rest-api/lunchmenu/week/\d{1,2}", path):
         return Reply(samples.student_lunches())
-    return _page(path, query, slug)
+    return _page(path, query, student, slug)
 
 
-def file(path: str) -> Reply:
-    """Return the sample file for a path under /files/<slug>/."""
-    content = samples.HOMEWORK if path.endswith(f"/{samples.HOMEWORK_NAME}") else samples.DOWNLOAD
-    return Reply(content, headers=[("Content-Type", "text/plain")])
+def file(path: str, student: Person | None) -> Reply:
+    """Return the sample file for a path under /files/<slug>/, or a 404 if it is another child's."""
+    name = path.rpartition("/")[2]
+    if _is_another_childs(name, student):
+        return Reply(b"", 404)
+    if name in (f"tmp_file_{file_id}.tmp" for file_id in samples.ATTACHMENTS):
+        # The real service has been seen to send this header twice.
+        return Reply(samples.DOWNLOAD, headers=[("Content-Type", "application/pdf")] * 2)
+    contents = {samples.HOMEWORK_NAME: samples.HOMEWORK, SIBLINGS_NAME: samples.SIBLINGS_FILE}
+    return Reply(contents.get(name, samples.DOWNLOAD), headers=[("Content-Type", "text/plain")])
+
+
+def _is_another_childs(name: str, student: Person | None) -> bool:
+    return name == SIBLINGS_NAME and not (student and student.username == "sibling")
+
+
+def _at_school(
+    path: str, query: dict[str, str], person: Person, students: list[Person]
+) -> Reply | None:
+    """Return the reply of a token route under a school. `students` are the person's there."""
+    org_id = students[0].org_id
+    place = f"{IN_PATH[person.role]}/{person.id}/schools/{org_id}"
+    if match := re.fullmatch(r"eva/api/v1/schools/\d+/lunchmenu/(\d{1,2})", path):
+        return Reply(samples.lunches(int(match[1])))
+    if path == f"eva/api/v2/{place}/news":
+        named = [student for student in students if str(student.id) == query.get("studentId")]
+        return Reply([samples.news((named or students)[0])])
+    if match := re.fullmatch(rf"eva/api/v2/{place}/news/(\d{{1,9}})", path):
+        items = {item["id"]: item for item in map(samples.whole_news, students)}
+        return Reply(items.get(int(match[1]), b""))
+    if person.role == "guardian":
+        if path == f"eva/api/v1/{place}/messages/inbox":
+            return Reply([samples.message(org_id)])
+        if match := re.fullmatch(rf"eva/api/v1/{place}/messages/(\d{{1,9}})", path):
+            return Reply(samples.whole_message(org_id) if match[1] == "1" else b"")
+    return None
+
+
+def _attachment(file_id: int, files_url: str) -> Reply | None:
+    if file_id not in samples.ATTACHMENTS:
+        return None
+    fields = {
+        "md5": secrets.token_hex(16),
+        "expires": int(time.time()) + SIGNATURE_LIFETIME,
+        "filename": samples.ATTACHMENTS[file_id],
+    }
+    return redirect(f"{files_url}tmp_file_{file_id}.tmp?{urlencode(fields, quote_via=quote)}")
 
 
 def _agenda(student: Person, query: dict[str, str]) -> Reply:
@@ -94,12 +140,17 @@ def _agenda(student: Person, query: dict[str, str]) -> Reply:
     return Reply(samples.agenda(student, first, last))
 
 
-def _page(path: str, query: dict[str, str], slug: str) -> Reply | None:
+def _page(path: str, query: dict[str, str], student: Person, slug: str) -> Reply | None:
     if path == "jsp/student/right_student_file_download.jsp":
         if query.get("fileid") == samples.REFUSED_FILE_ID:
             return redirect(f"/{slug}/{NOT_ALLOWED}", 302)
-        is_homework = query.get("fileid") == samples.HOMEWORK_ID
-        name = samples.HOMEWORK_NAME if is_homework else "tmp_file_1.tmp"
+        names = {
+            samples.HOMEWORK_ID: samples.HOMEWORK_NAME,
+            samples.SIBLINGS_FILE_ID: SIBLINGS_NAME,
+        }
+        name = names.get(query.get("fileid", ""), "tmp_file_1.tmp")
+        if _is_another_childs(name, student):
+            return None
         # Headers are written as Latin-1, so this sends the name as raw UTF-8 bytes.
         return redirect(f"/files/{slug}/{name.encode().decode('latin-1')}", 302)
     if path == "jsp/student/right_student_gradesubject.jsp":

@@ -8,7 +8,7 @@ import time
 import uuid
 from importlib.resources import files
 from typing import Any
-from urllib.parse import parse_qsl, urlencode
+from urllib.parse import parse_qsl, unquote, urlencode
 
 from . import data, samples
 from .base import BaseSandbox, Handler
@@ -61,6 +61,8 @@ class Sandbox(BaseSandbox):
         self.schools = list(samples.SCHOOLS)
         self.people: list[Person] = []
         self._sessions: dict[str, tuple[Person, Person, float]] = {}
+        # The files that token routes have redirected to, each with its student and its expiry.
+        self._signed: dict[str, tuple[Person | None, float]] = {}
         self._controls = Controls()
         self.student = self.add("student", email="student@example.com")
         self.sibling = self.add("sibling", last_name="Sibling", org_id=2)
@@ -286,9 +288,12 @@ class Sandbox(BaseSandbox):
             return redirect(f"/{slug}/jsp/Login.jsp", 302) if is_page else Reply(b"", 401)
         if not data.accepts(path, person, session):
             return Reply(b"", 401)
-        reply = self._find_answer(path, data.student_for(call.query, person, session))
+        student = data.student_for(call.query, person, session)
+        reply = self._find_answer(path, student)
         if person:
-            reply = reply or data.by_token(path, person)
+            reply = reply or data.by_token(path, call.query, person, f"{self.url}/files/{slug}/")
+            if reply and (location := dict(reply.headers).get("Location")):
+                self._signed[_address(location)] = student, time.time() + data.SIGNATURE_LIFETIME
         if session:
             reply = reply or data.by_cookies(path, call.query, session[1], slug)
         if reply and reply.status == 200 and self._controls.mode == "empty":
@@ -296,10 +301,12 @@ class Sandbox(BaseSandbox):
         return reply or self._not_found(call)
 
     def _download(self, slug: str, call: Call) -> Reply:
-        session = self._session_of(slug, call)
-        if not session:
+        student, expiry = self._signed.get(_address(call.target), (None, 0))
+        if session := self._session_of(slug, call):
+            student = session[1]
+        elif time.time() >= expiry:
             return Reply(b"", 401)
-        return self._find_answer(call.path, session[1]) or data.file(call.path)
+        return self._find_answer(call.path, student) or data.file(call.path, student)
 
     def _slugs(self) -> set[str]:
         return {school[1] for school in self.schools} | {person.school for person in self.people}
@@ -357,6 +364,11 @@ def _is_authorization(fields: dict[str, Any]) -> bool:
 def _is_address(value: object) -> bool:
     """Return whether `value` is an absolute URI. Any scheme will do, since apps use their own."""
     return bool(re.fullmatch(r"[A-Za-z][A-Za-z0-9+.-]*://[!-~]*", str(value)))
+
+
+def _address(url: str) -> str:
+    """Return the part of a file's URL after /files/, in one form however it was encoded."""
+    return unquote(url.partition("/files/")[2].partition("#")[0], "latin-1")
 
 
 def _base64(value: object) -> str:

@@ -8,7 +8,7 @@ import requests
 
 from ..authv2.dialects import bearer_header
 from ..exceptions import Doubt, ProtocolError, SchoolSoftError, Unavailable
-from ..grants import G, Grant
+from ..grants import G
 from ..redaction import hide_locals
 from ..storage import threads
 from . import doubt, reading
@@ -17,17 +17,17 @@ from .refresh import TOKENS, refresh
 from .request import DataRequest
 
 
-class Sent(NamedTuple):
+class Sent(NamedTuple, Generic[G]):
     """A response, and the grant whose credentials were sent to get it."""
 
     response: requests.Response
-    grant: Grant
+    grant: G
 
 
 class TokenClient(Generic[G]):
     """Makes HTTP calls with a user's access token.
 
-    `request.schoolsoft.api` is an instance of this class. The subclass CookieClient overrides the
+    `request.schoolsoft.api` and `.web` are instances of its subclasses. CookieClient overrides the
     methods that are specific to Bearer tokens, to send session cookies instead.
     """
 
@@ -137,7 +137,7 @@ class TokenClient(Generic[G]):
         self._loader.mark_response_private()
         return grant
 
-    def _send(self, method: str, path: str, arguments: dict[str, Any]) -> Sent:
+    def _send(self, method: str, path: str, arguments: dict[str, Any]) -> Sent[G]:
         """Send a request, and once more with new credentials if the server rejects them."""
         request = self._build_request(method, path, arguments)
         started = time.time()
@@ -152,7 +152,7 @@ class TokenClient(Generic[G]):
             response = request.send(grant, self._headers(grant))
         return Sent(response, grant)
 
-    async def _asend(self, method: str, path: str, arguments: dict[str, Any]) -> Sent:
+    async def _asend(self, method: str, path: str, arguments: dict[str, Any]) -> Sent[G]:
         request = self._build_request(method, path, arguments)
         started = time.time()
         grant = await self.aget_grant()

@@ -16,8 +16,9 @@ from ..exceptions import NotAllowed, SchoolSoftError, TokenRejected, Unavailable
 from ..logs import log_failure
 from ..models import Role, SchoolSoftAccount, cookie_key
 from ..redaction import hide_locals
-from . import doubt, reading
+from . import doubt
 from .client import TokenClient
+from .downloads import DownloadClient
 from .loaders import RETRY_DELAY, GrantLoader
 from .lock import RefreshLock
 from .refresh import refresh
@@ -34,7 +35,7 @@ MAX_EXCHANGES = 3
 NEW_COOKIE_AGE = 60
 
 
-class CookieClient(TokenClient[SchoolSoftAccount]):
+class CookieClient(DownloadClient):
     """Makes HTTP calls with session cookies. `request.schoolsoft.web` is one of these.
 
     A guardian has separate cookies for each child, and `student_id` chooses the child.
@@ -52,24 +53,6 @@ class CookieClient(TokenClient[SchoolSoftAccount]):
         super().__init__(loader)
         self._student_id = student_id
         self._max_age = max_age
-
-    @hide_locals
-    def download(self, path: str, params: Any = None, **arguments: Any) -> requests.Response:
-        """Follow a download link's redirect to the school's files, and return the file's response.
-
-        Raise NotAllowed if SchoolSoft refuses the file, and ProtocolError if the link leads to
-        anything else, such as a maintenance page. See request() for the other exceptions.
-        """
-        link = self._send("GET", path, arguments | {"params": params, "stream": False})
-        file = self._send("GET", reading.file_url(link.response, link.grant), arguments)
-        return reading.read_file(file.response, file.grant)
-
-    @hide_locals
-    async def adownload(self, path: str, params: Any = None, **arguments: Any) -> requests.Response:
-        """Return a file's response from async code. See download()."""
-        link = await self._asend("GET", path, arguments | {"params": params, "stream": False})
-        file = await self._asend("GET", reading.file_url(link.response, link.grant), arguments)
-        return reading.read_file(file.response, file.grant)
 
     def get_child(self, account: SchoolSoftAccount) -> Child | None:
         """Return the guardian's child with this client's `student_id`, or None for a student.
@@ -98,6 +81,10 @@ class CookieClient(TokenClient[SchoolSoftAccount]):
 
     def _headers(self, grant: SchoolSoftAccount) -> dict[str, str]:
         return cookie_header(self.stored_cookies(grant))
+
+    def _file_headers(self, account: SchoolSoftAccount) -> dict[str, str]:
+        # It is not known whether a file behind one of these links can be fetched without cookies.
+        return self._headers(account)
 
     def _is_rejected(self, response: requests.Response, grant: SchoolSoftAccount) -> bool:
         if response.is_redirect:

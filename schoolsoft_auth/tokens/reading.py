@@ -5,7 +5,7 @@ import logging
 import re
 from contextlib import suppress
 from typing import Any
-from urllib.parse import urljoin
+from urllib.parse import parse_qsl, urljoin, urlsplit
 
 import requests
 
@@ -14,6 +14,7 @@ from ..exceptions import AccessRefused, NotJSON, ProtocolError, SchoolSoftError
 from ..grants import Grant
 from ..http import transport
 from ..http.explaining import Explanation
+from ..http.filenames import find_filename
 from ..http.parsing import decode_json
 from ..models import SchoolSoftAccount
 
@@ -41,8 +42,8 @@ def read_json(response: requests.Response, grant: Grant) -> Any:
         return body
 
 
-def file_url(response: requests.Response, grant: Grant) -> str:
-    """Return the URL under the school's own /files/ that a download link has redirected to.
+def file_path(response: requests.Response, grant: Grant) -> str:
+    """Return the part after /files/ of the address that a download link has redirected to.
 
     Raise AccessRefused if SchoolSoft refuses the file, and ProtocolError for any other reply.
     """
@@ -51,12 +52,12 @@ def file_url(response: requests.Response, grant: Grant) -> str:
         with suppress(ValueError):
             url = urljoin(response.request.url or "", response.headers["Location"])
             if url.startswith(f"{root}{grant.tenant}/"):
-                return root + transport.validate_path(url.removeprefix(root))
+                return transport.validate_path(url.removeprefix(root))
     raise _error_for(response, grant, "That is not a redirect to one of this school's files")
 
 
-def read_file(response: requests.Response, grant: Grant) -> requests.Response:
-    """Return the response if it has the file. Otherwise close it, and raise like file_url()."""
+def read_file(response: transport.Response, grant: Grant) -> transport.Response:
+    """Return the response if it has the file. Otherwise close it, and raise like file_path()."""
     if response.status_code in (200, 206):
         return response
     response.close()
@@ -65,7 +66,17 @@ def read_file(response: requests.Response, grant: Grant) -> requests.Response:
 
 def explain(response: requests.Response, grant: Grant) -> str:
     """Return a description of the reply for the log. It names the school or the provider."""
-    return f"At {grant.tenant}, {Explanation(response, grant.secrets)}"
+    explanation = Explanation(response, grant.secrets, _name_and_signature(response))
+    return f"At {grant.tenant}, {explanation}"
+
+
+def _name_and_signature(response: requests.Response) -> list[str]:
+    """Return the private parts of a file's address, which an error from the server may repeat."""
+    url = response.request.url or ""
+    if not url.startswith(f"{conf.BASE_URL}/files/"):
+        return []
+    values = [value for _name, value in parse_qsl(urlsplit(url).query)]
+    return [find_filename("", url), *values]
 
 
 def _error_for(response: requests.Response, grant: Grant, hint: str) -> SchoolSoftError:

@@ -37,7 +37,7 @@ class DataRequest:
         names = ("stream", "verify", "cert", "proxies")
         self.options = {name: arguments.pop(name) for name in names if name in arguments}
         _validate_tls_files(self.options)
-        self.timeout = _total_seconds(arguments.pop("timeout", None))
+        self.timeout = total_seconds(arguments.pop("timeout", None))
         if not 0 < self.timeout < math.inf:
             raise ValueError("The timeout must be a positive, finite number of seconds.")
         self._prepared: requests.PreparedRequest | None = None
@@ -46,7 +46,7 @@ class DataRequest:
         """Return the request's absolute URL, which is under the grant's school or provider."""
         return grant.server.root_url + self.path
 
-    def send(self, grant: Grant, credentials: dict[str, str]) -> requests.Response:
+    def send(self, grant: Grant, credentials: dict[str, str]) -> transport.Response:
         """Send the request with the headers in `credentials`, and return the response.
 
         Raise Unavailable for a 408, a 429, a 5xx or no reply, or if the circuit breaker is open.
@@ -126,7 +126,7 @@ def _validate_tls_files(options: dict[str, Any]) -> None:
                 raise ValueError(f"The `{name}` argument names a file that does not exist: {path}")
 
 
-def _total_seconds(timeout: Any) -> float:
+def total_seconds(timeout: Any) -> float:
     """Return the time limit for a whole call, given any form of the `timeout` that requests takes.
 
     The connect and read timeouts are added up. SCHOOLSOFT_TIMEOUT replaces a missing one.
@@ -137,6 +137,6 @@ def _total_seconds(timeout: Any) -> float:
         timeout.start_connect()  # read_timeout raises an error until this has been called.
         pair = timeout.connect_timeout, timeout.read_timeout
         numbers = tuple(part if isinstance(part, int | float) else None for part in pair)
-        return min(total, _total_seconds(numbers))
+        return min(total, total_seconds(numbers))
     parts = timeout if isinstance(timeout, tuple) else (timeout,)
     return float(sum(part or conf.TIMEOUT for part in parts))

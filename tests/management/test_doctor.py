@@ -229,7 +229,7 @@ def test_a_stored_account_is_tried_with_its_data_routes(schoolsoft, dialect, try
     if username == "guardian":
         assert steps == ["refresh", "identity", *[*WEB, "lunch", "news", "messages"] * 2]
     else:
-        assert steps == ["refresh", "cookies", "identity", *WEB[1:]] + ["schedule"] * (
+        assert steps == ["refresh", "cookies", "identity", *WEB[1:], "news"] + ["schedule"] * (
             dialect == "json"
         )
     assert (ok, "No problems found" in text, "eventId, name" in text) == (True, True, True)

@@ -4,6 +4,7 @@ import re
 import subprocess
 import sys
 from datetime import datetime
+from zoneinfo import ZoneInfo
 
 import pytest
 import requests
@@ -11,7 +12,7 @@ import requests
 from schoolsoft_auth.client import client_for
 
 from ..site.urls import LESSONS
-from ..tools import ROOT, clean_environment, log_in
+from ..tools import ROOT, advance_clock, clean_environment, log_in
 
 AGENDA = "rest-api/student/calendar/lessons/agenda"
 
@@ -32,11 +33,76 @@ def test_the_agenda_takes_real_dates(student):
         assert (response.status_code, "needs start_date" in response.text) == (400, True)
 
 
-def test_news_has_an_author_object_and_an_offset(schoolsoft):
-    api = client_for(schoolsoft.sign_in(username="guardian")).api
-    [news] = api.get("eva/api/v2/parent/1003/schools/1/news").json()
+def test_a_lesson_repeats_its_name_and_has_attendance_in_three_forms(student):
+    lessons = client_for(student).web.get_json(LESSONS)
+    assert all(lesson["description"] == lesson["name"] for lesson in lessons)
+    forms = {type(lesson.get("studentLessonStatus", "absent")) for lesson in lessons}
+    assert forms == {type(None), dict, str}
+
+
+def test_a_lunch_by_cookies_has_several_lines(student):
+    [monday, *_] = client_for(student).web.get_json("rest-api/lunchmenu/week/12")
+    assert monday["dishes"][0]["dish"].startswith("Köttbullar med potatis\r\n")
+
+
+@pytest.mark.parametrize(
+    ("username", "place"), [("student", "student/1001"), ("guardian", "parent/1003")]
+)
+def test_news_has_markup_and_utc_dates_for_both_roles(schoolsoft, username, place):
+    api = client_for(schoolsoft.sign_in(username=username)).api
+    path = f"eva/api/v2/{place}/schools/1/news"
+    [news] = api.get_json(path)
+    assert (news["id"], news["title"]) == (1, "Sample news")
     assert set(news["author"]) == {"id", "name", "picture"}
-    assert datetime.fromisoformat(news["toDate"]).tzinfo
+    assert news["description"].startswith("\n<p>The sandbox is closed on Friday.</p>")
+    whole = api.get_json(f"{path}/1")
+    assert whole["description"].startswith('[p class="a"]The sandbox is closed on Friday.[/p]')
+    assert whole["attachments"] == [{"fileId": 55, "name": "Utflykt åk 5.pdf", "type": "PDF"}]
+    for name in ("creDate", "fromDate", "toDate"):
+        utc = datetime.fromisoformat(whole[name])
+        assert whole[name].endswith(".000+00:00")
+        assert utc.astimezone(ZoneInfo("Europe/Stockholm")).date() != utc.date()
+    assert api.get(f"{path}/1002").content == b""
+
+
+def test_siblings_at_one_school_have_their_own_news_and_one_inbox(schoolsoft):
+    schoolsoft.sibling.org_id = 1
+    api = client_for(schoolsoft.sign_in(username="guardian")).api
+    path = "eva/api/v2/parent/1003/schools/1/news"
+    [first], [second] = (api.get_json(path, {"studentId": n}) for n in (1001, 1002))
+    assert first["title"] != second["title"] == api.get_json(f"{path}/{second['id']}")["title"]
+    assert len(api.get_json("eva/api/v1/parent/1003/schools/1/messages/inbox")) == 1
+
+
+@pytest.mark.parametrize(("org_id", "files"), [(1, []), (2, ["Packlista.pdf"])])
+def test_a_whole_message_has_more_than_its_preview(schoolsoft, org_id, files):
+    api = client_for(schoolsoft.sign_in(username="guardian")).api
+    path = f"eva/api/v1/parent/1003/schools/{org_id}/messages"
+    [preview] = api.get_json(f"{path}/inbox")
+    whole = api.get_json(f"{path}/{preview['id']}")
+    assert whole["message"].startswith(f"<p>{preview['message']}</p><p>")
+    links = [f"eva/api/v1/resource/attachment/{file['fileId']}" for file in whole["attachments"]]
+    assert [api.download(link).filename for link in links] == files
+    assert (preview["hasFiles"], api.get_json(f"{path}/2")) == (bool(files), [])
+
+
+def test_only_a_signed_address_needs_no_credential_and_it_expires(student, monkeypatch):
+    client = client_for(student)
+    signed = client.api.get("eva/api/v1/resource/attachment/55").headers["Location"]
+    by_cookies = client.web.download("jsp/student/right_student_file_download.jsp").url
+    urls = signed, signed.replace("md5=", "md5=0"), by_cookies
+    assert [requests.get(url).status_code for url in urls] == [200, 401, 401]
+    advance_clock(monkeypatch, 301)
+    assert requests.get(signed).status_code == 401
+
+
+def test_one_sample_file_is_only_the_siblings(schoolsoft):
+    guardian = client_for(schoolsoft.sign_in(username="guardian"))
+    link = "jsp/student/right_student_file_download.jsp"
+    file = guardian.for_child(1002).web.download(link, {"fileid": 903})
+    assert file.content == b"The sibling's sample file.\n"
+    assert guardian.web.get(link, {"fileid": 903}).status_code == 404
+    assert guardian.web.get(file.url).status_code == 404
 
 
 @pytest.mark.parametrize(

@@ -4,7 +4,6 @@ import json
 import logging
 
 import pytest
-from asgiref.sync import async_to_sync
 from cryptography.fernet import Fernet
 from django.contrib.auth.models import AnonymousUser
 from django.http import HttpResponse
@@ -33,17 +32,6 @@ urlpatterns = [
     path("role/", lambda r: HttpResponse(r.schoolsoft.require_account().role)),
     *urls.urlpatterns,
 ]
-
-
-@pytest.fixture(params=["sync", "async"])
-def method(request):
-    """Return a function that gives a client's method, or its async twin."""
-
-    def method(client, name):
-        is_sync = request.param == "sync"
-        return getattr(client, name) if is_sync else async_to_sync(getattr(client, f"a{name}"))
-
-    return method
 
 
 @pytest.mark.parametrize(
@@ -171,6 +159,7 @@ def test_download_follows_no_other_redirect(schoolsoft, student, method, locatio
         (FILE, 503, Unavailable),
     ],
 )
+@pytest.mark.usefixtures("short_pauses")
 def test_an_error_page_never_becomes_the_file(schoolsoft, student, where, status, error, stream):
     schoolsoft.answer(where, "<html>", status=status, headers={"Location": f"/{FILE}"})
     with pytest.raises(error, match=f"answered {status}"):

@@ -109,5 +109,9 @@ def _routes(account: SchoolSoftAccount, child: Child | None) -> Iterator[Route]:
         yield Route("lunch", "api", f"eva/api/v1/schools/{child.org_id}/lunchmenu/{week}")
         yield Route("news", "api", f"eva/api/v2/{place}/news", about)
         yield Route("messages", "api", f"eva/api/v1/{place}/messages/inbox")
-    elif account.dialect == "json" and account.subject.isdigit():
-        yield Route("schedule", "api", f"rest-api/schedule/student/{account.subject}")
+    elif account.subject.isdigit():
+        if account.org_id is not None:
+            place = f"student/{account.subject}/schools/{account.org_id}"
+            yield Route("news", "api", f"eva/api/v2/{place}/news")
+        if account.dialect == "json":
+            yield Route("schedule", "api", f"rest-api/schedule/student/{account.subject}")
