@@ -8,6 +8,10 @@ from . import views
 
 urlpatterns = [
     path("", views.week, name="week"),
+    path("news/<int:news_id>/", views.news_item, name="news_item"),
+    path("messages/", views.inbox, name="inbox"),
+    path("messages/<int:org_id>/<int:message_id>/", views.message, name="message"),
+    path("attachments/<int:file_id>/", views.attachment, name="attachment"),
     path("connections/<slug:name>/", views.connection, name="connection"),
     path("connections/", include("schoolsoft_auth.oauth2.urls")),
     path("accounts/", include("schoolsoft_auth.urls")),

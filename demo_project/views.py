@@ -1,70 +1,41 @@
-"""The demo's pages."""
+"""The demo's pages. They choose what to show, and data.py fetches it."""
 
-import logging
-from collections.abc import Callable
 from datetime import date, timedelta
-from typing import Any, NamedTuple
+from io import BytesIO
+from typing import Any
 
 from django.conf import settings
 from django.contrib.auth.decorators import login_required
-from django.http import Http404, HttpRequest, HttpResponse
+from django.http import FileResponse, Http404, HttpRequest, HttpResponse
 from django.shortcuts import redirect, render
 from django.utils import timezone
-from django.utils.translation import gettext as _
 from django.views.decorators.cache import never_cache
 
-from schoolsoft_auth.client import SchoolSoftRequest
+from schoolsoft_auth.client import Child, SchoolSoftRequest
 from schoolsoft_auth.decorators import schoolsoft_required
-from schoolsoft_auth.exceptions import NotAllowed, ProtocolError, Unavailable
 from schoolsoft_auth.oauth2.client import connection_for
 
-logger = logging.getLogger(__name__)
+from . import data
+from .parts import Part, PartLoader
 
 EXAMPLES = {"loopwise": "api/oauth/userinfo", "scholarpack": "api/v1/students/"}
 WEEK = timedelta(weeks=1)
 
 
-class Part(NamedTuple):
-    """The data for one part of a page. If it could not be loaded, `advice` is a sentence."""
-
-    data: Any = ()
-    advice: str = ""
-
-
 @never_cache
 @schoolsoft_required
 def week(request: SchoolSoftRequest) -> HttpResponse:
-    """Return a week's lessons and lunches, for a student or for a guardian's child, with news.
-
-    Raise NotAllowed if `?child=` is not the id of one of the guardian's children.
-    """
+    """Return a week's lessons and lunches, for a student or for a guardian's child, with news."""
     client = request.schoolsoft
-    account = client.require_account()
+    children = client.children
+    child = choose_child(request)
     today = timezone.localdate()
     monday = choose_monday(request.GET.get("week", ""), today)
 
-    children = client.children
-    child = None
-    if children:
-        wanted = request.GET.get("child") or str(children[0].student_id)
-        client = client.for_child(wanted)
-        child = next(each for each in children if str(each.student_id) == wanted)
-
-    # The agenda takes dates. The week route takes no year, so it is ambiguous around New Year.
-    agenda = f"rest-api/{account.path_role}/calendar/lessons/agenda"
-    dates = {"start_date": monday, "end_date": monday + timedelta(days=6)}
-    lessons = load_list(client.web.get_json, agenda, dates)
-
-    # Lunch has only a week route. For a distant week, it would give another year's menu.
-    lunches = Part()
-    if abs(monday - today) < 26 * WEEK:
-        menu = f"rest-api/lunchmenu/week/{monday.isocalendar().week}"
-        lunches = load_list(client.web.get_json, menu)
-
-    news = Part()
-    if child:
-        path = f"eva/api/v2/parent/{account.subject}/schools/{child.org_id}/news"
-        news = load_list(client.api.get_json, path, {"studentId": child.student_id, "langId": 1})
+    loader = PartLoader()
+    lessons = loader.load(data.lessons, client, child, monday)
+    lunches = loader.load(data.lunches, client, child, monday)
+    news = loader.load(data.news, client, child)
 
     # If the child has left, the calls above were refused and the list of children was updated.
     # Reload only then, because reloading after any other refusal would never end.
@@ -76,7 +47,7 @@ def week(request: SchoolSoftRequest) -> HttpResponse:
         "monday": monday,
         "previous": monday - WEEK,
         "next": monday + WEEK,
-        "days": [school_day(monday + timedelta(days=n), lessons, lunches) for n in range(5)],
+        "days": choose_days(monday, lessons, lunches),
         "lessons": lessons,
         "lunches": lunches,
         "child": child,
@@ -84,6 +55,91 @@ def week(request: SchoolSoftRequest) -> HttpResponse:
         "providers": provider_labels(),
     }
     return render(request, "demo/week.html", context)
+
+
+@never_cache
+@schoolsoft_required
+def news_item(request: SchoolSoftRequest, news_id: int) -> HttpResponse:
+    """Return a page with one news item and its attachments."""
+    post = data.news_item(request.schoolsoft, choose_child(request), news_id)
+    return render_post(request, post, back="week")
+
+
+@never_cache
+@schoolsoft_required
+def inbox(request: SchoolSoftRequest) -> HttpResponse:
+    """Return a page with a guardian's messages at each school. Raise Http404 for a student."""
+    schools = {child.org_id: child.school_name for child in request.schoolsoft.children}
+    if not schools:
+        raise Http404
+    loader = PartLoader()
+    inboxes = [
+        (org_id, name, loader.load(data.inbox, request.schoolsoft, org_id))
+        for org_id, name in schools.items()
+    ]
+    return render(request, "demo/inbox.html", {"inboxes": inboxes})
+
+
+@never_cache
+@schoolsoft_required
+def message(request: SchoolSoftRequest, org_id: int, message_id: int) -> HttpResponse:
+    """Return a page with one message. Raise Http404 unless the user has a child at the school."""
+    if org_id not in {child.org_id for child in request.schoolsoft.children}:
+        raise Http404
+    post = data.message(request.schoolsoft, org_id, message_id)
+    return render_post(request, post, back="inbox")
+
+
+@never_cache
+@schoolsoft_required
+def attachment(request: SchoolSoftRequest, file_id: int) -> FileResponse:
+    """Return a file to save. A browser must not show it, because HTML would run as this site."""
+    name, content = data.attachment(request.schoolsoft, file_id)
+    return FileResponse(
+        BytesIO(content), as_attachment=True, filename=name, content_type="application/octet-stream"
+    )
+
+
+@never_cache
+@login_required
+def connection(request: HttpRequest, name: str) -> HttpResponse:
+    """Return a page that shows a sample call to an OAuth 2.0 provider.
+
+    Raise ConnectionRequired if the user has not connected it. The middleware then offers to.
+    """
+    label = provider_labels().get(name)
+    if not label:
+        raise Http404
+    client = connection_for(request.user, name)
+    path = EXAMPLES.get(settings.SCHOOLSOFT_OAUTH2_PROVIDERS[name].get("preset"))
+
+    def sample_call() -> Any:
+        if path:
+            return client.get_json(path)
+        client.token()  # With no route to call, only check that the connection works.
+        return None
+
+    context = {"name": name, "label": label, "path": path, "reply": PartLoader().load(sample_call)}
+    return render(request, "demo/connection.html", context)
+
+
+def render_post(request: HttpRequest, post: data.Post | None, back: str) -> HttpResponse:
+    """Return the page of a news item or a message, with a link to the view named `back`."""
+    context = {"post": post, "back": back}
+    return render(request, "demo/post.html", context, status=200 if post else 404)
+
+
+def choose_child(request: SchoolSoftRequest) -> Child | None:
+    """Return the child that `?child=` names, or else the first one. Return None for a student.
+
+    Raise NotAllowed if the id is not that of one of the guardian's children.
+    """
+    children = request.schoolsoft.children
+    if not children:
+        return None
+    wanted = request.GET.get("child") or str(children[0].student_id)
+    request.schoolsoft.for_child(wanted)  # This refuses another family's child.
+    return next(child for child in children if str(child.student_id) == wanted)
 
 
 def choose_monday(text: str, today: date) -> date:
@@ -101,57 +157,16 @@ def choose_monday(text: str, today: date) -> date:
     return day - timedelta(days=day.weekday())
 
 
-def school_day(day: date, lessons: Part, lunches: Part) -> dict[str, Any]:
-    """Return one day's date, its lessons in order, and its lunches."""
-    on_day = [each for each in lessons.data if str(each.get("startDate")).startswith(str(day))]
-    return {
-        "date": day,
-        "lessons": sorted(on_day, key=lambda lesson: lesson["startDate"]),
-        "lunches": [each for each in lunches.data if each.get("dayId") == day.isoweekday()],
-    }
-
-
-def load(get_json: Callable[..., Any], path: str, params: Any = None) -> Part:
-    """Return the data at `path`. Log a failure instead of raising, to keep the rest of the page.
-
-    ReauthenticationRequired is not caught, because the middleware answers it with the login page.
-    """
-    try:
-        return Part(get_json(path, params))
-    except (NotAllowed, ProtocolError, Unavailable) as error:
-        logger.warning("Could not load %s: %s", path, error)
-        if isinstance(error, NotAllowed):
-            return Part(advice=_("Your account does not have access."))
-        return Part(advice=_("Try again in a minute."))
-
-
-def load_list(get_json: Callable[..., Any], path: str, params: Any = None) -> Part:
-    """Return the list of objects at `path`, like load(). Any other JSON counts as a failure."""
-    part = load(get_json, path, params)
-    if not part.data:
-        return Part(advice=part.advice)
-    if isinstance(part.data, list) and all(isinstance(item, dict) for item in part.data):
-        return part
-    logger.warning("Could not load %s: The reply was not a list of objects.", path)
-    return Part(advice=_("Try again in a minute."))
-
-
-@never_cache
-@login_required
-def connection(request: HttpRequest, name: str) -> HttpResponse:
-    """Return a page that shows a sample call to an OAuth 2.0 provider.
-
-    Raise ConnectionRequired if the user has not connected it. The middleware then offers to.
-    """
-    label = provider_labels().get(name)
-    if not label:
-        raise Http404
-    client = connection_for(request.user, name)
-    client.token()
-    path = EXAMPLES.get(settings.SCHOOLSOFT_OAUTH2_PROVIDERS[name].get("preset"))
-    reply = load(client.get_json, path) if path else Part()
-    context = {"name": name, "label": label, "path": path, "reply": reply}
-    return render(request, "demo/connection.html", context)
+def choose_days(monday: date, lessons: Part, lunches: Part) -> list[dict[str, Any]]:
+    """Return each weekday's lessons and dishes, and a weekend day's if it has any lessons."""
+    days = []
+    for number in range(7):
+        day = monday + timedelta(days=number)
+        its_lessons = (lessons.data or {}).get(day)
+        its_dishes = (lunches.data or {}).get(day)
+        if number < 5 or its_lessons:
+            days.append({"date": day, "lessons": its_lessons, "dishes": its_dishes})
+    return days
 
 
 def provider_labels() -> dict[str, str]:

@@ -9,17 +9,13 @@ import pytest
 from django.utils import timezone
 from django.utils.html import strip_tags
 
-from ..tools import ROOT, ConnectionCase
+from schoolsoft_auth.oauth2.models import Connection
 
-pytestmark = pytest.mark.urls("demo_project.urls")
+from ..tools import ROOT, ConnectionCase, ago
+
+pytestmark = pytest.mark.usefixtures("demo_pages")
 
 NEWS = "eva/api/v2/parent/1003/schools/1/news"
-
-
-@pytest.fixture(autouse=True)
-def _demo(settings):
-    settings.INSTALLED_APPS = ["demo_project", *settings.INSTALLED_APPS]
-    settings.SCHOOLSOFT_OAUTH2_PROVIDERS = {}
 
 
 @pytest.fixture(autouse=True)
@@ -37,9 +33,13 @@ def set_today(monkeypatch):
 def paths(request, schoolsoft, client):
     """The path of each part of the page, with `client` signed in with each role in turn."""
     role = schoolsoft.sign_in(client, request.param).schoolsoft_account.path_role
+    lunches = {
+        "student": "rest-api/lunchmenu/week/12",
+        "parent": "eva/api/v1/schools/1/lunchmenu/12",
+    }
     return {
         "lessons": f"rest-api/{role}/calendar/lessons/agenda",
-        "lunch menu": "rest-api/lunchmenu/week/12",
+        "lunch menu": lunches[role],
     }
 
 
@@ -56,7 +56,7 @@ def shown(client, url="/"):
 
 
 def logged(caplog):
-    return [each.getMessage() for each in caplog.records if each.name == "demo_project.views"]
+    return [each.getMessage() for each in caplog.records if each.name == "demo_project.parts"]
 
 
 def test_only_a_cancelled_lesson_is_marked(client, schoolsoft, paths):
@@ -101,7 +101,8 @@ def test_a_failed_part_leaves_the_rest_and_logs_its_cause(
         assert ("Try again" in text) == (status != 403)
         assert (other in text, "No lessons" in text, "no lunch" in text) == (True, False, False)
         [line] = logged(caplog)
-        assert (paths[part] in line, cause in line) == (True, True), line
+        assert line.startswith("lessons()" if part == "lessons" else "lunches()")
+        assert cause in line
 
 
 def test_a_sign_in_that_ends_during_a_part_leads_to_the_login_page(client, schoolsoft, paths):
@@ -154,7 +155,7 @@ def test_the_links_cross_new_year_and_keep_the_child(client, schoolsoft, set_tod
         assert f"Week {number} " in shown(client, url)
         lessons, lunch, _ = (call for call in schoolsoft.calls if call.step == "data")
         assert lessons.query["start_date"] == monday
-        assert lunch.path.endswith(f"/week/{number}")
+        assert lunch.path.endswith(f"/lunchmenu/{number}")
     assert "child=1002" in url
 
 
@@ -204,8 +205,103 @@ def test_a_guardian_sees_the_chosen_childs_news(client, schoolsoft):
     assert "Skating" in shown(client, "/?child=1002")
 
 
-def test_a_student_has_no_news(client, student):
-    assert "News" not in shown(client)
+def days_with(client, words):
+    """Return the text of each day that has `words`, by the first letters of the day's name."""
+    sections = re.findall(r"(?s)<section.*?</section>", client.get("/").text)
+    texts = [" ".join(strip_tags(section).split()) for section in sections]
+    return {text[:3]: text.partition(words)[2].strip() for text in texts if words in text}
+
+
+@pytest.mark.parametrize(
+    ("start", "end", "all_day", "expected"),
+    [
+        ("16T00:00", "16T00:00", True, {"Mon": "All day"}),
+        ("16T00:00", "17T00:00", True, {"Mon": "All day"}),
+        ("16", None, True, {"Mon": "All day"}),
+        ("16T00:00", "18T23:59", True, dict.fromkeys(["Mon", "Tue", "Wed"], "All day")),
+        ("16T08:00", "18T15:00", False, {"Mon": "08:00", "Tue": "All day", "Wed": "Until 15:00"}),
+        ("13T08:00", "16T15:00", False, {"Mon": "Until 15:00"}),
+        ("21T10:00", "21T12:00", False, {"Sat": "10:00–12:00"}),
+        ("22T10:00", None, False, {"Sun": "10:00"}),
+        ("16T10:00", "15T09:00", False, {"Mon": "10:00"}),
+        ("16T23:30:00.000+00:00", "17T00:30:00.000+00:00", False, {"Tue": "00:30–01:30"}),
+    ],
+)
+def test_an_item_is_shown_once_on_each_of_its_days(
+    client, schoolsoft, student, start, end, all_day, expected
+):
+    dates = {"startDate": f"2026-03-{start}", "endDate": end and f"2026-03-{end}"}
+    item = {"name": "Camp", "allDay": all_day, **dates}
+    schoolsoft.answer("rest-api/student/calendar/lessons/agenda", [item, item | {"eventId": 2}])
+    schoolsoft.answer("rest-api/lunchmenu/week/12", [])
+    assert days_with(client, "Camp") == expected
+
+
+def test_a_weekend_day_is_shown_only_with_lessons(client, schoolsoft, paths):
+    schoolsoft.answer(paths["lessons"], [{"name": "Fair", "startDate": "2026-03-21T10:00"}])
+    text = shown(client)
+    assert "16 Mar – 21 Mar 2026" in text
+    assert "Sunday" not in text
+
+
+def test_a_description_adds_only_what_is_new_and_attendance_stays_out(client, schoolsoft, paths):
+    lesson = {"name": "Ma", "startDate": "2026-03-16T09:00", "description": "Ma\r\nBring a ruler"}
+    schoolsoft.answer(paths["lessons"], [lesson | {"studentLessonStatus": {"comment": "Ill"}}])
+    text = shown(client)
+    assert "Ma 09:00 Bring a ruler" in text
+    assert "Ill" not in text
+
+
+@pytest.mark.parametrize("value", [7, True, "x", [1], {"a": 1}, "9999-12-31T23:59:59-10:00"])
+def test_a_field_of_another_type_leaves_the_page(client, schoolsoft, paths, value):
+    fields = ["name", "description", "room", "endDate", "status"]
+    lesson = dict.fromkeys(fields, value) | {"startDate": "2026-03-16T09:00"}
+    schoolsoft.answer(paths["lessons"], [lesson, {"startDate": value}])
+    soup = [{"dish": "Soup"}]
+    lunches = [{"dayId": 1, "dishes": value}, {"dayId": value, "dishes": soup}]
+    schoolsoft.answer(paths["lunch menu"], [*lunches, {"dayId": 2, "dishes": soup}])
+    schoolsoft.answer(NEWS, [dict.fromkeys(["id", "title", "author", "creDate"], value)])
+    assert "09:00" in shown(client)
+    assert "Tue" in days_with(client, "Soup")
+
+
+def test_a_dish_keeps_its_lines_and_a_day_can_have_none(client, schoolsoft, student):
+    dish = {"dishType": "Lunch", "dish": "Soup\r\nVeg: Beans\r\n"}
+    lunches = [{"dayId": 1, "dishes": [dish]}, {"dayId": 2, "dishes": []}]
+    schoolsoft.answer("rest-api/lunchmenu/week/12", lunches)
+    assert "Soup<br>Veg: Beans</p>" in client.get("/").text
+    assert list(days_with(client, "Lunch")) == ["Mon"]
+
+
+def test_a_guardian_gets_the_lunch_of_the_childs_school(client, schoolsoft):
+    schoolsoft.sign_in(client, "guardian")
+    dish = {"mealType": "Veg", "description": "Beans"}
+    schoolsoft.answer("eva/api/v1/schools/2/lunchmenu/12", [{"dayId": 1, "dishes": [dish]}])
+    assert "Beans" not in shown(client)
+    assert "VegBeans" in shown(client, "/?child=1002")
+
+
+@pytest.mark.parametrize(
+    ("language", "seconds", "words"),
+    [("en", 600, "in 10 minutes"), ("en", 5, "in a minute"), ("sv", 121, "om 3 minuter")],
+)
+def test_the_wait_after_a_429_is_the_one_asked_for(
+    client, schoolsoft, student, settings, language, seconds, words
+):
+    client.cookies[settings.LANGUAGE_COOKIE_NAME] = language
+    schoolsoft.fail("data", 429, headers={"Retry-After": str(seconds)})
+    assert words in shown(client)
+
+
+@pytest.mark.parametrize("step", ["data", "cookies"])
+def test_a_hang_is_waited_for_once(client, schoolsoft, paths, settings, step):
+    shown(client)
+    schoolsoft.expire_cookies()
+    schoolsoft.calls.clear()
+    settings.SCHOOLSOFT_TIMEOUT = 1
+    with schoolsoft.hold(step):
+        assert shown(client).count("could not be loaded. Try again") == 3
+    assert schoolsoft.steps().count(step) == 1
 
 
 @pytest.mark.parametrize(
@@ -257,6 +353,23 @@ def test_a_providers_error_page_becomes_a_sentence(client, student, provider, fa
     assert "could not be loaded" in text
     assert "Sandbox fault" not in text
     assert [secret for secret in provider.secrets if secret in text] == []
+
+
+@pytest.mark.parametrize("preset", [True, False])
+@pytest.mark.parametrize("fault", [503, "html"])
+def test_disconnect_stays_when_a_renewal_fails(client, student, provider, settings, fault, preset):
+    ConnectionCase(provider, student).reauthorize()
+    if not preset:
+        options = {
+            key: provider.settings[key] for key in ("client_id", "client_secret", "base_url")
+        }
+        urls = {"authorize_url": "oauth/authorize", "token_url": "oauth/token"}
+        settings.SCHOOLSOFT_OAUTH2_PROVIDERS = {"sample": options | urls}
+    Connection.objects.update(expires_at=ago(hours=1))
+    provider.fail(how=fault)
+    text = shown(client, "/connections/sample/")
+    assert "could not be loaded" in text
+    assert "Disconnect" in text
 
 
 def test_a_providers_button_is_explained(client, student, settings, provider):
