@@ -9,7 +9,7 @@ from typing import Generic
 from django.utils import timezone
 
 from .. import signals
-from ..accounts import ending
+from ..accounts import ending, revocation
 from ..exceptions import Doubt, ReauthenticationRequired
 from ..grants import Changes, G, Grant, Lifecycle, nonce
 from ..http.parsing import Tokens
@@ -60,10 +60,10 @@ def refresh(stale: G, scopes: Sequence[str] = ()) -> RefreshResult[G]:
                 # The new tokens could not be stored, so revoke them. Wait until the `with` block
                 # ends, because the lock runs it inside a circuit breaker, which may allow only one
                 # HTTP call at a time.
-                afterwards.callback(ending.revoke_unstored_tokens, lock.grant, tokens)
+                afterwards.callback(revocation.revoke_unstored_tokens, lock.grant, tokens)
         grant = lock.reload()
     if by_this_worker and grant.state == Lifecycle.DEAD:
-        ending.end_grant(grant, "dead")
+        ending.end_dead(grant)
     grant.require_usable()
     if by_this_worker and isinstance(grant, SchoolSoftAccount):
         signals.send_signal(signals.token_refreshed, grant)
