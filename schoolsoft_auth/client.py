@@ -4,7 +4,9 @@ from django.http import HttpRequest
 
 from .accounts.users import AnyUser
 from .authv2.replies import Child, Identity
-from .models import SchoolSoftAccount
+from .models import Role, SchoolSoftAccount
+from .storage import threads
+from .tokens.children import read_children
 from .tokens.cookies import MAX_COOKIE_AGE, CookieClient
 from .tokens.downloads import DownloadClient
 from .tokens.loaders import GrantLoader, JobLoader, RequestLoader, no_account_error
@@ -39,7 +41,7 @@ class SchoolSoftClient:
 
         Raise NotAllowed if the user is inactive, or the settings forbid their school or role.
         """
-        account = self._loader.validate(self.account)
+        account = self._loader.require()
         self._loader.mark_response_private()
         return account
 
@@ -55,10 +57,14 @@ class SchoolSoftClient:
 
     @property
     def children(self) -> list[Child]:
-        """A guardian's children at schools in SCHOOLSOFT_SCHOOLS. It is empty for anyone else."""
-        if not self.account:
+        """A guardian's children at schools in SCHOOLSOFT_SCHOOLS, as they were last read.
+
+        It is empty for a student, and for a guardian who may no longer use the site.
+        """
+        account = self.account
+        if not (account and account.allowed_schools and self._loader.user_is_active()):
             return []
-        children = self.account.children
+        children = account.children
         if children:
             self._loader.mark_response_private()
         return children
@@ -88,7 +94,16 @@ class SchoolSoftClient:
         """Refresh the tokens now, even if they are still valid, and return the new access token."""
         return self.api.get_grant(rejected=self._loader.require()).access_token
 
-    refresh.alters_data = True  # type: ignore[attr-defined]
+    def refresh_children(self) -> list[Child]:
+        """Read a guardian's children from SchoolSoft now, store them, and return `children`.
+
+        For a student, return [] without a call.
+        """
+        if self.require_account().role == Role.GUARDIAN:
+            read_children(self._loader)
+        return self.children
+
+    refresh.alters_data = refresh_children.alters_data = True  # type: ignore[attr-defined]
 
     async def atoken(self) -> str:
         """Return a valid access token from async code. See token()."""
@@ -102,6 +117,11 @@ class SchoolSoftClient:
     async def arefresh(self) -> str:
         """Refresh the tokens from async code, and return the new access token. See refresh()."""
         return (await self.api.aget_grant(rejected=await self._loader.arequire())).access_token
+
+    async def arefresh_children(self) -> list[Child]:
+        """Read a guardian's children from async code, and return them. See refresh_children()."""
+        account = await self._loader.arequire()
+        return await threads.run_with_database(account.row.db, self.refresh_children)
 
 
 class SchoolSoftRequest(HttpRequest):

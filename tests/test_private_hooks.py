@@ -26,6 +26,7 @@ from django.core.exceptions import FieldError
 from django.core.management import call_command
 from django.db import connection, connections, models, transaction
 from django.db.models.signals import post_save
+from django.dispatch import Signal
 from django.http import HttpResponse
 from django.test import Client
 from django.urls import path
@@ -677,3 +678,17 @@ def test_urllib3_logs_nothing_during_a_call(schoolsoft, caplog):
     ]
     assert loggers
     assert [logger.name for logger in loggers if not logger.filters] == []
+
+
+def test_a_signal_lists_its_receivers():
+    """Hook: `Signal._live_receivers()`, in signals.py.
+
+    send_robust() cannot give each receiver a savepoint of its own.
+    """
+
+    def receiver(**kwargs):
+        return None
+
+    signal = Signal()
+    signal.connect(receiver)
+    assert signal._live_receivers(None) == ([receiver], [])

@@ -24,19 +24,21 @@ logger = logging.getLogger("schoolsoft_auth")
 
 
 @hide_locals
-def disconnect(grant: Grant, *, keep_link: bool = False) -> None:
+def disconnect(grant: Grant, *, forgotten: bool = False) -> None:
     """Erase a grant's tokens, and sign its user out or revoke the tokens at their provider.
 
     If the grant is a SchoolSoft account that was attached to an existing Django user (`is_link`),
-    also delete the account's row, unless `keep_link` is True. Raise RevocationFailed if a provider
-    does not confirm the revocation.
+    also delete the account's row. The row is kept if the user is `forgotten` by --forget-after, or
+    their next SchoolSoft sign-in would create a second user.
+
+    Raise RevocationFailed if a provider does not confirm the revocation.
     """
     if not isinstance(grant, SchoolSoftAccount):
         revocation.erase_and_revoke(grant)
-    elif _erase_account(grant, keep_link):
+    elif _erase_account(grant, keep_link=forgotten):
         with _logging_errors(grant):
             transactions.durable_write(grant.row.db, lambda: _withdraw_access(grant))
-        signals.send_signal(signals.account_disconnected, grant, reason="disconnected")
+        _announce(grant, "disconnected", forgotten)
 
 
 def end_dead(grant: Grant) -> None:
@@ -80,6 +82,7 @@ def _end_deleted_account(instance: SchoolSoftAccount, origin: object, **kwargs: 
     # could save the user who is being deleted.
     if issubclass(getattr(origin, "model", type(origin)), SchoolSoftAccount):
         _withdraw_access(instance)
+        signals.send_signal(signals.sessions_ended, instance)
 
 
 def _erase_account(account: SchoolSoftAccount, keep_link: bool) -> bool:
@@ -112,7 +115,7 @@ def _end_if_still_dead(account: SchoolSoftAccount) -> None:
 
 
 def _end_dead_account(account: SchoolSoftAccount) -> None:
-    """Withdraw the user's group memberships and sessions, and send `account_disconnected`.
+    """Withdraw the user's group memberships and sessions, and send the signals.
 
     This waits at most a second for a locked row. A view or a job may have locked the user's row and
     be waiting for this code to return, so waiting longer could deadlock.
@@ -132,7 +135,12 @@ def _end_dead_account(account: SchoolSoftAccount) -> None:
     # If the user's row is locked, also limit how long the signal's receivers wait for it.
     limit = transactions.atomic_with_lock_timeout(alias) if user_is_locked else nullcontext()
     with _logging_errors(account), limit:
-        signals.send_signal(signals.account_disconnected, account, reason="dead")
+        _announce(account, "dead")
+
+
+def _announce(account: SchoolSoftAccount, reason: str, forgotten: bool = False) -> None:
+    signals.send_signal(signals.sessions_ended, account)
+    signals.send_signal(signals.account_disconnected, account, reason=reason, forgotten=forgotten)
 
 
 @contextmanager

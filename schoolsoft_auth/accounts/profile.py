@@ -4,9 +4,10 @@ import dataclasses
 import json
 from datetime import timedelta
 
-from django.db.models import Q
+from django.db.models import Q, QuerySet
 from django.utils import timezone
 
+from .. import signals
 from ..authv2.replies import Child, Identity
 from ..circuit_breaker import CircuitBreaker
 from ..conf import conf
@@ -24,18 +25,22 @@ from . import groups
 MAX_AGE = timedelta(hours=12)
 
 
-def outdated_profiles() -> Q:
+def outdated_profiles(every_guardian: bool) -> Q:
     """Return a filter for the accounts whose school or children should be fetched again.
 
-    It matches accounts that were not fetched within MAX_AGE. A student is included only if moving
-    to another school could change their access or groups. That is so if the settings name single
-    schools, as in "engelska:18", and not just the whole municipality, as in "engelska".
+    It matches accounts that were not fetched within MAX_AGE, or with `every_guardian`, also the
+    other guardians'. A student is included only if moving to another school could change their
+    access or groups. That is so if the settings name single schools, as in "engelska:18", and not
+    just the whole municipality, as in "engelska".
     """
     entries = [*conf.SCHOOLS.named, *(key for key in conf.GROUPS if isinstance(key, School))]
     tenants = {entry.slug for entry in entries if entry.org_id is not None}
     students = Q(school__in=tenants) & ~Q(subject__startswith=USERNAME_PREFIX)
     outdated = Q(facts_at=None) | Q(facts_at__lt=timezone.now() - MAX_AGE)
-    return (Q(role=Role.GUARDIAN) | students) & outdated
+    guardians = Q(role=Role.GUARDIAN)
+    if not every_guardian:
+        guardians &= outdated
+    return guardians | (students & outdated)
 
 
 @hide_locals
@@ -58,7 +63,7 @@ def update_profile(account: SchoolSoftAccount) -> SchoolSoftAccount:
         raise ProtocolError("SchoolSoft named no school.")
     require_known_school(identity)
     save_profile(account, identity)
-    return account.row.first() or account
+    return account.row.select_related("user").first() or account
 
 
 def require_known_school(identity: Identity) -> None:
@@ -74,13 +79,27 @@ def require_known_school(identity: Identity) -> None:
 
 
 def save_profile(account: SchoolSoftAccount, identity: Identity) -> None:
-    """Save the school and the children from `identity`, and update the user's groups to match."""
+    """Save the school and the children from `identity`, and update the user's groups to match.
+
+    Send `children_changed` if they have. In a view, the groups and the signal wait until it has
+    ended, so that its rollback cannot undo them.
+    """
     row = account.row.filter(state=Lifecycle.ACTIVE)
-    changes = profile_fields(account, identity)
     with transactions.outside_transaction(row):
+        # Read the row again, because another worker may have stored other children meanwhile.
+        before = row.first()
+        if before is None:
+            return
+        changes = profile_fields(before, identity)
         transactions.durable_write(row.db, lambda: row.update(**changes))
-    if not after_view.defer(row.db, lambda: groups.sync_groups_without_waiting(account)):
-        groups.sync_groups_without_waiting(account)
+    after_view.defer_or_run(row.db, lambda: groups.sync_groups_without_waiting(account))
+    if changes["children_json"] != before.children_json:
+        after_view.defer_or_run(row.db, lambda: _announce_children(row))
+
+
+def _announce_children(row: QuerySet[SchoolSoftAccount]) -> None:
+    if account := row.select_related("user").first():
+        signals.send_signal(signals.children_changed, account)
 
 
 def profile_fields(account: SchoolSoftAccount, identity: Identity) -> Changes:

@@ -1,7 +1,7 @@
 """Save a successful sign-in: find or create the Django user, and store the account and tokens."""
 
 import dataclasses
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from django.db import IntegrityError, transaction
 from django.http import HttpRequest
@@ -19,7 +19,7 @@ from ..exceptions import (
     SchoolNotAllowed,
     SecondFactorRequired,
 )
-from ..grants import nonce
+from ..grants import Lifecycle, nonce
 from ..models import Role, SchoolSoftAccount, allowed_children
 from ..schools import School
 from .flow import SignInResult
@@ -41,6 +41,15 @@ class Backend(Protocol):
         """Return False if signing in through this account would bypass a second factor."""
 
 
+class Saved(NamedTuple):
+    """The account that a sign-in has saved, and what the sign-in has changed."""
+
+    account: SchoolSoftAccount
+    created: bool
+    ended_sessions: bool
+    changed_children: bool
+
+
 def save_sign_in(
     request: HttpRequest | None,
     result: SignInResult,
@@ -57,12 +66,23 @@ def save_sign_in(
     Raise NotAllowed, saving no tokens, if the site does not let this person in.
     """
     identity = _check_allowed(result.identity)
+    # An ending's receivers may have failed, or been rolled back. Give them another chance now,
+    # because whatever they have missed would work again with the new tokens.
+    existing = SchoolSoftAccount.rows().filter(**_identity_fields(identity))
+    ended = existing.exclude(state=Lifecycle.ACTIVE).select_related("user").first()
+    if ended:
+        signals.send_signal(signals.sessions_ended, ended)
     try:
-        account, created = _save(result, identity, backend, link_to, signed_in_user)
+        saved = _save(result, identity, backend, link_to, signed_in_user)
     except IntegrityError:
         # A concurrent first sign-in has just created the same account. Try again, to update it.
-        account, created = _save(result, identity, backend, link_to, signed_in_user)
-    signals.send_signal(signals.account_connected, account, request=request, created=created)
+        saved = _save(result, identity, backend, link_to, signed_in_user)
+    account = saved.account
+    if saved.ended_sessions and not ended:
+        signals.send_signal(signals.sessions_ended, account)
+    if saved.changed_children:
+        signals.send_signal(signals.children_changed, account)
+    signals.send_signal(signals.account_connected, account, request=request, created=saved.created)
     return account
 
 
@@ -96,8 +116,8 @@ def _identity_fields(identity: Identity) -> dict[str, str]:
 
 def _save(
     result: SignInResult, identity: Identity, backend: Backend, link_to: Any, signed_in_user: Any
-) -> tuple[SchoolSoftAccount, bool]:
-    """Create or update the account. Return it, and whether it was created."""
+) -> Saved:
+    """Create or update the account, in one transaction."""
     row = SchoolSoftAccount.rows().filter(**_identity_fields(identity))
     user_id = row.values_list("user", flat=True).first()
     with transaction.atomic(using=row.db):
@@ -123,12 +143,14 @@ def _save(
         may_sign_in = backend.is_way_in(account)
         if not (may_sign_in or is_own_account):
             raise SecondFactorRequired
-        if created or _may_have_lost_access(account):
+        ends_sessions = not created and _may_have_lost_access(account)
+        if created or ends_sessions:
             # A session is valid only while it holds the account's `session_stamp`. Change the
             # value, so that sessions from before this sign-in do not start working again.
             account.session_stamp = nonce()
             if may_sign_in:
                 sessions.invalidate_sessions(account.user)
+        children_before = account.children_json
         _set_fields(account, result)
         account.save(using=row.db)
         backend.update_user(account.user, identity)
@@ -136,7 +158,7 @@ def _save(
             raise Inactive
         groups.sync_groups(account)
         users.update_last_login(account.user)
-    return account, created
+    return Saved(account, created, ends_sessions, account.children_json != children_before)
 
 
 def _new_account(identity: Identity, backend: Backend, link_to: Any) -> SchoolSoftAccount:

@@ -96,6 +96,12 @@ def defer(alias: str, callback: Callback, key: object = None) -> bool:
     return queue is not None and queue.add(alias, callback, key)
 
 
+def defer_or_run(alias: str, callback: Callback) -> None:
+    """Queue `callback` to run after the view, or run it now outside a request."""
+    if not defer(alias, callback):
+        callback()
+
+
 @receiver(request_finished)
 def _wait_for_renewals(**kwargs: object) -> None:
     """Wait for the renewals that a cancelled or timed-out view has left running in other threads.

@@ -25,18 +25,6 @@ from .sandbox import Sandbox
 class SiteSandbox(Sandbox):
     """A sandbox with extra methods that also change the Django site's database."""
 
-    # The slug and org id of the school where add() puts people by default.
-    _home = ("sandbox", 1)
-
-    def add(self, username: str, **details: Any) -> Person:
-        """Add a person and return them. `details` are the other fields of `samples.Person`.
-
-        By default they attend the same school as the sample `student`.
-        """
-        if "school" not in details:
-            details = {"school": self._home[0], "org_id": self._home[1], **details}
-        return super().add(username, **details)
-
     @async_unsafe("In an async test, use `await schoolsoft.asign_in(...)`.")
     def sign_in(self, client: Any = None, username: str | Person = "student") -> Any:
         """Sign a sample person in through the site's backend, and return their Django user.

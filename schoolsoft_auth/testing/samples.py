@@ -5,7 +5,9 @@ from datetime import date, timedelta
 from typing import Any
 
 IN_PATH = {"student": "student", "staff": "student", "guardian": "parent"}
-SCHOOLS = [
+# The name, slug and org id of each school.
+Schools = list[tuple[str, str, int]]
+SCHOOLS: Schools = [
     ("Sandbox School", "sandbox", 1),
     ("Sandlådeskolan Göteborg", "sandbox", 2),
     ("Exempelskolan Malmö", "example", 1),
@@ -52,7 +54,7 @@ class Person:
     children: list["Person"] = field(default_factory=list)
     class_name: str = "7A"
 
-    def as_session(self) -> dict[str, Any]:
+    def as_session(self, schools: Schools = SCHOOLS) -> dict[str, Any]:
         """Return the JSON that SchoolSoft's `rest-api/session` endpoint gives for this person."""
         user_type = {"staff": 0, "student": 1, "guardian": 2}[self.role]
         return {
@@ -62,25 +64,29 @@ class Person:
                 "email": self.email,
                 **self._names(),
             },
-            "organization": {"id": self.org_id, "name": self._school_name()},
+            "organization": {"id": self.org_id, "name": self._school_name(schools)},
             "userType": {"id": user_type, "name": self.role.upper()},
         }
 
-    def as_parent(self) -> dict[str, Any]:
+    def as_parent(self, schools: Schools = SCHOOLS) -> dict[str, Any]:
         """Return the JSON that SchoolSoft's `eva/api/v1/parent` gives for this guardian."""
-        children = [child._as_child() for child in self.children]
+        children = [child._as_child(schools) for child in self.children]
         return {"userId": self.id, **self._names(), "children": children}
 
-    def _as_child(self) -> dict[str, Any]:
-        school = {"orgId": self.org_id, "name": self._school_name(), "className": self.class_name}
+    def _as_child(self, schools: Schools) -> dict[str, Any]:
+        school = {
+            "orgId": self.org_id,
+            "name": self._school_name(schools),
+            "className": self.class_name,
+        }
         return {"studentId": self.id, **self._names(), "schools": [school]}
 
     def _names(self) -> dict[str, str]:
         return {"firstName": self.first_name, "lastName": self.last_name}
 
-    def _school_name(self) -> str:
+    def _school_name(self, schools: Schools) -> str:
         return next(
-            (n for n, *key in SCHOOLS if key == [self.school, self.org_id]), "Sample School"
+            (n for n, *key in schools if key == [self.school, self.org_id]), "Sample School"
         )
 
 

@@ -47,6 +47,8 @@ class Sandbox(BaseSandbox):
         "page",
         "data",
     )
+    # The slug and org id of the school where add() puts people by default.
+    _home = ("sandbox", 1)
 
     def __init__(self, dialect: str = "query", **options: Any) -> None:
         if dialect not in ("query", "json"):
@@ -72,9 +74,25 @@ class Sandbox(BaseSandbox):
         )
 
     def add(self, username: str, **details: Any) -> Person:
-        """Add a person and return them. `details` are the other fields of `samples.Person`."""
-        self.people.append(Person(username=username, **{"id": 1001 + len(self.people), **details}))
-        return self.people[-1]
+        """Add a person and return them. `details` are the other fields of `samples.Person`.
+
+        By default they attend the same school as the sample `student`. A guardian belongs to their
+        children's tenant. Raise ValueError for a family in two tenants, which cannot exist.
+        """
+        children = details.get("children", [])
+        defaults: dict[str, Any] = {"id": 1001 + len(self.people)}
+        if children and children[0].school != self._home[0]:
+            defaults |= {"school": children[0].school, "org_id": children[0].org_id}
+        elif "school" not in details:
+            defaults |= {"school": self._home[0], "org_id": self._home[1]}
+        person = Person(username=username, **defaults | details)
+        if any(child.school != person.school for child in children):
+            raise ValueError(
+                "A guardian and their children belong to one tenant. For a family in two, add one "
+                "guardian in each."
+            )
+        self.people.append(person)
+        return person
 
     def answer(
         self,
@@ -271,13 +289,15 @@ class Sandbox(BaseSandbox):
         if not self.has_identity_route:
             return self._not_found(call)
         session = self._session_of(slug, call)
-        return Reply(session[0].as_session()) if session else Reply(b"", 401)
+        return Reply(session[0].as_session(self.schools)) if session else Reply(b"", 401)
 
     def _parent(self, slug: str, call: Call) -> Reply:
         person = self._person(slug, call.bearer)
         if person is None:
             return Reply(b"", 401)
-        return Reply(person.as_parent()) if person.role == "guardian" else refusal(NO_USER, 404)
+        if person.role != "guardian":
+            return refusal(NO_USER, 404)
+        return Reply(person.as_parent(self.schools))
 
     def _data(self, slug: str, call: Call) -> Reply:
         path = call.path.lstrip("/").partition("/")[2].strip("/")

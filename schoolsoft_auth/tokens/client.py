@@ -183,11 +183,13 @@ class TokenClient(Generic[G]):
         """
         try:
             with self._loader.in_request():
-                return self._loader.remember(self._renew(stale))
+                renewed = self._renew(stale)
+            self._loader.grant = renewed
+            return renewed
         except SchoolSoftError as error:
             # The failed renewal has changed the row. Reload it now, because an async view that
             # reads the account later cannot run a query.
-            self._loader.grant = stale.row.first()
+            self._loader.grant = stale.row.select_related("user").first()
             is_temporary = isinstance(error, Unavailable | ProtocolError | Doubt)
             if not (may_fall_back and is_temporary and self._may_still_work(stale)):
                 raise

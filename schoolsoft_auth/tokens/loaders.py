@@ -33,7 +33,6 @@ class GrantLoader(Generic[G]):
     def __init__(self) -> None:
         self.grant: G | None = None
         self._loaded_for: object = ...
-        self._validated: G | None = None
         self._failures: dict[str, tuple[float, SchoolSoftError]] = {}
         # Copy these context variables now, because a thread that the view starts cannot see them.
         self._cache_policy = page_cache.current_policy.get()
@@ -78,16 +77,17 @@ class GrantLoader(Generic[G]):
         Raise ReauthenticationRequired if there are no readable tokens. Raise NotAllowed if the user
         is inactive, or if the settings no longer list the grant's school, role or provider.
         """
-        return self._get_validated() or self.validate(self.get())
+        return self._validate(self.get())
 
     async def arequire(self) -> G:
         """Do the same as require() from async code, using a thread only if a query is needed."""
-        return self._get_validated() or await sync_to_async(self.require)()
+        if self.grant and self.get_user() is self._loaded_for:
+            return self.require()
+        return await sync_to_async(self.require)()
 
-    def remember(self, grant: G) -> G:
-        """Cache and return a newly renewed grant. require() will not check it again."""
-        self.grant = self._validated = grant
-        return grant
+    def user_is_active(self) -> bool:
+        """Return False if the user is inactive."""
+        return bool(getattr(self.get_user(), "is_active", True))
 
     def mark_response_private(self) -> None:
         """Keep the current request's response out of caches, since it uses a user's credentials."""
@@ -120,19 +120,13 @@ class GrantLoader(Generic[G]):
         if key in self._failures and self._failures[key][0] >= timestamp:
             raise self._failures[key][1]
 
-    def _get_validated(self) -> G | None:
-        """Return the cached grant if it has already passed validate(), and otherwise None."""
-        is_current = self.get_user() is self._loaded_for and self.grant is self._validated
-        return self._validated if is_current else None
-
-    def validate(self, grant: G | None) -> G:
+    def _validate(self, grant: G | None) -> G:
         """Return `grant` if it can be used. Otherwise raise as require() does."""
         if grant is None:
             raise self.missing_error()
-        if not getattr(self.get_user(), "is_active", True):
+        if not self.user_is_active():
             raise Inactive
         grant.require_usable()
-        self._validated = grant
         return grant
 
 
@@ -200,13 +194,15 @@ class JobLoader(GrantLoader[G]):
         Raise ReauthenticationRequired if there are no tokens. Raise NotAllowed if the user is
         inactive, or if the settings no longer list their school, role or provider.
         """
-        grant = self.load()
-        if grant and not grant.user.is_active:
-            raise Inactive
-        return self.validate(grant)
+        return self._validate(self.load())
 
-    def _get_validated(self) -> None:
-        return None
+    async def arequire(self) -> G:
+        """Do the same as require() from async code."""
+        return await sync_to_async(self.require)()
+
+    def user_is_active(self) -> bool:
+        """Return False if the job's user is inactive, or was when their grant was last loaded."""
+        return super().user_is_active() and (self.grant is None or self.grant.user.is_active)
 
 
 def _is_same_user(found: Any, given: AbstractBaseUser) -> bool:

@@ -215,3 +215,18 @@ def test_the_fault_page_links_to_the_controls_and_echoes_all_but_cookies(schools
 def test_a_providers_fault_page_has_no_controls_to_link_to(provider):
     provider.fail()
     assert "href" not in requests.get(provider.url).text
+
+
+def test_a_guardian_belongs_to_their_childs_tenant(schoolsoft, settings):
+    settings.SCHOOLSOFT_SCHOOLS = ["sandbox", "north:7"]
+    schoolsoft.schools.append(("Sample School North", "north", 7))
+    pupil = schoolsoft.add("pupil", school="north", org_id=7)
+    parent = schoolsoft.add("parent", role="guardian", children=[pupil])
+    client = client_for(schoolsoft.sign_in(username=parent))
+    assert (client.account.school, client.children[0].school_name) == (
+        "north",
+        "Sample School North",
+    )
+    for family in ({"children": [pupil, schoolsoft.student]}, {"children": [pupil], "school": "a"}):
+        with pytest.raises(ValueError, match="one tenant"):
+            schoolsoft.add("other", role="guardian", **family)

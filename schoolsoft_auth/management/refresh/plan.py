@@ -45,6 +45,7 @@ class Plan:
         self._active = [t.filter(state=Lifecycle.ACTIVE).exclude(absent) for t in tables]
         self._expired = Q(refresh_token="", expires_at__lt=now)
         self._old = Q(refreshed_at__lt=now - older_than) & ~Q(refresh_token="")
+        self._every_guardian = not older_than
 
     def count(self) -> int:
         """Return the number of grants to disconnect or refresh, for the progress line."""
@@ -94,7 +95,7 @@ class Plan:
         old_profile = NOTHING
         if rows.model is SchoolSoftAccount:
             has_token = ~Q(refresh_token="") | Q(expires_at__gt=timezone.now())
-            old_profile = profile.outdated_profiles() & has_token
+            old_profile = profile.outdated_profiles(self._every_guardian) & has_token
         annotated: QuerySet[Any] = rows.filter(self._old | old_profile).annotate(
             is_old=Case(When(self._old, then=True), default=False),
             has_old_profile=Case(When(old_profile, then=True), default=False),

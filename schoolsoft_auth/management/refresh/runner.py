@@ -69,9 +69,7 @@ class Runner:
     def _forget(self, grant: Grant) -> None:
         try:
             if not self.dry_run:
-                # By default, disconnect() deletes an account that an existing Django user had
-                # connected. Keep it, or their next SchoolSoft sign-in would create a second user.
-                ending.disconnect(grant, keep_link=True)
+                ending.disconnect(grant, forgotten=True)
         except SchoolSoftError as error:
             self.report.add(grant, error)
         else:
