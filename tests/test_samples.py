@@ -1,4 +1,4 @@
-"""Every sample in the manual runs. tests/neighbours/ runs those of other-packages.md."""
+"""Every sample in the manual runs. The pages in TESTED_ELSEWHERE have tests of their own."""
 
 import json
 import re
@@ -29,14 +29,31 @@ from django.utils import timezone
 from schoolsoft_auth.client import client_for
 from schoolsoft_auth.conf import conf
 from schoolsoft_auth.decorators import schoolsoft_required
+from schoolsoft_auth.exceptions import ReauthenticationRequired
 from schoolsoft_auth.oauth2 import providers
+from schoolsoft_auth.signals import account_disconnected
 
 from .manual import ROOT, code_in
 from .site import urls
-from .tools import connect, errors, groups_of, log_in, python, start, who
+from .tools import (
+    UPDATE_THE_APP,
+    advance_clock,
+    ago,
+    connect,
+    errors,
+    groups_of,
+    log_in,
+    python,
+    run,
+    start,
+    who,
+)
 
 pytestmark = pytest.mark.urls(__name__)
 PAGES = ["README.md", *(str(page.relative_to(ROOT)) for page in (ROOT / "docs").rglob("*.md"))]
+TESTED_ELSEWHERE = {
+    f"docs/how-to/{page}.md" for page in ("families", "other-packages", "phone-apps")
+}
 urlpatterns = []
 covered = set()
 
@@ -73,7 +90,7 @@ def request_of(user):
 
 
 def test_no_sample_is_left_out():
-    pages = set(PAGES) - {"docs/how-to/other-packages.md"}
+    pages = set(PAGES) - TESTED_ELSEWHERE
     assert {(page, n) for page in pages for n in range(len(code_in(page)))} == covered
 
 
@@ -126,6 +143,43 @@ def test_a_job_over_all_accounts_goes_on_after_one_fails(paste, schoolsoft, coun
     found = {pk: list(map(len, weeks)) for pk, weeks in paste().lessons.items()}
     assert found == {users[0].pk: [count(10)], users[1].pk: [count(10)] * 2}
     assert caplog.text.count("Skipped account") == 1
+
+
+@runs("docs/how-to/jobs.md", 0)
+@pytest.mark.parametrize("fault", ["html", "nonsense", "cut"])
+def test_a_job_stops_at_the_third_unreadable_refresh_in_a_row(
+    paste, schoolsoft, monkeypatch, fault
+):
+    for number in range(50):
+        schoolsoft.sign_in(username=schoolsoft.add(f"sample{number}"))
+    advance_clock(monkeypatch, 24 * 3600)
+    schoolsoft.fail("refresh", fault, after=True)
+    assert (paste().lessons, schoolsoft.steps().count("refresh")) == ({}, 3)
+
+
+@runs("docs/how-to/jobs.md", 0)
+def test_a_job_goes_on_after_leavers_and_at_other_tenants(paste, schoolsoft, settings):
+    def sign_in(name, school):
+        return schoolsoft.sign_in(username=schoolsoft.add(name, school=school))
+
+    settings.SCHOOLSOFT_SCHOOLS = ["sandbox", "example"]
+    for number in range(3):
+        sign_in(f"leaver{number}", "example")
+    schoolsoft.revoke_tokens()
+    for number in range(4):
+        sign_in(f"sample{number}", "sandbox")
+    last = sign_in("last", "example")
+    schoolsoft.answer(urls.LESSONS, b"<html>")
+    schoolsoft.answer(urls.LESSONS, [], student=schoolsoft.people[-1])
+    assert list(paste().lessons) == [last.pk]
+
+
+@runs("docs/how-to/jobs.md", 0)
+def test_a_job_skips_a_guardian_who_is_no_longer_allowed(paste, schoolsoft, settings, caplog):
+    schoolsoft.sign_in(username="guardian")
+    settings.SCHOOLSOFT_ROLES = ["student"]
+    assert (paste().lessons, schoolsoft.calls) == ({}, [])
+    assert "WrongRole" in caplog.text
 
 
 @pytest.fixture
@@ -520,7 +574,7 @@ def test_the_feed_passes_on_no_attendance(read_feed):
     assert "Frånvaro" not in calendar.to_ical().decode()
 
 
-@runs("docs/how-to/users.md", 2)
+@runs("docs/how-to/users.md", 4)
 def test_exporting_and_erasing_a_person(paste, client, schoolsoft, provider):
     sample = paste()
     user = schoolsoft.sign_in(client, "guardian")
@@ -553,10 +607,79 @@ def test_a_roster(paste, client, schoolsoft, settings, django_user_model, monkey
     assert errors(log_in(Client())) == ["not_allowed"]
 
 
-@runs("docs/how-to/users.md", 1)
+@runs("docs/how-to/users.md", 1, 2)
+def test_one_page_offers_both_kinds_of_sign_in(
+    paste, client, schoolsoft, local_user, settings, templates
+):
+    apply(paste(urlpatterns=urlpatterns), settings)
+    clear_url_caches()
+    [templates["registration/login.html"]] = html_in("users")
+    page = client.get("/plain/?a=1", follow=True)
+    [(url, _)] = page.redirect_chain
+    assert url == "/login/?next=/plain/%3Fa%3D1"
+    assert 'href="/accounts/login/?next=/plain/%3Fa%3D1"' in page.text
+    assert client.get("/token/")["Location"] == "/accounts/login/?next=/token/"
+    assert errors(client.post(url, {"username": "student", "password": "sandbox"}))
+    assert schoolsoft.calls == []
+    reply = client.post(url, {"username": "local", "password": "local-password"})
+    assert (reply["Location"], who(client)) == ("/plain/?a=1", "local")
+    assert checks.run_checks(tags=["schoolsoft_auth"]) == []
+
+
+def test_a_schoolsoft_user_reaches_the_admin_through_the_apps_login_page(client, schoolsoft):
+    User.objects.filter(pk=schoolsoft.sign_in().pk).update(is_staff=True)
+    assert errors(client.post("/admin/login/", {"username": "student", "password": "sandbox"}))
+    assert log_in(client, next="/admin/")["Location"] == "/admin/"
+    assert client.get("/admin/").status_code == 200
+
+
+@runs("docs/how-to/users.md", 3)
 def test_groups(paste, schoolsoft, settings):
     settings.SCHOOLSOFT_GROUPS = paste().SCHOOLSOFT_GROUPS
     assert groups_of(schoolsoft.sign_in(username="guardian")) == {"Guardians"}
+
+
+@pytest.fixture
+def mails(paste, db, mailoutbox):
+    """The outbox, with the guide's receiver connected."""
+    receiver = paste().ask_to_sign_in
+    yield mailoutbox
+    account_disconnected.disconnect(receiver)
+
+
+@runs("docs/how-to/jobs.md", 2)
+def test_the_mail_is_sent_once_when_the_grant_has_died(mails, schoolsoft, student):
+    def run_the_job():
+        with pytest.raises(ReauthenticationRequired):
+            client_for(student).refresh()
+
+    schoolsoft.fail("refresh", **UPDATE_THE_APP, times=2)
+    run_the_job()
+    run_the_job()
+    assert mails == []
+    schoolsoft.revoke_tokens()
+    run_the_job()
+    run_the_job()
+    User.objects.update(last_login=ago(days=200))
+    assert run("schoolsoft_refresh", "--forget-after", "180")[0]
+    assert [mail.to for mail in mails] == [["student@example.com"]]
+
+
+@runs("docs/how-to/jobs.md", 2)
+def test_being_forgotten_can_be_told_from_opting_out(mails, schoolsoft, student):
+    def record(reason, forgotten, **kwargs):
+        seen.append((reason, forgotten))
+
+    seen = []
+    account_disconnected.connect(record)
+    try:
+        client_for(student).account.disconnect()
+        schoolsoft.sign_in()
+        User.objects.update(last_login=ago(days=200))
+        assert run("schoolsoft_refresh", "--forget-after", "180")[0]
+    finally:
+        account_disconnected.disconnect(record)
+    assert (seen, mails) == ([("disconnected", False), ("disconnected", True)], [])
 
 
 @runs("docs/how-to/jobs.md", 1)
@@ -610,6 +733,33 @@ def test_a_sites_own_async_test(paste, db):
         async_to_sync(case.test_a_new_student_sees_the_week)()
     finally:
         case.doCleanups()
+
+
+@pytest.fixture
+def development_script():
+    """The guide's script, on any free port."""
+    return code_in("docs/how-to/testing.md")[3].replace("port=8765", "port=0")
+
+
+def test_a_development_sandbox_has_the_sites_own_people(development_script, client, db, settings):
+    def use_the_site(prompt):
+        settings.SCHOOLSOFT_BASE_URL = names["sandbox"].url
+        page = start(client, school="north:18", role="guardian")
+        client.get(names["sandbox"].approve(page, "parent"))
+
+    settings.SCHOOLSOFT_SCHOOLS = ["sandbox", "north:18"]
+    settings.SCHOOLSOFT_ROLES = ["student", "guardian"]
+    exec(development_script, names := {"input": use_the_site})
+    [child] = client_for(User.objects.get(username="north-guardian-2")).children
+    assert (child.student_id, child.school_name) == (1, "Sample North School")
+
+
+def test_the_development_sandbox_needs_no_settings(development_script):
+    result = python("-c", f"input = print\n{development_script}")
+    assert (result.returncode, result.stderr) == (0, "")
+
+
+covered.add(("docs/how-to/testing.md", 3))
 
 
 def test_every_command_line_parses():
