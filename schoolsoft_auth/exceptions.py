@@ -44,6 +44,11 @@ class SchoolSoftError(Exception):
     log_level: int | None = None
     is_logged = False
 
+    def because(self, cause: str) -> Self:
+        """Make `cause` the error's text for the log, and return the error. `message` is kept."""
+        self.args = (cause,)
+        return self
+
 
 class InvalidCredentials(SchoolSoftError):
     """SchoolSoft refused the username or the password. This is never raised for an outage."""
@@ -251,6 +256,10 @@ class TokenRejected(ProtocolError):
         "SchoolSoft did not let this site in. Open SchoolSoft itself, because it may be waiting "
         "for you to accept new terms or change your password. Then try again."
     )
+
+
+class UnknownCookies(TokenRejected):
+    """The cookie step set cookies, but not the session's. SchoolSoft may have renamed that."""
 
 
 class NotJSON(ProtocolError, requests.JSONDecodeError):

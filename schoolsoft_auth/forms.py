@@ -32,7 +32,7 @@ from .redaction import Secret, hide_locals
 from .schools import School
 from .signin import directory, flow, policies, remembered, throttle
 from .signin.flow import Attempt
-from .wording import message_for
+from .wording import message_for, with_real_wait
 
 NO_AUTOCORRECT = {"autocapitalize": "none", "autocorrect": "off", "spellcheck": "false"}
 # The fields that can get the keyboard focus, in the order in which the page shows them.
@@ -70,10 +70,11 @@ def _form_message(error: SchoolSoftError, offers_browser: bool) -> str:
     if isinstance(error, RateLimited | TokenRejected):
         return " ".join([gettext("Your password has not been refused."), message_for(error)])
     if error.code == "unavailable":
-        return gettext(
+        text = gettext(
             "SchoolSoft is not answering. Your password has not been refused. "
             "Try again in a minute."
         )
+        return with_real_wait(text, error)
     if error.code == "protocol_error":
         return gettext(
             "SchoolSoft is not answering as expected. Your password has not been refused. "

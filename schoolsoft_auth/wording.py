@@ -20,10 +20,17 @@ def message_for(error: SchoolSoftError) -> str:
         return text % minutes
     if isinstance(error, RateLimited):
         return f"{gettext(error.message)} {when_to_retry(error)}"
-    return gettext(error.message)
+    return with_real_wait(gettext(error.message), error)
 
 
-def when_to_retry(error: RateLimited) -> str:
+def with_real_wait(text: str, error: SchoolSoftError) -> str:
+    """Return a translated text, with "in a minute" corrected if the server has asked for longer."""
+    if _minutes_to_wait(error) == 1:
+        return text
+    return text.replace(gettext("Try again in a minute."), when_to_retry(error))
+
+
+def when_to_retry(error: SchoolSoftError) -> str:
     """Return the translated sentence that says how long the server has asked the site to wait."""
     minutes = _minutes_to_wait(error)
     return ngettext("Try again in %d minute.", "Try again in %d minutes.", minutes) % minutes

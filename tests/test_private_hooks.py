@@ -681,9 +681,9 @@ def test_urllib3_logs_nothing_during_a_call(schoolsoft, caplog):
 
 
 def test_a_signal_lists_its_receivers():
-    """Hook: `Signal._live_receivers()`, in signals.py.
+    """Hook: `Signal._live_receivers()`.
 
-    send_robust() cannot give each receiver a savepoint of its own.
+    Used in `signals.py` to give each receiver a savepoint, which send_robust() cannot do.
     """
 
     def receiver(**kwargs):

@@ -58,7 +58,15 @@ class Actions(ModelAdmin):
     def refresh_now(self, request: HttpRequest, queryset: QuerySet[Any]) -> HttpResponse | None:
         """Refresh the selected grants. Return a redirect if this was started from a detail page."""
         done = ngettext_lazy("Refreshed %d token.", "Refreshed %d tokens.")
-        self._apply(request, queryset, outcomes.RefreshRun().refresh, done)
+        run = outcomes.RefreshRun()
+        self._apply(request, run.while_there_is_time(queryset), run.refresh, done)
+        if run.not_tried:
+            text = gettext(
+                "Not tried, because time ran out: %(rows)s. Choose Refresh now again to go on with "
+                "those, or run schoolsoft_refresh."
+            )
+            rows = self._count_in_words(run.not_tried)
+            self.message_user(request, text % {"rows": rows}, messages.WARNING)
         if FROM_OWN_PAGE in request.POST and queryset:
             return HttpResponseRedirect(_detail_url(request, queryset[0]))
         return None
@@ -123,7 +131,7 @@ class Actions(ModelAdmin):
     def _apply(
         self,
         request: HttpRequest,
-        queryset: QuerySet[Any],
+        selected: Iterable[Grant],
         act: Callable[[Grant, str], Outcome],
         done: Any,
     ) -> None:
@@ -133,7 +141,7 @@ class Actions(ModelAdmin):
         """
         successes = 0
         others: dict[Outcome, list[Grant]] = defaultdict(list)
-        for grant in queryset:
+        for grant in selected:
             outcome = act(grant, self.server_name(grant))
             if outcome.history:
                 self.log_change(request, grant, outcome.history)

@@ -4,22 +4,30 @@ An exception's own `message` is not used here, because it is written for the vis
 """
 
 import time
+from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 from django.contrib import messages
+from django.db.models import QuerySet
+from django.db.models.functions import Coalesce, Greatest
 from django.utils.translation import gettext
 
 from .. import exceptions
 from ..accounts import ending
 from ..exceptions import SchoolSoftError
 from ..grants import Grant, Lifecycle
+from ..storage.batches import in_batches
 from ..tokens.refresh import refresh
 from ..tokens.streaks import MAX_FAILURES_IN_A_ROW, FailureStreaks
-from ..wording import when_to_retry
+from ..wording import when_to_retry, with_real_wait
 
-# "Refresh now" stops after this many consecutive Unavailable errors, so that it does not run for
-# minutes during an outage.
+# "Refresh now" skips a server after this many consecutive Unavailable errors, so that it has time
+# left for the others.
 MAX_OUTAGES = 3
+# It starts no refresh after this many seconds. A web server kills a worker that takes too long,
+# gunicorn after 30 seconds, and a refresh that is killed loses its token.
+MAX_SECONDS = 15
 
 
 @dataclass(frozen=True)
@@ -36,8 +44,23 @@ class RefreshRun:
     """One use of "Refresh now". It stops calling a server that keeps failing."""
 
     def __init__(self) -> None:
-        self.outages = 0
-        self.failures = FailureStreaks(MAX_FAILURES_IN_A_ROW)
+        self.outages = FailureStreaks(MAX_OUTAGES, by_role=False)
+        self.failures = FailureStreaks(MAX_FAILURES_IN_A_ROW, by_role=True)
+        self.deadline = time.monotonic() + MAX_SECONDS
+        self.not_tried = 0
+
+    def while_there_is_time(self, queryset: QuerySet[Any]) -> Iterator[Grant]:
+        """Yield grants until the deadline, and then set `not_tried` to the number that are left.
+
+        Those that were tried longest ago come first, so that another run goes on with the rest.
+        """
+        last_attempt = Greatest("refreshed_at", Coalesce("last_error_at", "refreshed_at"))
+        total = queryset.count()
+        for done, grant in enumerate(in_batches(queryset.order_by(last_attempt, "pk"))):
+            if time.monotonic() > self.deadline:
+                self.not_tried = total - done
+                return
+            yield grant
 
     def refresh(self, grant: Grant, server: str) -> Outcome:
         """Refresh the grant if that can work. `server` is the name to call its server by."""
@@ -47,7 +70,7 @@ class RefreshRun:
         if not grant.refresh_token:
             return _end_expired(grant, server)
         try:
-            result = refresh(grant)
+            result = refresh(grant, deadline=self.deadline)
         except SchoolSoftError as error:
             self._count(grant, error)
             return _refresh_failure(grant, error, server)
@@ -58,13 +81,15 @@ class RefreshRun:
 
     def _count(self, grant: Grant, error: SchoolSoftError | None) -> None:
         self.failures.record(grant, error)
-        self.outages = self.outages + 1 if isinstance(error, exceptions.Unavailable) else 0
+        self.outages.record(grant, error if isinstance(error, exceptions.Unavailable) else None)
 
     def _stopped(self, grant: Grant) -> Outcome | None:
         """Return an outcome if earlier failures mean that this grant must not be tried."""
-        if self.outages >= MAX_OUTAGES:
-            text = gettext("Not tried, because %(limit)d calls in a row failed. Try again later.")
-            return Outcome(messages.WARNING, text % {"limit": MAX_OUTAGES})
+        if self.outages.limit_reached(grant):
+            text = gettext(
+                "Not tried, because %(limit)d calls in a row failed at %(tenant)s. Try again later."
+            )
+            return Outcome(messages.WARNING, text % {"limit": MAX_OUTAGES, "tenant": grant.tenant})
         if self.failures.limit_reached(grant):
             text = gettext(
                 "Not tried, because %(limit)d refreshes in a row failed at %(tenant)s. The server "
@@ -152,7 +177,8 @@ def _why_not_refreshed(error: SchoolSoftError) -> str:
         text = gettext("%(server)s is limiting this site's calls. The tokens are kept.")
         return f"{text} {when_to_retry(error)}"
     if isinstance(error, exceptions.Unavailable):
-        return gettext("%(server)s is not answering. The tokens are kept. Try again in a minute.")
+        text = gettext("%(server)s is not answering. The tokens are kept. Try again in a minute.")
+        return with_real_wait(text, error)
     if isinstance(error, exceptions.Doubt):
         return gettext(
             "%(server)s gave an unclear answer, so the tokens are in doubt. They are erased if "

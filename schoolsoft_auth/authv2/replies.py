@@ -25,9 +25,10 @@ from ..exceptions import (
     UnclearRefusal,
     UnclearReply,
     UnexplainedRefusal,
+    UnknownCookies,
     WrongRole,
 )
-from ..http.explaining import one_line
+from ..http.explaining import MAX_READ, Explanation, one_line
 from ..http.parsing import (
     Tokens,
     clean_credential,
@@ -165,15 +166,18 @@ def parse_refresh(response: requests.Response, dead_token_messages: Iterable[str
         )
     if _looks_refused(response, body) or (message and response.status_code == 404):
         raise UnclearRefusal(advice)
+    new_token = find_refresh_token(success_body(response))
     if response.status_code in (404, 405):
         advice = f"There is no such route. {advice}"
     elif response.status_code < 300:
         advice = f"The reply has no usable access token. {advice}"
-    raise UnclearReply(advice).with_refresh_token(find_refresh_token(success_body(response)))
+        if body and not (new_token or message):
+            advice += " But this refresh token is probably spent, because the reply is a success."
+    raise UnclearReply(advice).with_refresh_token(new_token)
 
 
 def _user_message(body: object) -> str:
-    return one_line(clean_text(lookup(body, "userMessage"))).casefold()
+    return one_line(clean_text(lookup(body, "userMessage"))[:MAX_READ]).casefold()
 
 
 def _looks_refused(response: requests.Response, body: object) -> bool:
@@ -206,7 +210,7 @@ def asks_to_sign_in(response: requests.Response) -> bool:
     return response.status_code == 401 or leads_to_login(response) or bool(has_password_field)
 
 
-def parse_session(response: requests.Response, landing: str | None) -> dict[str, str]:
+def parse_session(step: Explanation, landing: str | None) -> dict[str, str]:
     """Return the session cookies from the cookie step. Raise TokenRejected if it was refused.
 
     SchoolSoft redirects whether the step worked or not. A refusal can even set a JSESSIONID, for a
@@ -214,10 +218,16 @@ def parse_session(response: requests.Response, landing: str | None) -> dict[str,
 
     Nobody has recorded where a success redirects, so a login page is a refusal only without `hash`.
     """
+    response = step.response
     cookies = parse_cookies(response)
     if not cookies.get("JSESSIONID"):
-        error_class = TokenRejected if response.is_redirect else ProtocolError
-        raise error_class("It set no session cookie.")
+        others = ", ".join(step.mask(name) for name in cookies if name != "JSESSIONID")
+        cause = (
+            f"It set no session cookie, only {others}." if others else "It set no session cookie."
+        )
+        if not response.is_redirect:
+            raise ProtocolError(cause)
+        raise UnknownCookies(cause) if others else TokenRejected(cause)
     location = response.headers.get("Location", "")
     if re.search(r"[?&]error=", location) or (leads_to_login(response) and not cookies.get("hash")):
         raise TokenRejected("That is an error or a login page.")
@@ -236,9 +246,7 @@ def parse_student(response: requests.Response, slug: str) -> Identity:
     subject = required(parse_int(lookup(user, "id")), "user id")
     user_type = required(parse_int(lookup(body, "userType", "id")), "user type")
     if user_type != 1:
-        error = WrongRole()
-        error.args = (f"The user type is {user_type}, and a student's is 1.",)
-        raise error
+        raise WrongRole().because(f"The user type is {user_type}, and a student's is 1.")
     return Identity(
         slug,
         "student",

@@ -149,7 +149,7 @@ class SchoolSoftServer:
         request = DIALECTS[self.dialect].cookie_request(self.root_url, self.role, token, ids)
         with self._send("cookies", request, [token]) as step:
             replies.raise_for_status(step.response, TokenRejected)
-            cookies = replies.parse_session(step.response, request.headers.get("redirecturl"))
+            cookies = replies.parse_session(step, request.headers.get("redirecturl"))
             if replies.leads_to_login(step.response) and self._refuses_cookies(cookies, step):
                 raise TokenRejected("That is a login page, and its cookies do not work.")
         return cookies

@@ -49,7 +49,7 @@ class Step(Explanation):
         if isinstance(error, SchoolSoftError):
             # An error's text may be just its message for the visitor, which adds nothing here.
             conclusion = "" if str(error) == error.message else str(error)
-            error.args = (f"{self} {conclusion}".strip(),)
+            error.because(f"{self} {conclusion}".strip())
             error.schoolsoft_says = self.words_for_visitor
 
     def warn(self, conclusion: str) -> None:

@@ -5,6 +5,7 @@ import html
 import io
 import json
 import re
+import unicodedata
 from collections.abc import Iterable, Iterator
 from functools import cached_property
 from typing import Any
@@ -18,6 +19,8 @@ from .transport import describe_reply, hide_file_name
 # The fields of a JSON error whose text may be quoted. Any other field could hold personal data.
 TEXT_FIELDS = ("userMessage", "error", "error_description", "message", "title", "detail")
 MAX_WORDS = 200
+# Only this much of a message is read, because it can be megabytes long.
+MAX_READ = 1000
 MAX_NAMES = 400
 MAX_SEARCHED = 2**16
 # Text is withheld if it shares this many consecutive characters with a secret. Looking for the
@@ -91,11 +94,11 @@ class Explanation:
         return name if is_plain and not _repeats(name, self._forms) else "?"
 
     def _quote(self, names: Iterable[str]) -> str:
-        # Check a little more than is shown, so that the cut cannot hide the start of a secret.
-        text = self._text(names)[: 2 * MAX_WORDS]
-        if not text or _repeats(text, self._forms | _forms_of(self._issued_secrets())):
+        # Check more than is shown, so that the cut cannot hide the start of a secret.
+        checked = self._text(names, 2 * MAX_READ)[: 2 * MAX_WORDS]
+        if not checked or _repeats(checked, self._forms | _forms_of(self._issued_secrets())):
             return ""
-        return text[:MAX_WORDS]
+        return self._text(names)[:MAX_WORDS]
 
     def _issued_secrets(self) -> list[str]:
         """Return the reply's own cookies and, if it is a success, whatever may be a new token."""
@@ -105,11 +108,12 @@ class Explanation:
             found += re.findall(r"[\w.~+/=-]{16,}", json.dumps(data)[:MAX_SEARCHED])
         return [secret for secret in found if len(secret) >= OVERLAP]
 
-    def _text(self, names: Iterable[str]) -> str:
+    def _text(self, names: Iterable[str], length: int = MAX_READ) -> str:
         if self.response.status_code < 300:
             names = ["userMessage"]  # In a successful reply, the other fields may hold data.
         values = (lookup(self.body, name) for name in names)
-        return one_line("; ".join(value for value in values if value and isinstance(value, str)))
+        texts = (value[:length] for value in values if value and isinstance(value, str))
+        return one_line("; ".join(texts)[:length])
 
     def _names_in(self, value: Any, depth: int) -> str:
         if isinstance(value, list) and value:
@@ -129,7 +133,8 @@ class Explanation:
 
 def _repeats(text: str, forms: Iterable[str]) -> bool:
     """Return whether `text` contains one of the forms, or OVERLAP consecutive characters of one."""
-    text = text.casefold()
+    # Entities have too many spellings to list among the forms, so also search with them decoded.
+    text = f"{text} {one_line(html.unescape(html.unescape(text)))}".casefold()
     pieces = [text[start : start + OVERLAP] for start in range(len(text) - OVERLAP + 1)]
     return any(form in text or any(piece in form for piece in pieces) for form in forms)
 
@@ -141,16 +146,19 @@ def _forms_of(secrets: Iterable[str]) -> set[str]:
 
 def _encodings(secret: str) -> Iterator[str]:
     """Yield `secret` in each form that a server is likely to echo it in."""
-    data = secret.encode(errors="replace")
-    escaped = quote(data, safe="")
-    yield from (secret, escaped, quote(escaped), quote_plus(data), data.decode("latin-1"))
-    yield from (json.dumps(secret)[1:-1], html.escape(secret), data.hex())
-    yield secret.encode("ascii", "xmlcharrefreplace").decode()
-    yield secret.encode("ascii", "replace").decode()
-    # The Base64 form depends on where the secret begins in the text that was encoded.
-    for start in range(3):
-        if len(data) - start >= 3:
-            yield base64.b64encode(data[start:]).decode().rstrip("=")
+    yield from (secret, unicodedata.normalize("NFD", secret), html.escape(secret))
+    yield json.dumps(secret)[1:-1]
+    for errors in ("xmlcharrefreplace", "replace"):
+        yield secret.encode("ascii", errors).decode()
+    for encoding in ("utf-8", "latin-1"):
+        data = secret.encode(encoding, errors="replace")
+        escaped = quote(data, safe="")
+        yield from (escaped, quote(escaped), quote_plus(data), data.hex())
+        yield from (data.decode("latin-1"), data.decode(errors="replace"))
+        # The Base64 form depends on where the secret begins in the text that was encoded.
+        for start in range(3):
+            if len(data) - start >= 3:
+                yield base64.b64encode(data[start:]).decode().rstrip("=")
 
 
 def one_line(text: str) -> str:

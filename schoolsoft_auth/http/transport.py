@@ -196,10 +196,8 @@ def is_outage(response: requests.Response) -> bool:
 
 
 def outage_error(response: requests.Response, detail: str) -> Unavailable:
-    """Return the exception for an outage. For a 429, it has the wait that the server asks for."""
-    if response.status_code != 429:
-        return Unavailable(detail)
-    error = RateLimited(detail)
+    """Return the exception for an outage, with the wait that the server asks for."""
+    error = RateLimited(detail) if response.status_code == 429 else Unavailable(detail)
     # The header holds either a number of seconds or a date.
     with suppress(urllib3.exceptions.InvalidHeader, ValueError, OverflowError):
         seconds = urllib3.Retry().parse_retry_after(response.headers.get("Retry-After", ""))

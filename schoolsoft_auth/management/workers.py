@@ -31,14 +31,18 @@ class RateLimiter:
 
 @contextmanager
 def graceful_stop() -> Iterator[threading.Event]:
-    """Yield an Event that Ctrl-C and SIGTERM set, instead of ending the process.
+    """Yield an Event that Ctrl-C, SIGTERM and SIGHUP set, instead of ending the process.
 
     A process that is killed between receiving a new token and storing it would lose that token.
     """
     stop = threading.Event()
+    numbers = [signal.SIGINT, signal.SIGTERM]
+    # Windows has no SIGHUP, and `nohup` ignores it so that the command goes on.
+    if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:
+        numbers.append(signal.SIGHUP)
     with ExitStack() as restore:
         if threading.current_thread() is threading.main_thread():
-            for number in (signal.SIGINT, signal.SIGTERM):
+            for number in numbers:
                 restore.callback(
                     signal.signal, number, signal.signal(number, lambda *_: stop.set())
                 )

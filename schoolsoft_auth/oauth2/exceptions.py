@@ -113,8 +113,7 @@ def error_for_code(code: object, detail: str = "The callback has an error.") -> 
     """
     if not isinstance(code, str) or code not in BY_CODE:
         return ProtocolError(f"{detail} The error code is not standard.")
-    error = BY_CODE[code]()
-    error.args = (f"{detail} The provider says {code}.",)
+    error = BY_CODE[code]().because(f"{detail} The provider says {code}.")
     if isinstance(error, Misconfigured):
         error.oauth_code = code
     return error

@@ -12,7 +12,14 @@ from ..accounts import profile
 from ..authv2.dialects import cookie_header
 from ..authv2.replies import Child, leads_to_login
 from ..conf import conf
-from ..exceptions import NotAllowed, SchoolSoftError, TokenRejected, Unavailable, UnclearRefusal
+from ..exceptions import (
+    NotAllowed,
+    SchoolSoftError,
+    TokenRejected,
+    Unavailable,
+    UnclearRefusal,
+    class_named,
+)
 from ..logs import log_failure
 from ..models import Role, SchoolSoftAccount, cookie_key
 from ..redaction import hide_locals
@@ -190,5 +197,6 @@ def _exchange_failed_recently(account: SchoolSoftAccount) -> bool:
     The token was already refreshed at that refusal, so the caller should not refresh it again.
     Needless refreshes are risky: if the reply to one is lost, the user must sign in again.
     """
-    when = account.last_error_at if account.last_error == TokenRejected.__name__ else None
+    was_refused = issubclass(class_named(account.last_error), TokenRejected)
+    when = account.last_error_at if was_refused else None
     return when is not None and (timezone.now() - when).total_seconds() < RETRY_DELAY

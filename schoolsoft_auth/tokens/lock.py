@@ -50,7 +50,9 @@ class RefreshLock(Generic[G]):
 
     @classmethod
     @contextmanager
-    def acquire(cls, stale: G, key: str, get_version: Callable[[G], str]) -> Iterator[Self]:
+    def acquire(
+        cls, stale: G, key: str, get_version: Callable[[G], str], deadline: float | None = None
+    ) -> Iterator[Self]:
         """Lock the grant in order to renew its credentials, and yield a RefreshLock.
 
         The caller should renew them only if the lock's `is_held` is True. It is False if another
@@ -59,7 +61,8 @@ class RefreshLock(Generic[G]):
         `stale` is the caller's copy of the grant. `key` names the credentials: the tokens, or one
         set of cookies. `get_version(grant)` returns a value that changes at each renewal. Comparing
         it for `stale` and for the stored row shows whether another worker has renewed them. It can
-        return "" to ask for a renewal in any case.
+        return "" to ask for a renewal in any case. `deadline` is the time.monotonic() at which to
+        stop waiting for the lock, if the caller has little time.
 
         Raise Unavailable if the circuit breaker is open or the lock cannot be taken. If another
         worker's renewal fails while this one waits, raise the same class of exception.
@@ -73,7 +76,7 @@ class RefreshLock(Generic[G]):
             # If the view has rolled back an earlier refresh, the row holds a spent token again.
             transactions.repeat_writes(stale)
             lock = cls(stale, key, get_version)
-            lock._wait()
+            lock._wait(deadline)
             try:
                 yield lock
             except BaseException as error:
@@ -94,7 +97,7 @@ class RefreshLock(Generic[G]):
         """Log `error`, save it with `changes` and unlock. Return whether the row was saved."""
         name = type(error).__name__
         what_failed = f"Could not renew {self.grant._meta.label} {self.grant.pk}"
-        if isinstance(error, TokenRejected):
+        if type(error) is TokenRejected:
             # SchoolSoft refused to give cookies. Refreshing the token usually fixes that, so it is
             # not worth a warning yet. If it does not help, the caller reports the error.
             logger.info("%s: %s", what_failed, cause_of(error))
@@ -114,13 +117,14 @@ class RefreshLock(Generic[G]):
         self.grant = self._read()
         return self.grant
 
-    def _wait(self) -> None:
+    def _wait(self, deadline: float | None) -> None:
         """Poll the row until this worker holds the lock, or there is nothing left to renew.
 
         Raise Unavailable if the wait is too long or would deadlock. If another worker's renewal
         fails meanwhile, raise the same class of exception.
         """
-        deadline = time.monotonic() + 3 * (conf.TIMEOUT + GRACE)
+        is_hurried = deadline is not None
+        deadline = deadline or time.monotonic() + 3 * (conf.TIMEOUT + GRACE)
         first = self.grant
         while self.grant.is_active and self.grant.is_readable:
             if self.get_version(self.grant) not in ("", self.get_version(self.stale)):
@@ -128,10 +132,10 @@ class RefreshLock(Generic[G]):
             has_new_error = self.grant.last_error_at not in (None, first.last_error_at)
             if has_new_error and self.grant.last_error_part == self.key_hash:
                 error_class = exceptions.class_named(self.grant.last_error)
-                error = error_class("Another worker's renewal, which this one waited for, failed.")
+                error = error_class()
                 error.log_level = logging.INFO  # That worker has logged the cause.
-                raise error
-            if self.grant.lease_until < time.time() and self._try_to_take():
+                raise error.because("Another worker's renewal, which this one waited for, failed.")
+            if self.grant.lease_until < time.time() and self._try_to_take(is_hurried):
                 return
             if in_transaction(self.grant.row.db):
                 # This transaction locks the row, so waiting would deadlock. The worker that holds
@@ -152,15 +156,19 @@ class RefreshLock(Generic[G]):
             raise self.stale.reauthentication_error("The grant was removed.")
         return current
 
-    def _try_to_take(self) -> bool:
-        """Take the lock if the row has not changed since it was read. Return whether it worked."""
+    def _try_to_take(self, is_hurried: bool) -> bool:
+        """Take the lock if the row has not changed since it was read. Return whether it worked.
+
+        If the caller `is_hurried`, wait only briefly for a transaction that has locked the row.
+        """
+        atomic = transactions.atomic_with_lock_timeout if is_hurried else transaction.atomic
         grant = self.grant
         self.expires = time.time() + conf.TIMEOUT + GRACE
         unchanged = grant.row.filter(
             revision=grant.revision, lease_count=grant.lease_count, lease_until=grant.lease_until
         )
         try:
-            with transaction.atomic(using=unchanged.db):
+            with atomic(unchanged.db):
                 taken = unchanged.update(
                     lease_count=grant.lease_count + 1, lease_until=self.expires
                 )

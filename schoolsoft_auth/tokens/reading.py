@@ -84,8 +84,7 @@ def _error_for(response: requests.Response, grant: Grant, hint: str) -> SchoolSo
     is_closed = response.is_redirect and CLOSED_PAGE.search(response.headers["Location"])
     if response.status_code != 403 and not is_closed:
         return ProtocolError(f"{detail} {hint}.")
-    error = AccessRefused()
-    error.args = (detail,)
+    error = AccessRefused().because(detail)
     if not is_closed:
         error.log_level = logging.WARNING  # A 403 could also be a gateway's answer to everyone.
     return error

@@ -33,11 +33,13 @@ class RefreshResult(Generic[G]):
 
 
 @hide_locals
-def refresh(stale: G, scopes: Sequence[str] = ()) -> RefreshResult[G]:
+def refresh(
+    stale: G, scopes: Sequence[str] = (), deadline: float | None = None
+) -> RefreshResult[G]:
     """Exchange the grant's refresh token for new tokens, store them, and return the result.
 
     `stale` is the caller's copy of the grant. If another worker has refreshed the grant since that
-    copy was loaded, return that worker's tokens instead.
+    copy was loaded, return that worker's tokens instead. See RefreshLock.acquire() for `deadline`.
 
     If the server refuses the refresh token, erase the tokens and raise ReauthenticationRequired.
     For any other failure, keep the tokens and raise Unavailable, ProtocolError or Doubt.
@@ -51,7 +53,7 @@ def refresh(stale: G, scopes: Sequence[str] = ()) -> RefreshResult[G]:
     with (
         stale.labelling_errors(),
         ExitStack() as afterwards,
-        RefreshLock.acquire(stale, TOKENS, get_version) as lock,
+        RefreshLock.acquire(stale, TOKENS, get_version, deadline) as lock,
     ):
         by_this_worker = False
         if lock.is_held:
@@ -90,12 +92,16 @@ def _refresh_under_lock(lock: RefreshLock[G], scopes: Sequence[str]) -> tuple[bo
     except Doubt as error:
         new_refresh_token = error.take_refresh_token()
         since = grant.in_doubt_since or timezone.now()
-        # A new refresh token shows that the grant is alive, however long the doubt has lasted.
-        if timezone.now() - since >= MAX_DOUBT and not new_refresh_token:
-            return lock.store_error(error, dead), None
         changes: Changes = {"doubted_at": since}
         if new_refresh_token:
-            changes |= {"refresh_token": new_refresh_token, "revision": nonce()}
+            # A new refresh token shows that the grant is alive, so the week starts again.
+            changes = {
+                "doubted_at": timezone.now(),
+                "refresh_token": new_refresh_token,
+                "revision": nonce(),
+            }
+        elif timezone.now() - since >= MAX_DOUBT:
+            return lock.store_error(error, dead), None
         lock.store_error(error, changes)
         raise
     except ReauthenticationRequired as error:

@@ -6,7 +6,7 @@ from schoolsoft_auth.client import client_for
 from schoolsoft_auth.exceptions import TokenRejected
 from schoolsoft_auth.models import SchoolSoftAccount
 
-from ..tools import log_in, who
+from ..tools import log_in, run, who
 
 LOGIN = "/sandbox/jsp/Login.jsp"
 
@@ -80,3 +80,13 @@ def test_an_error_or_a_login_page_without_hash_is_a_refusal(guardian, land_at, l
     land_at(location, without)
     with pytest.raises(TokenRejected, match="an error or a login page"):
         guardian.cookies()
+
+
+def test_other_cookies_than_the_sessions_are_named_in_a_warning(guardian, land_at, caplog):
+    land_at("/sandbox/start", without="JSESSIONID")
+    with pytest.raises(TokenRejected):
+        guardian.cookies()
+    assert caplog.records[0].levelname == "WARNING"
+    assert "no session cookie, only hash, usertype." in caplog.records[0].message
+    ok, text = run("schoolsoft_doctor", "--user=sandbox-guardian-1003")
+    assert (ok, "may have a new name" in text, "Check the org id" in text) == (False, True, False)

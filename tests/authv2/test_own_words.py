@@ -205,3 +205,41 @@ def test_a_later_step_withholds_the_username_and_what_it_issues(
     schoolsoft.fail("token", status, body=body, headers=headers)
     assert "SchoolSoft says" not in log_in(client).text
     assert ("words are withheld" in caplog.text, "It says" in caplog.text) == (True, False)
+
+
+@pytest.mark.parametrize(
+    "echo",
+    [
+        "Bl%E5b%E4r12",
+        "Bl%25E5b%25E4r12",
+        "Bl&aring;b&auml;r12",
+        "Bl&#xE5;b&#xe4;r12",
+        "Bl&amp;aring;b&amp;auml;r12",
+        "Bl\ufffdb\ufffdr12",
+        "Bla\u030aba\u0308r12",
+        base64.b64encode("Blåbär12".encode("latin-1")).decode(),
+    ],
+)
+def test_a_password_in_latin_1_or_with_entities_is_not_quoted(client, schoolsoft, caplog, echo):
+    schoolsoft.fail("password", 401, body={"userMessage": f"Fel: {echo}"})
+    assert "SchoolSoft says" not in log_in(client, password="Blåbär12").text
+    assert "withheld" in caplog.text
+
+
+def test_a_huge_message_is_cut_before_it_is_read(schoolsoft, student):
+    schoolsoft.answer("sample", {"message": f"Start{' ' * 4 * 2**20}end"}, status=400)
+    with pytest.raises(ProtocolError, match="It says: “Start”"):
+        client_for(student).api.get_json("sample")
+
+
+def test_the_cut_does_not_show_the_start_of_a_password(client, schoolsoft):
+    schoolsoft.fail("password", 401, body={"userMessage": f"Fel{' ' * 992}{PASSWORD}"})
+    assert PASSWORD[:5] not in log_in(client, password=PASSWORD).text
+
+
+def test_a_success_that_cannot_be_read_has_probably_spent_the_token(schoolsoft, student, caplog):
+    for body in ("<html>", {"jwt": "a"}):
+        schoolsoft.fail("refresh", 200, body=body, times=1)
+        with pytest.raises(ProtocolError):
+            client_for(student).refresh()
+    assert ["probably spent" in line for _, line in logged(caplog)] == [False, True]

@@ -20,6 +20,7 @@ from django.test.utils import isolate_apps
 
 from schoolsoft_auth.client import client_for
 from schoolsoft_auth.fields import EncryptedTextField
+from schoolsoft_auth.management.workers import graceful_stop
 from schoolsoft_auth.models import SchoolSoftAccount
 
 from ..tools import (
@@ -184,8 +185,11 @@ def test_a_bad_option_is_named(option):
     assert (ok, option.partition("=")[0] in text) == (False, True)
 
 
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
-def test_a_signal_lets_the_calls_under_way_finish(schoolsoft, pupils, number):
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGHUP])
+def test_a_signal_lets_the_calls_under_way_finish(schoolsoft, pupils, number, request):
+    # If the command does not handle the signal, this keeps it from ending the test process.
+    previous = signal.signal(number, lambda *_: None)
+    request.addfinalizer(lambda: signal.signal(number, previous))
     with background() as begin, ExitStack() as held:
         wait_for_call = held.enter_context(schoolsoft.hold("refresh"))
 
@@ -200,6 +204,14 @@ def test_a_signal_lets_the_calls_under_way_finish(schoolsoft, pupils, number):
         ok, text = run("schoolsoft_refresh", "--workers=4", *FAST)
     assert (ok, text.startswith("4 refreshed"), "Interrupted" in text) == (False, True, True)
     assert run("schoolsoft_refresh", *FAST)[1].startswith("21 refreshed")
+
+
+def test_a_hang_up_stays_ignored_under_nohup(request):
+    previous = signal.signal(signal.SIGHUP, signal.SIG_IGN)
+    request.addfinalizer(lambda: signal.signal(signal.SIGHUP, previous))
+    with graceful_stop() as stop:
+        os.kill(os.getpid(), signal.SIGHUP)
+        assert not stop.wait(0.05)
 
 
 def test_an_absurd_number_of_days_forgets_nobody(pupils):
@@ -228,7 +240,7 @@ def test_a_closed_tenant_does_not_starve_the_others(schoolsoft, pupils, settings
     SchoolSoftAccount.objects.filter(user__in=pupils[3:]).update(school="closed")
     ok, text = run("schoolsoft_refresh", *FAST)
     assert (ok, "3 refreshed, 0 disconnected, 0 skipped, 20 failed." in text) == (False, True)
-    assert "in a row at closed:" in text
+    assert "in a row at closed (student):" in text
 
 
 def test_grants_in_doubt_come_last_and_once(schoolsoft, pupils):

@@ -143,3 +143,12 @@ def test_a_sign_in_that_replaces_a_token_in_doubt_ends_older_sessions(
             client_for(user).refresh()
     log_in(owner := Client())
     assert (who(owner), who(client) == "AnonymousUser") == (user.username, is_in_doubt)
+
+
+def test_a_new_refresh_token_starts_the_week_again(grant_case):
+    grant_case.grant().row.update(doubted_at=ago(days=8), refreshed_at=ago(days=9))
+    grant_case.server.fail("refresh", 200, body={"refresh_token": "rotated"}, times=1)
+    grant_case.server.fail("refresh", "html")
+    for _ in range(2):
+        grant = refresh_expecting_error(grant_case)
+    assert (grant.state, grant.refresh_token) == ("active", "rotated")

@@ -72,3 +72,15 @@ def test_a_waiter_fails_only_with_the_exchange_that_it_wanted(schoolsoft, studen
     assert isinstance(first.exception(), Unavailable)
     assert isinstance(waiter.exception(), Unavailable) == fails_too
     assert "1001" not in SchoolSoftAccount.objects.get().last_error_part
+
+
+def test_a_waiter_gets_the_visitors_message_and_the_log_gets_the_cause(schoolsoft):
+    guardian = schoolsoft.sign_in(username="guardian")
+    schoolsoft.fail("cookies", 404, body={"userMessage": "Vi kunde inte hitta användaren"})
+    with background() as begin, schoolsoft.hold("cookies") as wait_for_call:
+        first = begin(client_for(guardian).cookies)
+        wait_for_call()
+        waiter = begin(client_for(guardian).cookies)
+        time.sleep(0.5)
+    assert waiter.exception().message == first.exception().message
+    assert str(waiter.exception()).startswith("Another worker's renewal")

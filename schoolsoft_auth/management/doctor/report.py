@@ -44,6 +44,7 @@ ADVICE = {
     exceptions.WrongRole: (
         f"The account is inactive or has another role. Check SCHOOLSOFT_ROLES. {CHANGED}"
     ),
+    exceptions.UnknownCookies: f"The session cookie may have a new name. {CHANGED}",
     exceptions.TokenRejected: (
         "The token gave no cookies. Check the org id in SCHOOLSOFT_SCHOOLS, and that SchoolSoft "
         f"itself is not waiting for this person to accept new terms. {CHANGED}"

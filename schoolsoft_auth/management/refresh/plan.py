@@ -13,8 +13,8 @@ from ...accounts import groups, profile
 from ...conf import conf
 from ...grants import IN_DOUBT, G, Grant, Lifecycle
 from ...models import SchoolSoftAccount
+from ...storage.batches import in_batches
 
-BATCH_SIZE = 500
 NOTHING = Q(pk=None)
 
 
@@ -54,11 +54,11 @@ class Plan:
 
     def grants_to_forget(self) -> Iterator[Grant]:
         """Yield the grants of users who have not signed in within --forget-after."""
-        return _in_batches(self._absent)
+        return _with_users(self._absent)
 
     def expired_grants(self) -> Iterator[Grant]:
         """Yield the grants whose access token has expired, and that have no refresh token."""
-        return _in_batches(rows.filter(self._expired) for rows in self._active)
+        return _with_users(rows.filter(self._expired) for rows in self._active)
 
     def tasks(self) -> Iterator[Task]:
         """Yield a task for each grant whose tokens, school or children need updating.
@@ -75,15 +75,22 @@ class Plan:
         in_doubt = IN_DOUBT & Q(doubted_at__lt=timezone.now())
         healthy = [rows.exclude(in_doubt).order_by("-refreshed_at", "-pk") for rows in tables]
         doubtful = [rows.filter(in_doubt).order_by("last_error_at", "pk") for rows in tables]
-        for grant in _in_batches([*healthy, *doubtful]):
+        for grant in _with_users([*healthy, *doubtful]):
             yield Task(grant, grant.is_old, grant.has_old_profile)
+
+    def reload(self, model: type[Grant], pks: Iterable[object]) -> Iterator[Task]:
+        """Yield the task of each of these grants that still has work to do, one query at a time."""
+        [rows] = [self._with_reasons(rows) for rows in self._active if rows.model is model]
+        for pk in pks:
+            for grant in rows.filter(pk=pk).select_related("user"):
+                yield Task(grant, grant.is_old, grant.has_old_profile)
 
     def accounts_with_wrong_groups(self) -> Iterator[SchoolSoftAccount]:
         """Yield the accounts whose user's groups do not match SCHOOLSOFT_GROUPS."""
         if conf.GROUPS:
             ids = groups.group_ids()
             memberships = Prefetch("user__groups", groups.all_groups())
-            for account in _in_batches([SchoolSoftAccount.rows().prefetch_related(memberships)]):
+            for account in _with_users([SchoolSoftAccount.rows().prefetch_related(memberships)]):
                 if account.is_readable and groups.has_wrong_groups(account, ids):
                     yield account
 
@@ -103,10 +110,7 @@ class Plan:
         return annotated
 
 
-def _in_batches(querysets: Iterable[QuerySet[G]]) -> Iterator[G]:
+def _with_users(querysets: Iterable[QuerySet[G]]) -> Iterator[G]:
     """Yield the rows of each queryset with their users, loading 500 at a time."""
     for rows in querysets:
-        # Fetch all the keys first, because processing a row changes its place in the ordering.
-        pks = list(rows.values_list("pk", flat=True))
-        for start in range(0, len(pks), BATCH_SIZE):
-            yield from rows.filter(pk__in=pks[start : start + BATCH_SIZE]).select_related("user")
+        yield from in_batches(rows.select_related("user"))

@@ -6,7 +6,9 @@ from django.core.management.base import BaseCommand, CommandError
 
 from ...exceptions import Doubt, ReauthenticationRequired, SchoolSoftError
 from ...grants import Grant
+from ...tokens.streaks import Place
 from ..progress import Progress
+from .waits import Backlog
 
 
 class Outcome(enum.Enum):
@@ -27,7 +29,7 @@ class Report:
         self.dry_run = dry_run
         self.progress = Progress(command, expected)
         self.profiles_updated = self.expired = 0
-        self.stops: dict[str, list[SchoolSoftError]] = {}
+        self.stops: list[str] = []
 
     def add(self, grant: Grant, outcome: Outcome | SchoolSoftError) -> None:
         """Count what happened to a grant's tokens. An exception is printed and counts as failed."""
@@ -46,12 +48,16 @@ class Report:
         else:
             self.profiles_updated += 1
 
-    def add_stop(self, tenant: str, errors: list[SchoolSoftError]) -> None:
-        """Record that the command stopped calling a server, after the consecutive `errors`.
+    def add_stop(self, place: Place, errors: list[SchoolSoftError]) -> None:
+        """Record that the command stopped calling a server, after the consecutive `errors`."""
+        self.stops.append(_explain_stop(place, errors))
 
-        `tenant` identifies the server: it is a school's slug or an OAuth 2.0 provider's name.
-        """
-        self.stops[tenant] = errors
+    def add_backlog(self, backlog: Backlog) -> None:
+        """Record that the command gave up waiting for a server that limits calls."""
+        self.stops.append(
+            f"Gave up at {backlog.tenant}, which limits calls, with {len(backlog.pks)} left to do. "
+            "Their tokens are kept. Run it again later, with a lower --rate."
+        )
 
     def summarise(self) -> None:
         """Print the counts of what has been done so far."""
@@ -68,7 +74,7 @@ class Report:
         if interrupted:
             raise CommandError("Interrupted. Run it again to do the rest.")
         if self.stops:
-            raise CommandError("\n".join(_explain_stop(*stop) for stop in self.stops.items()))
+            raise CommandError("\n".join(self.stops))
         if self.progress[self._label(Outcome.FAILED)]:
             raise CommandError("Some grants failed; see above.")
 
@@ -81,8 +87,8 @@ class Report:
         self.stderr.write(f"{grant._meta.label} {grant.pk}: {prefix}{name}: {error}")
 
 
-def _explain_stop(tenant: str, errors: list[SchoolSoftError]) -> str:
-    """Return the message that says why the command stopped calling the server named `tenant`."""
+def _explain_stop(place: Place, errors: list[SchoolSoftError]) -> str:
+    """Return the message that says why the command stopped calling a server."""
     count = len(errors)
     refusals = sum(
         isinstance(error, ReauthenticationRequired) and not isinstance(error, Doubt)
@@ -91,11 +97,12 @@ def _explain_stop(tenant: str, errors: list[SchoolSoftError]) -> str:
     if refusals > count / 2:
         what = "refusals" if refusals == count else f"failures, {refusals} of them refusals,"
         return (
-            f"Stopped after {count} {what} in a row at {tenant}. Each refusal erases a person's "
-            "tokens, so a run stops in case the server is at fault. If those people have left, "
-            "nothing is wrong. The next run goes on with the rest."
+            f"Stopped after {count} {what} in a row at {place}. Each refusal erases a person's "
+            "tokens, so a run stops in case the server is at fault. The next run goes on with the "
+            f"rest. If these people have left, nothing is wrong: each new run gets past {count} "
+            "more, so run it again until it finishes."
         )
     return (
-        f"Stopped after {count} failures in a row at {tenant}: the service is down there, or has "
+        f"Stopped after {count} failures in a row at {place}: the service is down there, or has "
         "changed. Run schoolsoft_doctor. The next run tries again."
     )

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import TypeVar
 
 from ...accounts import ending, groups, profile
-from ...exceptions import Inactive, NotAllowed, SchoolSoftError, TimedOut
+from ...exceptions import Inactive, NotAllowed, RateLimited, SchoolSoftError, TimedOut
 from ...grants import Grant
 from ...models import Role, SchoolSoftAccount
 from ...tokens import doubt
@@ -17,6 +17,7 @@ from ...tokens.streaks import MAX_FAILURES_IN_A_ROW, FailureStreaks
 from ..workers import RateLimiter, in_parallel
 from .plan import Plan, Task
 from .report import Outcome, Report
+from .waits import Backlogs
 
 T = TypeVar("T")
 
@@ -39,8 +40,9 @@ class Runner:
         self.stop = stop
         self.dry_run = report.dry_run
         self.rate_limiter = RateLimiter(rate)
-        self.refresh_failures = FailureStreaks(MAX_FAILURES_IN_A_ROW)
-        self.profile_timeouts = FailureStreaks(MAX_FAILURES_IN_A_ROW)
+        self.refresh_failures = FailureStreaks(MAX_FAILURES_IN_A_ROW, by_role=True)
+        self.profile_timeouts = FailureStreaks(MAX_FAILURES_IN_A_ROW, by_role=False)
+        self.backlogs = Backlogs()
 
     def run(self, plan: Plan) -> None:
         """Carry out the plan, stopping early if the `stop` event is set.
@@ -53,15 +55,39 @@ class Runner:
         for grant in self._until_stopped(plan.expired_grants()):
             if self.dry_run or ending.end_if_expired(grant):
                 self.report.expired += 1
-        tasks = filter(self._needs_call, self._until_stopped(plan.tasks()))
-        for result in in_parallel(self._perform, tasks, self.workers, lambda t: t.grant.row.db):
-            self._record(result)
+        self._perform_all(self._to_perform(plan.tasks()), self.workers)
+        self._work_off_backlogs(plan)
         if not self.dry_run:
             for account in self._until_stopped(plan.accounts_with_wrong_groups()):
                 groups.sync_groups(account)
-        for (_, tenant), errors in self.refresh_failures.errors.items():
+        for place, errors in self.refresh_failures.errors.items():
             if len(errors) >= MAX_FAILURES_IN_A_ROW:
-                self.report.add_stop(tenant, errors)
+                self.report.add_stop(place, errors)
+        for backlog in self.backlogs.unfinished():
+            self.report.add_backlog(backlog)
+
+    def _work_off_backlogs(self, plan: Plan) -> None:
+        """Wait for each tenant that has answered 429, and then go on with its tasks."""
+        while backlog := self.backlogs.next_to_resume():
+            if self.stop.wait(backlog.seconds_left):
+                return
+            tasks = self._to_perform(plan.reload(backlog.model, backlog.resume()))
+            # Make the first call alone, because an open circuit breaker lets only one through.
+            self._perform_all(itertools.islice(tasks, 1), workers=1)
+            self._perform_all(tasks, self.workers)
+
+    def _to_perform(self, tasks: Iterable[Task]) -> Iterator[Task]:
+        """Yield the tasks whose calls should be made now. Set aside those that must wait."""
+        for task in filter(self._needs_call, self._until_stopped(tasks)):
+            backlog = self.backlogs.of(task.grant)
+            if backlog.until is None:
+                yield task
+            else:
+                backlog.pks.append(task.grant.pk)
+
+    def _perform_all(self, tasks: Iterable[Task], workers: int) -> None:
+        for result in in_parallel(self._perform, tasks, workers, lambda task: task.grant.row.db):
+            self._record(result)
 
     def _until_stopped(self, items: Iterable[T]) -> Iterator[T]:
         return itertools.takewhile(lambda _: not self.stop.is_set(), items)
@@ -129,11 +155,25 @@ class Runner:
         return Outcome.REFRESHED
 
     def _record(self, result: Result) -> None:
-        if outcome := result.refresh:
-            self.report.add(result.grant, outcome)
-            error = outcome if isinstance(outcome, SchoolSoftError) else None
-            self.refresh_failures.record(result.grant, error)
-        if outcome := result.profile:
-            self.report.add_profile(result.grant, outcome)
-            timeout = outcome if isinstance(outcome, TimedOut) else None
-            self.profile_timeouts.record(result.grant, timeout)
+        """Report and count a task's outcomes. After a 429, set the task aside instead."""
+        grant = result.grant
+        backlog = self.backlogs.of(grant)
+        for outcome, record in (
+            (result.refresh, self._record_refresh),
+            (result.profile, self._record_profile),
+        ):
+            if isinstance(outcome, RateLimited):
+                backlog.add(grant, outcome.retry_after)
+            elif outcome:
+                backlog.waits_in_vain = 0
+                record(grant, outcome)
+
+    def _record_refresh(self, grant: Grant, outcome: Outcome | SchoolSoftError) -> None:
+        self.report.add(grant, outcome)
+        error = outcome if isinstance(outcome, SchoolSoftError) else None
+        self.refresh_failures.record(grant, error)
+
+    def _record_profile(self, grant: Grant, outcome: Outcome | SchoolSoftError) -> None:
+        self.report.add_profile(grant, outcome)
+        timeout = outcome if isinstance(outcome, TimedOut) else None
+        self.profile_timeouts.record(grant, timeout)
