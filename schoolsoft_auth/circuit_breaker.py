@@ -4,7 +4,7 @@ The breaker opens after three time-outs in a row, unless all three were for the 
 opens after three different users in a row have got a 429. While it is open, calls raise Unavailable
 at once. After 30 seconds, or the wait that the 429 asked for, it lets one call through, the "trial
 call", to test the server. It closes as soon as a call gets any other reply, even an error, because
-a quick error does not block a worker.
+a quick error does not block a worker. After a 429, only a trial call can close it.
 
 The state is spread over several cache keys, because add() is the only operation that is atomic in
 every cache backend.
@@ -29,6 +29,8 @@ logger = logging.getLogger("schoolsoft_auth")
 TRIAL_INTERVAL = 30
 # The cache forgets a breaker's state after this many seconds without an HTTP request.
 STATE_LIFETIME = 86400
+# The breaker remembers this many of the users who have got a 429.
+MAX_LIMITED_USERS = 20
 # The reasons for which a breaker can be open.
 HANGS = 1
 RATE_LIMITED = 2
@@ -78,7 +80,10 @@ class CircuitBreaker:
         self.open_key = f"{prefix}:begun"
         # This key holds the time when the open breaker next lets a call through, and expires then.
         self.next_trial_key = f"{prefix}:pause"
-        self.keys = [*self.timeout_keys, *self.rate_limit_keys, self.open_key, self.next_trial_key]
+        # This key lists the users whose 429s have begun or extended the wait.
+        self.limited_key = f"{prefix}:limited"
+        self.keys = [*self.timeout_keys, *self.rate_limit_keys]
+        self.keys += [self.open_key, self.next_trial_key, self.limited_key]
 
     def check(self) -> int | None:
         """Raise Unavailable if the circuit breaker is blocking calls to the server.
@@ -117,7 +122,7 @@ class CircuitBreaker:
             yield call
             is_conclusive = call.was_made
             if is_conclusive:
-                self.close()
+                self.close(unless_limited=open_for != RATE_LIMITED)
         except TimedOut:
             is_conclusive = call.was_made and timeout >= conf.TIMEOUT
             if is_conclusive:
@@ -126,23 +131,29 @@ class CircuitBreaker:
         except RateLimited as error:
             # Anyone can provoke a 429 at the login form, so only signed-in users count.
             is_conclusive = call.was_made and user_id is not None
+            if open_for == RATE_LIMITED and make_key("person", user_id) in self._limited_users():
+                is_conclusive = False  # The limit may be only this user's, so let others try.
             if is_conclusive:
                 self._record_rate_limit(user_id, open_for, error.retry_after)
             raise
         except SchoolSoftError as error:
             is_conclusive = call.was_made and not isinstance(error, OverrideFailed)
             if is_conclusive:
-                self.close()
+                self.close(unless_limited=open_for != RATE_LIMITED)
             raise
         finally:
             if open_for and not is_conclusive:
                 # This trial says nothing about the server, so allow another one at once.
                 self._cache.delete(self.next_trial_key)
 
-    def close(self) -> None:
-        """Close the breaker, so that calls go through, and forget earlier failures."""
+    def close(self, *, unless_limited: bool = False) -> None:
+        """Close the breaker, so that calls go through, and forget earlier failures.
+
+        Pass `unless_limited` for a call that began before any 429s had opened the breaker. Its
+        reply does not show that the limit has ended.
+        """
         state = self._cache.get_many(self.keys)
-        if state:
+        if state and not (unless_limited and state.get(self.open_key) == RATE_LIMITED):
             if self._cache.delete(self.open_key):
                 what = "limits calls" if state.get(self.open_key) == RATE_LIMITED else "hangs"
                 logger.warning("%s no longer %s; calls go through again.", self.root_url, what)
@@ -168,6 +179,8 @@ class CircuitBreaker:
         If the breaker is already open, this call was testing the server, so it stays open.
         """
         if not open_for:
+            if self._cache.get(self.open_key) == RATE_LIMITED:
+                return  # This call began before the 429s, and must not shorten their wait.
             person = make_key("person", caller)
             if any(self._cache.add(key, person, STATE_LIFETIME) for key in self.timeout_keys):
                 return
@@ -181,24 +194,32 @@ class CircuitBreaker:
 
         If the breaker is already open for that reason, it stays open.
         """
+        person = make_key("person", user_id)
         if open_for == HANGS:
             self.close()  # A 429 is a reply, so the server no longer hangs.
         if open_for != RATE_LIMITED:
             self._cache.delete_many(self.timeout_keys)
-            person = make_key("person", user_id)
             for key in self.rate_limit_keys:
                 if self._cache.add(key, person, STATE_LIFETIME):
                     return
                 if self._cache.get(key) in (person, None):
                     return
+        limited = [person, *self._limited_users()][:MAX_LIMITED_USERS]
+        self._cache.set(self.limited_key, limited, STATE_LIFETIME)
         if self._open(RATE_LIMITED, seconds):
             logger.warning("%s limits calls; they fail at once for %d s.", self.root_url, seconds)
 
+    def _limited_users(self) -> list[str]:
+        return list(self._cache.get(self.limited_key) or [])
+
     def _open(self, reason: int, seconds: int) -> bool:
-        """Refuse calls for `seconds`. Return whether the breaker was closed until now."""
+        """Refuse calls for `seconds`. Return False if it was already open for the same reason."""
         # Set `next_trial_key` before `open_key`, or the open breaker could let another worker's
         # call through at once.
         self._cache.set(self.next_trial_key, time.time() + seconds, seconds)
+        if self._cache.get(self.open_key) not in (None, reason):
+            self._cache.set(self.open_key, reason, STATE_LIFETIME)
+            return True
         return bool(self._cache.add(self.open_key, reason, STATE_LIFETIME))
 
     def _not_tried(self, reason: int, retry_after: float) -> Unavailable:

@@ -23,6 +23,7 @@ from .conf import conf
 from .exceptions import ReauthenticationRequired, SchoolSoftError
 from .fields import EncryptedTextField, Unreadable
 from .http.parsing import Tokens
+from .logs import log_failure
 from .saving import SecretsModel
 
 # Field names and their new values, to be passed to QuerySet.update().
@@ -320,7 +321,8 @@ class Grant(SecretsModel):
             error = self.reauthentication_error(
                 "No key opens the tokens. Check SCHOOLSOFT_ENCRYPTION_KEYS."
             )
-            error.log_level = logging.WARNING
+            # Log it here, because a job may take this error for a user who must sign in.
+            log_failure(error, f"Cannot use {self._meta.label} {self.pk}", logging.WARNING)
             raise error
         self.require_allowed()
 

@@ -2,15 +2,17 @@
 
 from collections import Counter, defaultdict
 from dataclasses import dataclass, field
-from datetime import timedelta
+from datetime import datetime, timedelta
 
-from django.db.models import Count, F, Q
+from django.db.models import Case, Count, F, Max, Q, QuerySet, When, Window
+from django.db.models.functions import Coalesce, RowNumber
 from django.utils import timezone
 from django.utils.translation import gettext, ngettext
 
 from . import circuit_breaker, exceptions
 from .conf import conf
-from .grants import Lifecycle
+from .fields import Unreadable
+from .grants import IN_DOUBT, Lifecycle
 from .models import Role, SchoolSoftAccount, server_for
 from .schools import School
 
@@ -19,6 +21,9 @@ __all__ = ["Problem", "problems"]
 WINDOW_MINUTES = 30
 # Fewer failing accounts than this are a problem only if no other active account is left.
 MIN_FAILURES = 3
+# The number of tokens that are decrypted to see whether the key is still there.
+KEY_SAMPLE = 20
+ACTIVE = Q(state=Lifecycle.ACTIVE)
 
 
 @dataclass(frozen=True)
@@ -38,34 +43,42 @@ class Problem:
 class _Tally:
     """The recent outcomes for the accounts of one tenant and role."""
 
-    # The number of accounts that have failed, by the class name of their error.
+    # The number of accounts that have failed, by the class name of their error. The name is empty
+    # for those whose user has signed in again since.
     errors: Counter[str] = field(default_factory=Counter)
-    # The other counts, by their names in _tallies().
-    counts: Counter[str] = field(default_factory=Counter)
+    renewed: int = 0
+    # The active accounts that have no recent error.
+    others: int = 0
+    last_renewal: datetime | None = None
+    failed_since_renewal: int = 0
+
+    @property
+    def most_have_failed(self) -> bool:
+        failed = self.errors.total()
+        return failed > self.renewed and (failed >= MIN_FAILURES or not self.others)
 
     @property
     def is_problem(self) -> bool:
-        failed = self.errors.total()
-        succeeded = self.counts["renewed"]
-        # People who have left are refused for good, and a sign-in shows that others are welcome.
-        # But it does not outweigh a fault, since people whose renewal fails are sent to sign in.
-        if self.counts["ended"] == failed:
-            succeeded += self.counts["signed_in"]
-        return failed > succeeded and (failed >= MIN_FAILURES or not self.counts["others"])
+        return self.most_have_failed or self.failed_since_renewal >= MIN_FAILURES
 
 
 def problems() -> list[Problem]:
     """Return what is wrong at the allowed tenants, or an empty list if all is well.
 
-    It is a problem if most of the recent renewals for a role have failed, or if a circuit breaker
-    is refusing calls. This runs one query, and makes no HTTP call.
+    It is a problem if most of a role's recent renewals have failed, or the latest ones have. So is
+    a lost encryption key, and a circuit breaker that is refusing calls. This runs at most three
+    queries, and makes no HTTP call.
     """
-    tallies = _tallies()
+    since = timezone.now() - timedelta(minutes=WINDOW_MINUTES)
+    tallies = _tallies(since)
+    if any(t.errors.total() >= MIN_FAILURES and not t.is_problem for t in tallies.values()):
+        _count_latest_failures(tallies, since)
     found = [
         Problem(tenant, role, _describe(tenant, role, tally))
         for (tenant, role), tally in sorted(tallies.items())
         if tally.is_problem
     ]
+    found += _key_problems()
     tenants = {tenant for tenant, _ in tallies} | {school.slug for school in conf.SCHOOLS.named}
     by_url = {server_for(School(tenant)).root_url: tenant for tenant in sorted(tenants)}
     for url, reason in circuit_breaker.refusing_circuits(by_url).items():
@@ -77,61 +90,103 @@ def problems() -> list[Problem]:
     return found
 
 
-def _tallies() -> dict[tuple[str, str], _Tally]:
+def _accounts() -> QuerySet[SchoolSoftAccount]:
+    accounts = SchoolSoftAccount.rows().filter(role__in=conf.ROLES)
+    return accounts.exclude(state=Lifecycle.DISCONNECTED).order_by()
+
+
+def _tallies(since: datetime) -> dict[tuple[str, str], _Tally]:
     """Return a tally for each allowed tenant and role that has accounts."""
-    since = timezone.now() - timedelta(minutes=WINDOW_MINUTES)
-    # A sign-in clears the last error, but leaves `doubted_at` until a refresh succeeds.
-    failed = Q(last_error_at__gte=since) | Q(doubted_at__gte=since)
-    other = Q(state=Lifecycle.ACTIVE) & ~failed
-    recent = other & Q(refreshed_at__gte=since)
+    has_error = Q(last_error_at__gte=since)
+    # A sign-in clears the last error, but leaves its time in `doubted_at` until a refresh succeeds.
+    failed = has_error | Q(doubted_at__gte=since)
     # A sign-in gives both columns the same value, and a refresh changes only one of them.
     is_sign_in = Q(facts_at__isnull=False, facts_at=F("refreshed_at"))
+    renewed = Q(refreshed_at__gte=since) & ~is_sign_in
     rows = (
-        SchoolSoftAccount.rows()
-        .filter(role__in=conf.ROLES)
-        .exclude(state=Lifecycle.DISCONNECTED)
-        .order_by()
+        _accounts()
         .values("school", "org_id", "role", "last_error")
         .annotate(
             failed=Count("pk", filter=failed),
-            ended=Count("pk", filter=failed & Q(state=Lifecycle.DEAD)),
-            others=Count("pk", filter=other),
-            renewed=Count("pk", filter=recent & ~is_sign_in),
-            signed_in=Count("pk", filter=recent & is_sign_in),
+            others=Count("pk", filter=ACTIVE & ~has_error),
+            renewed=Count("pk", filter=renewed & ACTIVE & ~failed),
+            last_renewal=Max("refreshed_at", filter=renewed),
         )
     )
     tallies: dict[tuple[str, str], _Tally] = defaultdict(_Tally)
     for row in rows:
         if School(row["school"], row["org_id"]) in conf.SCHOOLS:
             tally = tallies[row["school"], row["role"]]
-            tally.errors[row["last_error"] or exceptions.Doubt.__name__] += row["failed"]
-            tally.counts.update(
-                ended=row["ended"],
-                others=row["others"],
-                renewed=row["renewed"],
-                signed_in=row["signed_in"],
-            )
+            tally.errors[row["last_error"]] += row["failed"]
+            tally.renewed += row["renewed"]
+            tally.others += row["others"]
+            tally.last_renewal = max(tally.last_renewal or since, row["last_renewal"] or since)
     return tallies
+
+
+def _count_latest_failures(tallies: dict[tuple[str, str], _Tally], since: datetime) -> None:
+    """Count in each tally the accounts that have begun to fail since its last renewal.
+
+    Accounts whose tokens were erased are left out, because people who have left look the same.
+    """
+    began = Case(When(IN_DOUBT, then="doubted_at"), default=Coalesce("last_error_at", "doubted_at"))
+    place = ("school", "org_id", "role")
+    rows = (
+        _accounts()
+        .annotate(began=began)
+        .filter(ACTIVE, began__gte=since)
+        .annotate(rank=Window(RowNumber(), partition_by=place, order_by="-began"))
+        .filter(rank__lte=MIN_FAILURES)
+    )
+    for tenant, org_id, role, when in rows.values_list(*place, "began"):
+        tally = tallies.get((tenant, role))
+        if tally and School(tenant, org_id) in conf.SCHOOLS and when > tally.last_renewal:
+            tally.failed_since_renewal += 1
+
+
+def _key_problems() -> list[Problem]:
+    """Return a problem if the encryption key seems to be lost, and otherwise an empty list.
+
+    This tries the oldest tokens of the last week. Newer ones may be from sign-ins since the loss,
+    and older ones would keep the alarm on for ever.
+    """
+    recent = _accounts().filter(ACTIVE, refreshed_at__gte=timezone.now() - timedelta(weeks=1))
+    sample = list(
+        recent.order_by("refreshed_at").values_list("school", "access_token")[:KEY_SAMPLE]
+    )
+    lost = [tenant for tenant, token in sample if isinstance(token, Unreadable)]
+    if not lost or not (isinstance(sample[0][1], Unreadable) or len(lost) > len(sample) / 2):
+        return []
+    text = gettext(
+        "No key can decrypt the stored tokens. Put the old key back in SCHOOLSOFT_ENCRYPTION_KEYS "
+        "or SECRET_KEY_FALLBACKS."
+    )
+    return [Problem(lost[0], None, text)]
 
 
 def _describe(tenant: str, role: str, tally: _Tally) -> str:
     [(error, _count)] = tally.errors.most_common(1)
+    cause = gettext("sent to sign in again")
+    if error:
+        cause = f"{error}: {gettext(exceptions.summary_of(error)).lower()}"
     text = ngettext(
         "At %(name)s (%(role)s), %(failed)d account has failed to renew in the last %(minutes)d "
-        "minutes (%(error)s: %(summary)s), and %(renewed)d have succeeded.",
+        "minutes (%(cause)s), and %(renewed)d have succeeded.",
         "At %(name)s (%(role)s), %(failed)d accounts have failed to renew in the last %(minutes)d "
-        "minutes (mostly %(error)s: %(summary)s), and %(renewed)d have succeeded.",
+        "minutes (mostly %(cause)s), and %(renewed)d have succeeded.",
         tally.errors.total(),
     )
-    return text % {
+    text %= {
         "name": _name(tenant),
         "role": Role(role).label.lower(),
         "failed": tally.errors.total(),
-        "renewed": tally.counts["renewed"],
+        "renewed": tally.renewed,
         "minutes": WINDOW_MINUTES,
-        "summary": gettext(exceptions.summary_of(error)).lower(),
-        "error": error,
+        "cause": cause,
     }
+    if tally.most_have_failed:
+        return text
+    return " ".join([text, gettext("The latest renewals have all failed.")])
 
 
 def _name(tenant: str) -> str:

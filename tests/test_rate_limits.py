@@ -10,7 +10,7 @@ from schoolsoft_auth import health
 from schoolsoft_auth.client import client_for
 from schoolsoft_auth.exceptions import Unavailable
 
-from .tools import LUNCH, advance_clock, allow_trial_call, connect, log_in
+from .tools import LUNCH, advance_clock, allow_trial_call, background, connect, log_in
 
 
 @pytest.fixture
@@ -119,3 +119,49 @@ def test_the_admin_does_not_call_a_429_a_hang(schoolsoft, pupils, admin_client):
     call(*pupils)
     allow_trial_call(schoolsoft)
     assert "not answering" not in admin_client.get("/admin/schoolsoft_auth/schoolsoftaccount/").text
+
+
+def test_a_breaker_gives_the_latest_reason(schoolsoft, pupils, settings):
+    limit(schoolsoft, times=3)
+    call(*pupils)
+    allow_trial_call(schoolsoft)
+    settings.SCHOOLSOFT_TIMEOUT = 0.1
+    schoolsoft.fail(how="drip_headers")
+    assert "timed out" in str(call(pupils[0], pupils[1]))
+    assert "is not answering" in str(health.problems()[0])
+
+
+@pytest.mark.parametrize("next_caller", [0, 1])
+def test_one_limited_person_does_not_keep_the_school_shut(schoolsoft, pupils, next_caller):
+    limit(schoolsoft, times=5)
+    call(*pupils)
+    for _ in range(2):
+        allow_trial_call(schoolsoft)
+        assert "Not tried" not in str(call(pupils[0]))
+    assert pupils[next_caller].api.get(LUNCH).ok
+
+
+@pytest.mark.django_db(transaction=True)
+@pytest.mark.parametrize("status", [200, 500])
+def test_a_call_from_before_the_429s_does_not_close_the_breaker(schoolsoft, pupils, status):
+    schoolsoft.answer(LUNCH, [], status=status)
+    with background() as begin, schoolsoft.hold("data") as wait_for_call:
+        begin(lambda: pupils[0].api.get(LUNCH))
+        wait_for_call()
+        limit(schoolsoft, times=3)
+        for pupil in pupils:
+            with pytest.raises(Unavailable):
+                pupil.refresh()
+    assert "Not tried" in str(call(pupils[0]))
+
+
+@pytest.mark.parametrize(("header", "seconds"), [("300", "300"), ("86400", "600")])
+def test_a_503_passes_its_wait_on_and_opens_no_breaker(client, schoolsoft, pupils, header, seconds):
+    schoolsoft.sign_in(client)
+    schoolsoft.fail(how=503, headers={"Retry-After": header}, times=5)
+    call(*pupils)
+    page = client.get("/lunch/")
+    assert page["Retry-After"] == seconds
+    for text in (page.text, log_in(Client()).text):
+        assert f"Try again in {int(seconds) // 60} minutes." in text
+    assert pupils[0].api.get(LUNCH).ok

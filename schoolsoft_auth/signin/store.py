@@ -195,11 +195,14 @@ def _may_have_lost_access(account: SchoolSoftAccount) -> bool:
 
 def _set_fields(account: SchoolSoftAccount, result: SignInResult) -> None:
     fields = account.token_fields(result.tokens) | profile.profile_fields(account, result.identity)
-    # A sign-in does not show that refreshing works, so health.py must still see a recent doubt. It
-    # recognises a sign-in by the equal times. The newer `refreshed_at` ends the doubt itself.
+    # A sign-in does not show that refreshing works, so health.py must still see when it last was
+    # refused or unclear. It recognises a sign-in by the equal times. The newer `refreshed_at` ends
+    # the doubt itself.
     fields["facts_at"] = fields["refreshed_at"]
-    if account.refresh_token:
-        fields["doubted_at"] = account.in_doubt_since
+    if account.state == Lifecycle.DEAD or (account.refresh_token and account.in_doubt_since):
+        fields["doubted_at"] = account.last_error_at or account.doubted_at
+    elif account.refresh_token:
+        fields["doubted_at"] = account.doubted_at
     if not result.tokens.refresh_token and _has_unspent_refresh_token(account):
         del fields["refresh_token"]
     for name, value in fields.items():
