@@ -179,7 +179,12 @@ class SchoolForm(forms.Form):
             raise
 
     def focus(self) -> None:
-        """Set `autofocus` on the first field that has an error, or else on the first empty one."""
+        """Set `autofocus` on the first field that has an error, or else on the first empty one.
+
+        If the form as a whole has an error, do nothing, because the page gives that the focus.
+        """
+        if self.non_field_errors():
+            return
         shown = [self[name] for name in FOCUS_ORDER if name in self.fields]
         shown = [field for field in shown if not field.is_hidden]
         if self["role"].value() == Role.GUARDIAN:  # Guardians do not see the password form.

@@ -27,6 +27,7 @@ from django.http import HttpRequest
 from django.utils.crypto import constant_time_compare
 from django.utils.functional import SimpleLazyObject
 
+from ..grants import Lifecycle
 from ..models import SchoolSoftAccount
 from .session_backend import (
     STAMP,
@@ -42,7 +43,7 @@ PENDING = "_schoolsoft_pending"
 # When the app signs a user out, it sets one of these keys in their new, empty session. The next
 # page reads it to tell the user why they were signed out.
 ENDED = "_schoolsoft_ended"
-DISCONNECTED = "_schoolsoft_disconnected"
+DISCONNECTED = "_schoolsoft_disconnected"  # See mark_disconnected().
 # This one is added if the user has a local password, and no longer has a SchoolSoft account. It
 # holds the user's primary key. See is_unlinked().
 UNLINKED = "_schoolsoft_unlinked"
@@ -74,6 +75,21 @@ def is_unlinked(session: SessionBase) -> bool:
     if UNLINKED not in session:
         return False
     return not SchoolSoftAccount.rows().filter(user=session[UNLINKED]).exists()
+
+
+def mark_disconnected(session: SessionBase, account: SchoolSoftAccount) -> None:
+    """Note in the session that its user has just disconnected this account."""
+    session[DISCONNECTED] = {name: getattr(account, name) for name in ("school", "role", "subject")}
+    if account.is_link:
+        session[UNLINKED] = str(account.user_id)
+
+
+def has_disconnected(session: SessionBase) -> bool:
+    """Return whether this session has disconnected an account, and it is still disconnected."""
+    identity = session.get(DISCONNECTED)
+    if not isinstance(identity, dict):  # Version 0.3 stored True, which cannot be checked.
+        return False
+    return not SchoolSoftAccount.rows().filter(state=Lifecycle.ACTIVE, **identity).exists()
 
 
 def get_account(request: HttpRequest) -> SchoolSoftAccount | None:

@@ -1,12 +1,13 @@
 """The views that connect and disconnect an OAuth 2.0 provider."""
 
 from typing import Any
+from urllib.parse import urlencode
 
 from django.conf import settings
 from django.contrib import messages
 from django.contrib.auth.decorators import login_not_required
 from django.contrib.auth.mixins import LoginRequiredMixin
-from django.contrib.auth.views import RedirectURLMixin
+from django.contrib.auth.views import RedirectURLMixin, redirect_to_login
 from django.db import IntegrityError, transaction
 from django.http import Http404, HttpRequest, HttpResponse, HttpResponseRedirect
 from django.shortcuts import render, resolve_url
@@ -48,10 +49,11 @@ class ProviderView(NonAtomicMixin, LoginRequiredMixin, RedirectURLMixin, View):
         self.purpose = f"oauth2:{self.provider.name}:{request.user.pk}"
 
     def handle_no_permission(self) -> HttpResponseRedirect:
-        """Return a redirect to the login page."""
-        # Pass no `next`. These URLs cannot be revisited after logging in, and the callback URL
-        # contains a secret authorization code.
-        return HttpResponseRedirect(resolve_url(self.get_login_url()))
+        """Return a redirect to the login page, which leads on to the page with the buttons."""
+        # Never pass this request's own URL, which may need a POST.
+        choice = reverse("schoolsoft_oauth2:connect", args=[self.provider.name])
+        query = urlencode({self.redirect_field_name: self.get_success_url()})
+        return redirect_to_login(f"{choice}?{query}", self.get_login_url())
 
     def http_method_not_allowed(self, request: HttpRequest, *args: Any, **kwargs: Any) -> Any:
         """Return a 405 page with a Connect or Disconnect button, for a user who opens the URL."""
@@ -129,6 +131,10 @@ class CallbackView(ProviderView):
     """The redirect URI that the provider sends the browser back to."""
 
     http_method_names = ("get",)
+
+    def handle_no_permission(self) -> HttpResponseRedirect:
+        """Return a redirect to the login page, with no `next`, since this URL holds a secret."""
+        return HttpResponseRedirect(resolve_url(self.get_login_url()))
 
     def get(self, request: HttpRequest, name: str) -> HttpResponse:
         """Exchange the code and store the tokens. Return a redirect to `next`, or an error page."""

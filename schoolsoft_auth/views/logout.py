@@ -42,7 +42,10 @@ class LogoutView(NonAtomicMixin, auth_views.LogoutView):
 
     def post(self, request: HttpRequest, *args: Any, **kwargs: Any) -> HttpResponse:
         """Log the user out, and return a redirect."""
+        unlinked = request.session.get(sessions.UNLINKED)
         auth.logout(request)
+        if unlinked:  # The next pages must warn against signing in with SchoolSoft.
+            request.session[sessions.UNLINKED] = unlinked
         return self.leave()
 
     def leave(self) -> HttpResponse:
@@ -94,7 +97,7 @@ class DisconnectView(LogoutView):
         account = sessions.get_account(request)
         if account and account.can_disconnect:
             return self.ask(account)
-        if sessions.DISCONNECTED in request.session:
+        if sessions.has_disconnected(request.session):
             return self.render_to_response(self.get_context_data(**kwargs))
         if request.user.is_authenticated:
             return HttpResponseRedirect(reverse("schoolsoft_auth:account"))
@@ -112,10 +115,8 @@ class DisconnectView(LogoutView):
             is_local = account.user.has_usable_password()
             if sessions.is_schoolsoft_session(request.session) or not is_local:
                 auth.logout(request)
-                if account.is_link:
-                    request.session[sessions.UNLINKED] = str(account.user_id)
-            request.session[sessions.DISCONNECTED] = True
-        elif not (request.user.is_authenticated or sessions.DISCONNECTED in request.session):
-            # Nobody is signed in and nothing was erased, so do not show the success page.
-            return HttpResponseRedirect(reverse("schoolsoft_auth:login"))
+            sessions.mark_disconnected(request.session, account)
+        elif not (request.user.is_authenticated or sessions.has_disconnected(request.session)):
+            # The session has ended, so nothing was erased. Ask again after a sign-in.
+            return auth_views.redirect_to_login(request.path, reverse("schoolsoft_auth:login"))
         return self.leave()

@@ -120,7 +120,8 @@ def test_an_ended_session_cannot_disconnect(client, linked, schoolsoft, settings
         linked.set_password("another")
         linked.save()
     settings.SCHOOLSOFT_SCHOOLS = ["example"]
-    assert client.post("/accounts/disconnect/")["Location"] == "/accounts/login/"
+    location = client.post("/accounts/disconnect/")["Location"]
+    assert location == "/accounts/login/?next=/accounts/disconnect/"
     assert SchoolSoftAccount.objects.get().state == "active"
 
 

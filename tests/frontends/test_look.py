@@ -7,6 +7,7 @@ import pytest
 from django.contrib.staticfiles.handlers import StaticFilesHandler
 from django.core.handlers.wsgi import WSGIHandler
 
+from ..chromium import copy_session
 from ..tools import ROOT
 from .site import OWN_BASE
 
@@ -151,3 +152,24 @@ def test_the_pages_work_under_a_nonce_only_policy(
         assert [message for message in log if "Security Policy" in message] == []
         policy = f"return (await fetch('{LOGIN}')).headers.get('Content-Security-Policy')"
         assert "style-src 'nonce-" in browser.execute_script(policy)
+
+
+@pytest.mark.parametrize("size", [(320, 480), (640, 256)], ids=["a small phone", "zoomed in"])
+@pytest.mark.parametrize("mistake", ["password", "outage", "connect", "local_password"])
+def test_an_error_message_is_in_view(browser, client, schoolsoft, local_user, size, mistake):
+    fields = {"username": "student", "password": "wrong"}
+    if mistake in ("connect", "local_password"):
+        client.force_login(local_user)
+        copy_session(browser, client)
+        fields["local_password"] = "local-password" if mistake == "connect" else "wrong"
+    elif mistake == "outage":
+        schoolsoft.outage()
+    screen = {"width": size[0], "height": size[1], "deviceScaleFactor": 1, "mobile": False}
+    browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", screen)
+    browser.go("/accounts/connect/" if "local_password" in fields else LOGIN)
+    browser.fill(**fields)
+    browser.follow(BUTTON)
+    browser.until(lambda: browser.switch_to.active_element == browser.one("[autofocus]"))
+    script = """const box = document.querySelector("[role=alert]").getBoundingClientRect();
+        return [box.top >= 0, box.bottom <= innerHeight]"""
+    assert browser.execute_script(script) == [True, True]

@@ -155,7 +155,7 @@ def focused(page):
 def test_autofocus_is_on_the_first_field_to_fill_in(client, schoolsoft, settings, local_user):
     assert focused(client.get("/accounts/login/")) == ["username"]
     assert focused(client.get("/accounts/login/?role=guardian")) == []
-    assert focused(log_in(client, password="wrong")) == ["password"]
+    assert focused(log_in(client, password="")) == ["password"]
     settings.SCHOOLSOFT_SCHOOLS = ["sandbox:1", "sandbox:2"]
     assert focused(client.get("/accounts/login/")) == ["school"]
     client.force_login(local_user)

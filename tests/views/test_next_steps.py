@@ -235,3 +235,35 @@ def test_a_sites_own_throttle_keeps_its_message():
     error = Throttled()
     error.message = "One export a day."
     assert message_for(error) == "One export a day."
+
+
+def test_a_link_that_is_disconnected_locally_warns_after_the_sign_out(linked, settings):
+    settings.LOGIN_URL = "/admin/login/"
+    browser = Client()
+    browser.force_login(linked, "django.contrib.auth.backends.ModelBackend")
+    warning = "you need your password on this site"
+    assert warning in browser.post("/accounts/disconnect/", follow=True).text
+    for page in (browser.post("/accounts/logout/", follow=True), browser.get("/accounts/login/")):
+        assert warning in page.text
+        assert first_step(page) == ("Go to this site's sign-in page", "/admin/login/")
+
+
+@pytest.mark.parametrize("who_is", ["student", "linked"])
+@pytest.mark.parametrize("verb", ["get", "post"])
+def test_a_disconnect_is_not_claimed_after_a_sign_in_elsewhere(db, client, request, who_is, verb):
+    request.getfixturevalue(who_is)
+    assert "has erased its access" in client.post("/accounts/disconnect/", follow=True).text
+    log_in(Client())
+    page = getattr(client, verb)("/accounts/disconnect/", follow=True)
+    assert "has erased its access" not in page.text
+    question = client.get(log_in(client, next=page.context["next"])["Location"])
+    assert "Disconnect SchoolSoft?" in question.text
+
+
+def test_a_providers_button_asks_again_after_the_session_has_ended(client, student, provider):
+    connect(client, provider)
+    client.logout()
+    page = client.post("/connections/sample/disconnect/", {"next": "/lunch/"}, follow=True)
+    question = client.get(log_in(client, next=page.context["next"])["Location"])
+    assert (question.status_code, first_step(question)[0]) == (200, "Disconnect")
+    assert links(question)["Back"] == "/lunch/"
