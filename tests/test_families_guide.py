@@ -10,6 +10,7 @@ import pytest
 from django.apps import apps
 from django.conf import settings as django_settings
 from django.contrib.auth.models import User
+from django.core.cache import cache
 from django.core.management import call_command
 from django.db import DatabaseError, connection
 from django.http import HttpResponse
@@ -68,6 +69,7 @@ def site(tmp_path, monkeypatch, settings, transactional_db, schoolsoft):
     exec(URLS, {"urlpatterns": urlpatterns})
     clear_url_caches()
     models = import_module("families.models")
+    apps.clear_cache()  # Otherwise the user model does not see its new relations.
     with connection.schema_editor() as editor:
         editor.create_model(models.Guardianship)
         editor.create_model(models.Consent)
@@ -155,6 +157,16 @@ def test_a_class_page_lists_only_that_schools_class(family, add_family):
     assert statuses(family.browser, *others) == [403, 403, 403]
 
 
+def test_a_class_page_hides_those_who_have_not_accepted_the_terms(site, family, add_family):
+    site.Consent.objects.filter(user=add_family("Classmate", (3, 4)).user).delete()
+    assert family.browser.get(CLASS_7A).text.strip() == "<p>Sample North</p>"
+
+
+def test_a_user_with_no_name_is_not_an_empty_line(family):
+    User.objects.update(first_name="", last_name="")
+    assert family.browser.get(CLASS_7A).text.strip() == "<p>No name</p>"
+
+
 def test_one_childs_school_does_not_combine_with_anothers_class(site, client, schoolsoft):
     schoolsoft.sibling.class_name = "8A"
     schoolsoft.sign_in(client, "guardian")
@@ -236,6 +248,11 @@ def test_every_ending_empties_the_table(site, family, schoolsoft, ending):
     assert (classes(site), statuses(family.browser, CLASS_7A)) == ([], [302])
 
 
+def test_consent_survives_a_disconnect(site, family):
+    family.browser.post("/accounts/disconnect/")
+    assert site.Consent.objects.get().user == family.user
+
+
 def test_signing_in_after_an_ending_restores_the_row(site, family, schoolsoft):
     refuse_refresh(schoolsoft, family.user)
     schoolsoft.sign_in(username=family.person)
@@ -288,12 +305,13 @@ def test_a_list_that_is_too_old_is_refused_until_it_is_read(family, schoolsoft, 
     schoolsoft.fail("identity")
     run("schoolsoft_refresh", "--older-than", "0")
     assert schoolsoft.steps() == ["refresh", "identity"]
-    assert statuses(family.browser, CLASS_7A, "/child/sandbox/1/") == [403, 403]
-    assert "too old" in family.browser.get(CLASS_7A).text
-    assert family.browser.post("/children/").status_code == 503
+    page = family.browser.get(CLASS_7A, follow=True)
+    assert page.redirect_chain == [(f"/accounts/login/?next={CLASS_7A}", 302)]
+    assert "too old" in page.text
+    assert statuses(family.browser, "/child/sandbox/1/") == [302]
     schoolsoft.recover()
-    family.browser.post("/children/")
-    assert statuses(family.browser, CLASS_7A) == [200]
+    page = start(family.browser, school="sandbox", role="guardian", next=CLASS_7A)
+    assert "North" in family.browser.get(schoolsoft.approve(page, family.person), follow=True).text
 
 
 def test_the_button_finds_a_missing_child_at_most_once_a_minute(site, family, schoolsoft):
@@ -303,6 +321,23 @@ def test_the_button_finds_a_missing_child_at_most_once_a_minute(site, family, sc
     for _ in range(2):
         assert "1B" in family.browser.post("/children/").text
     assert (schoolsoft.steps(), classes(site)) == (["identity"], ["1B", "7A"])
+
+
+def test_the_button_says_to_wait_just_after_a_sign_in(family, schoolsoft):
+    assert "Try again in a minute" in family.browser.post("/children/").text
+    assert schoolsoft.calls == []
+
+
+def test_the_button_makes_one_call_a_minute_in_an_outage(family, schoolsoft):
+    last_read(minutes=2)
+    schoolsoft.outage()
+    assert family.browser.post("/children/").status_code == 503
+    for _ in range(14):
+        assert "Try again in a minute" in family.browser.post("/children/").text
+    assert schoolsoft.steps() == ["identity"]
+    schoolsoft.recover()
+    cache.delete(f"children:{family.user.schoolsoft_account.pk}")  # As a minute later.
+    assert "Try again" not in family.browser.post("/children/").text
 
 
 def test_the_first_sign_in_asks_for_the_terms_and_then_goes_on(site, client, schoolsoft):
@@ -324,4 +359,4 @@ def test_the_first_sign_in_asks_for_the_terms_and_then_goes_on(site, client, sch
 @pytest.mark.parametrize("query", ["", "?next=https://example.com/", "?next=//example.com/"])
 def test_the_terms_never_lead_to_another_site(site, client, query):
     log_in(client, school="sandbox")
-    assert client.post(f"/terms/{query}", ACCEPT)["Location"] == "/"
+    assert client.post(f"/terms/{query}", ACCEPT)["Location"] == django_settings.LOGIN_REDIRECT_URL

@@ -29,7 +29,7 @@ from django.utils import timezone
 from schoolsoft_auth.client import client_for
 from schoolsoft_auth.conf import conf
 from schoolsoft_auth.decorators import schoolsoft_required
-from schoolsoft_auth.exceptions import ReauthenticationRequired
+from schoolsoft_auth.exceptions import NotAllowed, ReauthenticationRequired
 from schoolsoft_auth.oauth2 import providers
 from schoolsoft_auth.signals import account_disconnected
 
@@ -735,27 +735,49 @@ def test_a_sites_own_async_test(paste, db):
         case.doCleanups()
 
 
+def test_a_test_can_change_a_class_and_make_a_child_leave(schoolsoft):
+    person = schoolsoft.add("sample")
+    parent = schoolsoft.add("parent", role="guardian", children=[person, schoolsoft.student])
+    user = schoolsoft.sign_in(username=parent)
+    person.class_name = "8B"
+    assert client_for(user).refresh_children()[0].class_name == "8B"
+    parent.children.remove(person)
+    assert [child.student_id for child in client_for(user).refresh_children()] == [1001]
+
+
+def test_a_test_can_use_the_sites_own_schools_and_roles(client, schoolsoft, settings):
+    settings.SCHOOLSOFT_SCHOOLS = {"north:18": "North"}
+    settings.SCHOOLSOFT_ROLES = ["guardian"]
+    assert client_for(schoolsoft.sign_in(client, "guardian")).account.school == "north"
+    with pytest.raises(NotAllowed):
+        schoolsoft.sign_in()
+
+
 @pytest.fixture
 def development_script():
     """The guide's script, on any free port."""
-    return code_in("docs/how-to/testing.md")[3].replace("port=8765", "port=0")
+    script = code_in("docs/how-to/testing.md")[3].replace("port=8765", "port=0")
+    return script.replace("from time import sleep", "")  # Each test brings its own.
 
 
 def test_a_development_sandbox_has_the_sites_own_people(development_script, client, db, settings):
-    def use_the_site(prompt):
+    def use_the_site(seconds):
         settings.SCHOOLSOFT_BASE_URL = names["sandbox"].url
         page = start(client, school="north:18", role="guardian")
         client.get(names["sandbox"].approve(page, "parent"))
+        raise KeyboardInterrupt
 
     settings.SCHOOLSOFT_SCHOOLS = ["sandbox", "north:18"]
     settings.SCHOOLSOFT_ROLES = ["student", "guardian"]
-    exec(development_script, names := {"input": use_the_site})
+    names = {"sleep": use_the_site}
+    with pytest.raises(KeyboardInterrupt):
+        exec(development_script, names)
     [child] = client_for(User.objects.get(username="north-guardian-2")).children
     assert (child.student_id, child.school_name) == (1, "Sample North School")
 
 
 def test_the_development_sandbox_needs_no_settings(development_script):
-    result = python("-c", f"input = print\n{development_script}")
+    result = python("-c", f"import sys\nsleep = lambda seconds: sys.exit()\n{development_script}")
     assert (result.returncode, result.stderr) == (0, "")
 
 
