@@ -41,13 +41,39 @@ def guardian(schoolsoft, client):
         ('[a href="https://a.se/?b&amp;c"][b]Here[/b][/a].', "Here (https://a.se/?b&c)."),
         ('<a href="https://a.se">https://a.se</a> <a href="javascript:x">B</a>', "https://a.se B"),
         pytest.param(f"A&#{'1' * 5000};B", "AB", id="huge entity"),
+        pytest.param(f"&#&#1111111111;{'1' * 5000}", f"&#\ufffd{'1' * 5000}", id="nested entity"),
+        ("https://a.se/?id=1&region=2&copy=1", "https://a.se/?id=1&region=2&copy=1"),
+        ("&notes; &copy; &#xE5; &#229", "&notes; © å &#229"),
+        ('[p class="MsoNormal"]Hej[o:p][/o:p][/p]', "Hej"),
+        ("A[!-- x --]B[!--[if !supportLists]--]C[!--[endif]--]", "ABC"),
+        ("<![if !supportLists]>A<![endif]>[![if !vml]]B[![endif]]", "AB"),
+        ('<?xml version="1.0"?><!DOCTYPE html>A', "A"),
+        ('[col width="5"][col][input type="text"]A [om x=5] B', "A [om x=5] B"),
+        ('[img src="a.png" alt="Bild [1]"][img alt="1 > 0"]<img alt=\'<1>\'>A', "A"),
+        ('[a href="https://a.se/?x[]=1"]Here[/a]', "Here (https://a.se/?x[]=1)"),
+        ("<a title='>' href='https://a.se'>Here</a>", "Here (https://a.se)"),
+        ("<p title=it's>A</p>[p class=\"a]B[/p]", "A\n\nB"),
+        ("<script>a</script >Resten[style]b[/style ].", "Resten."),
+        ("Om x<y blir svaret 2", "Om x<y blir svaret 2"),
+        ("<dl><dt>A</dt><dd>B</dd></dl><pre>C</pre><section>D</section>E", "A\nB\n\nC\n\nD\n\nE"),
     ],
 )
 def test_markup_becomes_text(markup, text):
     assert to_text(markup) == text
 
 
-@pytest.mark.parametrize("piece", ["<a ", "[a ", "<a x>", "<!--", "<script ", "[/a", "&#1", "•\n"])
+@pytest.mark.parametrize(
+    "tag", ['<a id=a href="https://a.se/?x[]=1">', "[img alt='Bild' /]", "</strong>", "[/o:p]"]
+)
+def test_a_preview_that_is_cut_inside_a_tag_ends_before_it(tag):
+    assert {to_text(f"Hej {tag[:length]}") for length in range(len(tag))} == {"Hej"}
+
+
+BROKEN = ["<a ", "[a ", "<a x>", "<!--", "<script ", "[/a", "&#1", "•\n", "&a", "<![", "<?xml"]
+BROKEN += ['<a x="', '[a x="', "[a x=\"='", ' x="<a"', "[!--"]
+
+
+@pytest.mark.parametrize("piece", BROKEN)
 def test_a_megabyte_of_broken_markup_is_read(piece):
     assert to_text("Start " + piece * 300_000).startswith("Start")
 
@@ -184,3 +210,13 @@ def test_each_page_needs_a_sign_in_and_is_never_stored(client, schoolsoft, url):
     response = client.get(url)
     assert response.status_code == 200
     assert "no-store" in response["Cache-Control"]
+
+
+@pytest.mark.parametrize("url", ["/", *PAGES])
+def test_a_guardian_who_may_not_use_the_site_is_not_taken_for_a_student(
+    client, schoolsoft, guardian, settings, url
+):
+    settings.SCHOOLSOFT_ROLES = ["student"]
+    schoolsoft.calls.clear()
+    assert client.get(url).status_code == 403
+    assert schoolsoft.calls == []
