@@ -22,7 +22,12 @@ class Part(NamedTuple):
 
 
 class PartLoader:
-    """Loads one page's parts. After a time-out it skips the rest, so the visitor waits once."""
+    """Loads one page's parts. After a time-out it skips the rest, so the visitor waits once.
+
+    A renewal that is due adds a wait of its own: one for a token that has nearly expired, and one
+    for cookies over two hours old. When it times out, the client goes on with the old credentials
+    and raises nothing, so the loader cannot skip the call that follows.
+    """
 
     def __init__(self) -> None:
         self.timed_out: Part | None = None

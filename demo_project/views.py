@@ -69,9 +69,9 @@ def news_item(request: SchoolSoftRequest, news_id: int) -> HttpResponse:
 @schoolsoft_required
 def inbox(request: SchoolSoftRequest) -> HttpResponse:
     """Return a page with a guardian's messages at each school. Raise Http404 for a student."""
-    schools = {child.org_id: child.school_name for child in request.schoolsoft.children}
-    if not schools:
+    if request.schoolsoft.require_account().role != "guardian":
         raise Http404
+    schools = {child.org_id: child.school_name for child in request.schoolsoft.children}
     loader = PartLoader()
     inboxes = [
         (org_id, name, loader.load(data.inbox, request.schoolsoft, org_id))
@@ -134,9 +134,9 @@ def choose_child(request: SchoolSoftRequest) -> Child | None:
 
     Raise NotAllowed if the id is not that of one of the guardian's children.
     """
-    children = request.schoolsoft.children
-    if not children:
+    if request.schoolsoft.require_account().role != "guardian":
         return None
+    children = request.schoolsoft.children
     wanted = request.GET.get("child") or str(children[0].student_id)
     request.schoolsoft.for_child(wanted)  # This refuses another family's child.
     return next(child for child in children if str(child.student_id) == wanted)
