@@ -10,6 +10,8 @@ from urllib.parse import parse_qs, unquote, urlsplit
 # One parameter of a Content-Disposition header. `email.message` is not used to parse the header,
 # because it prefers `filename` to `filename*`, and raises on some malformed values.
 PARAMETER = re.compile(r';\s*([^\s;=]+)\s*=\s*(?:"((?:\\.|[^"\\])*)"|([^;]*))')
+# A sign that a name is percent-encoded. One escape in lower case is not enough, as in "50%de".
+ESCAPE = re.compile(r"%[0-9A-F]{2}|(%[0-9a-f]{2}){2}")
 MAX_BYTES = 255
 MAX_EXTENSION = 10
 
@@ -30,10 +32,20 @@ def _candidates(disposition: str, url: str) -> Iterator[str]:
     }
     # The value of `filename*` has the form charset'language'name.
     yield unquote(parameters.get("filename*", "").split("'", 2)[-1], "latin-1")
-    yield unquote(parameters.get("filename", ""), "latin-1")
+    yield _unquote_if_encoded(parameters.get("filename", ""))
     address = urlsplit(url)
     yield from parse_qs(address.query, encoding="latin-1").get("filename", [])
-    yield unquote(address.path, "latin-1")
+    # A Java server can add a parameter to the path, such as ";jsessionid=...".
+    yield unquote(address.path.partition(";")[0], "latin-1")
+
+
+def _unquote_if_encoded(name: str) -> str:
+    """Return a header's `filename`, percent-decoded only if it looks encoded. Most are not."""
+    if " " in name or not ESCAPE.search(name):
+        return name
+    if "%20" not in name:
+        name = name.replace("+", " ")  # Java's URLEncoder writes a space as a plus.
+    return unquote(name, "latin-1")
 
 
 def _decode(name: str) -> str:

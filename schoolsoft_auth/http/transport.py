@@ -48,7 +48,7 @@ for _name in ("connection", "connectionpool", "poolmanager", "response", "util.r
 class Response(requests.Response):
     """A `requests.Response` with a `filename`, whose json() raises one of the app's exceptions."""
 
-    @property
+    @functools.cached_property
     def filename(self) -> str:
         """The name of a downloaded file. It is safe to put in a header, or to join to a folder."""
         return find_filename(self.headers.get("Content-Disposition", ""), self.request.url or "")

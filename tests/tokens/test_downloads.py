@@ -3,6 +3,7 @@
 import asyncio
 import logging
 import ssl
+import time
 from urllib.parse import quote
 
 import pytest
@@ -10,6 +11,7 @@ import trustme
 from asgiref.sync import async_to_sync
 from hypothesis import given
 from hypothesis import strategies as st
+from requests.adapters import HTTPAdapter
 
 from schoolsoft_auth.client import client_for
 from schoolsoft_auth.exceptions import ProtocolError, SchoolSoftError
@@ -86,6 +88,15 @@ def as_header(text, encoding="utf-8"):
         ("filename=a%0D%0Ab%00.pdf", "", "a  b .pdf"),
         ("filename=.htaccess", "", "htaccess"),
         (f"filename={'%C3%A5' * 200}.pdf", "", f"{'å' * 125}.pdf"),
+        (f"filename=a.{'b' * 300}", "", f"a.{'b' * 243}.{'b' * 9}"),
+        ("", 'attachment; filename="Rea 50%de.pdf"', "Rea 50%de.pdf"),
+        ("", 'attachment; filename="Rea 50%DE.pdf"', "Rea 50%DE.pdf"),
+        ("", 'attachment; filename="50%de.pdf"', "50%de.pdf"),
+        ("", 'attachment; filename="Utflykt+%C3%A5k+5.pdf"', NAME),
+        ("", 'attachment; filename="Utflykt+%c3%a5k+5.pdf"', NAME),
+        ("", 'attachment; filename="Utflykt+%E5k+5.pdf"', NAME),
+        ("", 'attachment; filename="C++.pdf"', "C++.pdf"),
+        ("", 'attachment; filename="C++%20bok.pdf"', "C++ bok.pdf"),
         ("filename=..", "", "tmp_file_55.tmp"),
         ("", "", "tmp_file_55.tmp"),
     ],
@@ -95,6 +106,21 @@ def test_the_file_has_its_own_name(schoolsoft, student, query, disposition, name
     schoolsoft.answer(FILE, b"Own file", headers={"Content-Disposition": disposition})
     file = client_for(student).api.download(LINK)
     assert (file.filename, file.content) == (name, b"Own file")
+
+
+@pytest.mark.parametrize(
+    ("end", "name"), [("tmp_file_55.tmp;jsessionid=ABC", "tmp_file_55.tmp"), ("a%3Bb", "a;b")]
+)
+def test_a_path_parameter_is_no_part_of_the_name(schoolsoft, student, end, name):
+    schoolsoft.answer(LINK, b"", status=303, headers={"Location": f"/files/sandbox/{end}"})
+    schoolsoft.answer(f"files/sandbox/{end}", b"Own file")
+    assert client_for(student).api.download(LINK).filename == name
+
+
+def test_a_site_can_rename_the_file(student):
+    file = client_for(student).api.download(LINK)
+    file.filename = "x"
+    assert file.filename == "x"
 
 
 PIECES = st.sampled_from([*"./\\:\"; =*'%\n\0å\u202e", "filename", "%2E", "%00", "%ff", "é" * 130])
@@ -145,6 +171,52 @@ def test_no_try_starts_after_the_time_limit(schoolsoft, student, monkeypatch, pa
     assert len(file_calls(schoolsoft)) == 1
 
 
+def test_each_new_try_waits_longer(schoolsoft, student, monkeypatch):
+    pauses = []
+    monkeypatch.setattr(time, "sleep", pauses.append)
+    schoolsoft.answer(FILE, b"", status=404)
+    with pytest.raises(ProtocolError):
+        client_for(student).api.download(LINK)
+    assert [pause for pause in pauses if pause] == [0.5, 1.5, 3.0]
+
+
+@pytest.fixture
+def sent(student, monkeypatch):
+    """What requests was given for each call after the sign-in, and what it returned."""
+    sent = []
+    send = HTTPAdapter.send
+
+    def record(adapter, request, **options):
+        reply = send(adapter, request, **options)
+        sent.append({"reply": reply, "loop": asyncio._get_running_loop(), **options})
+        return reply
+
+    monkeypatch.setattr(HTTPAdapter, "send", record)
+    return sent
+
+
+def test_no_request_blocks_the_event_loop(student, sent):
+    async_to_sync(client_for(student).api.adownload)(LINK)
+    assert [call["loop"] for call in sent] == [None, None]
+
+
+@pytest.mark.usefixtures("short_pauses")
+def test_a_later_try_keeps_the_callers_arguments(schoolsoft, student, monkeypatch, method, sent):
+    answer_files_with(schoolsoft, monkeypatch, Reply(b"", 404))
+    file = method(client_for(student).api, "download")(LINK, timeout=37, stream=True)
+    assert [call["timeout"] for call in sent] == [37] * 4
+    assert file.raw is sent[-1]["reply"].raw
+    assert file.content == CONTENT
+
+
+@pytest.mark.usefixtures("short_pauses")
+def test_a_streamed_try_that_fails_is_closed(schoolsoft, student, method, sent):
+    schoolsoft.answer(FILE, b"Not yet", status=404)
+    with pytest.raises(ProtocolError):
+        method(client_for(student).api, "download")(LINK, stream=True)
+    assert [call["reply"].raw.closed for call in sent] == [True] * 8
+
+
 def test_the_links_own_404_is_final(schoolsoft, student, method):
     with pytest.raises(ProtocolError, match="answered 404"):
         method(client_for(student).api, "download")("eva/api/v1/resource/attachment/1")
@@ -177,6 +249,16 @@ def test_the_name_and_the_signature_are_never_logged(schoolsoft, student, caplog
     with pytest.raises(SchoolSoftError, match=f"answered {status}") as caught:
         client_for(student).api.download(LINK)
     assert echoed not in f"{caught.value} {caplog.text}"
+
+
+def test_a_name_in_the_path_is_never_logged(schoolsoft, student, caplog):
+    caplog.set_level(logging.DEBUG)
+    path = "/files/sandbox/Omdome_Sample.pdf"
+    schoolsoft.answer(LINK, b"", status=303, headers={"Location": path})
+    schoolsoft.answer(path, {"message": "No access to Omdome_Sample.pdf"}, status=403)
+    with pytest.raises(SchoolSoftError, match="answered 403") as caught:
+        client_for(student).api.download(LINK)
+    assert "Omdome" not in f"{caught.value} {caplog.text}"
 
 
 @pytest.fixture
