@@ -2,13 +2,17 @@
 
 import base64
 import functools
+import html
 import json
 import re
 import time
 import uuid
 from importlib.resources import files
+from string import Template
 from typing import Any
 from urllib.parse import parse_qsl, unquote, urlencode
+
+from requests.structures import CaseInsensitiveDict
 
 from . import data, samples
 from .base import BaseSandbox, Handler
@@ -207,7 +211,8 @@ class Sandbox(BaseSandbox):
 
     def _page(self, slug: str, call: Call) -> Reply:
         if call.method == "GET":
-            return Reply((files(__package__) / "signin.html").read_text(encoding="utf-8"))
+            page = Template((files(__package__) / "signin.html").read_text(encoding="utf-8"))
+            return Reply(page.substitute({role: self._suggest(slug, role) for role in IN_PATH}))
         form = call.form
         fields = dict(parse_qsl(form.get("fragment", "").partition("?")[2]))
         if not _is_authorization(fields) or fields.get("client_id") not in CLIENTS:
@@ -223,6 +228,14 @@ class Sandbox(BaseSandbox):
             # they are in the URL's fragment, which the browser keeps on a redirect.
             return redirect("?wrong=1")
         return redirect(f"{self._return_address(person, fields)}#")
+
+    def _suggest(self, slug: str, role: str) -> str:
+        """Return a sentence in HTML that names up to three of a tenant's people with this role."""
+        people = {p.username.casefold(): p for p in self.people if p.school == slug}
+        names = [f"<b>{html.escape(p.username)}</b>" for p in people.values() if p.role == role]
+        if not names:
+            return f"This school has no {role}. Add one with the sandbox's add()."
+        return f"Sign in as {' or '.join(names[:3])}."
 
     def _token(self, slug: str, call: Call) -> Reply:
         fields = call.query if self.dialect == "query" else call.json
@@ -312,7 +325,7 @@ class Sandbox(BaseSandbox):
         reply = self._find_answer(path, student)
         if person:
             reply = reply or data.by_token(path, call.query, person, f"{self.url}/files/{slug}/")
-            if reply and (location := dict(reply.headers).get("Location")):
+            if reply and (location := CaseInsensitiveDict(reply.headers).get("Location")):
                 self._signed[_address(location)] = student, time.time() + data.SIGNATURE_LIFETIME
         if session:
             reply = reply or data.by_cookies(path, call.query, session[1], slug)

@@ -27,7 +27,7 @@ def sign_in(phone, role):
     if role == "guardian":
         phone.one("[value=guardian]").click()
         phone.one("[value=guardian]").send_keys(Keys.ENTER)
-        assert phone.sees("stands in for")
+        assert phone.sees("stands in for SchoolSoft's own page. Sign in as guardian.")
     with phone.wait_for_navigation():
         phone.fill(username=role, password="sandbox" + Keys.ENTER)
 

@@ -230,3 +230,20 @@ def test_a_guardian_belongs_to_their_childs_tenant(schoolsoft, settings):
     for family in ({"children": [pupil, schoolsoft.student]}, {"children": [pupil], "school": "a"}):
         with pytest.raises(ValueError, match="one tenant"):
             schoolsoft.add("other", role="guardian", **family)
+
+
+@pytest.mark.parametrize("header", ["Location", "location", "LOCATION"])
+def test_an_answers_redirect_is_signed_however_its_header_is_spelt(schoolsoft, student, header):
+    schoolsoft.answer("eva/link", b"", status=303, headers={header: "/files/sandbox/own.pdf"})
+    schoolsoft.answer("files/sandbox/own.pdf", b"Own file")
+    assert client_for(student).api.download("eva/link").content == b"Own file"
+
+
+def test_the_sign_in_page_suggests_the_tenants_own_people(schoolsoft):
+    pupil = schoolsoft.add("<i>$pupil", school="north", org_id=7)
+    page = requests.get(f"{schoolsoft.url}/north/react/").text
+    assert 'id="student">Sign in as <b>&lt;i&gt;$pupil</b>.' in page
+    assert "This school has no guardian." in page
+    schoolsoft.add("parent", role="guardian", children=[pupil])
+    page = requests.get(f"{schoolsoft.url}/north/react/").text
+    assert "Sign in as <b>parent</b>." in page
