@@ -1,6 +1,7 @@
 """Where the cookie step redirects to, which nobody has recorded for a success."""
 
 import pytest
+from requests.adapters import HTTPAdapter
 
 from schoolsoft_auth.client import client_for
 from schoolsoft_auth.exceptions import TokenRejected
@@ -48,6 +49,21 @@ def test_the_cookies_are_tried_only_after_a_login_page(
     land_at(location)
     assert guardian.cookies()["hash"]
     assert schoolsoft.steps() == ["cookies", *checks]
+
+
+def test_trying_the_cookies_gets_only_the_time_that_is_left(guardian, land_at, monkeypatch):
+    timeouts = []
+    send = HTTPAdapter.send
+
+    def record(adapter, request, **options):
+        timeouts.append(options["timeout"])
+        return send(adapter, request, **options)
+
+    monkeypatch.setattr(HTTPAdapter, "send", record)
+    land_at(LOGIN)
+    guardian.cookies()
+    exchange, check = timeouts
+    assert check < exchange
 
 
 @pytest.mark.parametrize("how", [403, 404, 503, "html", "cut", "huge"])

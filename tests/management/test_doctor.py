@@ -8,6 +8,7 @@ from django.core.management import load_command_class
 from django.db.migrations.recorder import MigrationRecorder
 
 from schoolsoft_auth.client import client_for
+from schoolsoft_auth.models import SchoolSoftAccount
 
 from ..tools import EVERY_FAULT, python, run, timeout_for
 
@@ -235,6 +236,13 @@ def test_a_stored_account_is_tried_with_its_data_routes(schoolsoft, dialect, try
     assert (ok, "No problems found" in text, "eventId, name" in text) == (True, True, True)
     assert {call.method for call in schoolsoft.calls if call.step == "data"} == {"GET"}
     assert (bool(client_for(user).refresh()), schoolsoft.spent_twice) == (True, 0)
+
+
+def test_the_news_is_not_tried_for_a_student_without_an_org_id(schoolsoft, student, try_user):
+    SchoolSoftAccount.objects.update(org_id=None)
+    ok, text = try_user(student)
+    assert (ok, "lessons" in text) == (True, True)
+    assert [call for call in schoolsoft.calls if "news" in call.path] == []
 
 
 def test_a_failing_data_route_is_explained_with_its_ids_masked(schoolsoft, try_user):
