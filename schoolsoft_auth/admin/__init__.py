@@ -29,6 +29,10 @@ class SchoolSoftAccountAdmin(GrantAdmin):
     list_filter = (StatusFilter, SchoolFilter, "role")
     fields = (*DETAILS, "where", "role", "subject", "origin", "dialect", "created_at")
     place_fields = ("school", "org_id")
+    _delete_warning = _(
+        "Deleting an account keeps its user, but the person's next sign-in with SchoolSoft creates "
+        "a new user, without the old one's data. To erase the tokens, use Disconnect instead."
+    )
 
     def changelist_view(self, request: HttpRequest, extra_context: Any = None) -> HttpResponse:
         """Return the list page, with the problems that `health.problems()` finds above it."""

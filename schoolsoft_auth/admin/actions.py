@@ -1,4 +1,4 @@
-"""The admin's actions, their messages, and the page that asks before a disconnect."""
+"""The admin's actions, their messages, and the pages that ask before a disconnect or delete."""
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable
@@ -10,6 +10,7 @@ from django.db.models import QuerySet
 from django.forms import BooleanField
 from django.http import HttpRequest, HttpResponse, HttpResponseRedirect
 from django.template.response import TemplateResponse
+from django.utils.html import format_html
 from django.utils.http import urlencode
 from django.utils.translation import gettext, ngettext, ngettext_lazy
 from django.utils.translation import gettext_lazy as _
@@ -17,6 +18,7 @@ from django.utils.translation import gettext_lazy as _
 from ..accounts import users
 from ..grants import Grant, Lifecycle
 from . import outcomes
+from .columns import Columns
 from .outcomes import Outcome
 
 if TYPE_CHECKING:
@@ -29,18 +31,20 @@ MAX_NAMES = 3
 # The detail page's buttons post these two fields.
 FROM_OWN_PAGE = "_from_own_page"
 LIST_FILTERS = "_changelist_filters"
-# The confirmation page posts the number of grants that it asked about in this field.
+# The confirmation page posts the number of grants that it asked about, and their ids.
 CONFIRMED = "_confirmed_count"
+CONFIRMED_IDS = "_confirmed_ids"
 
 
-class Actions(ModelAdmin):
-    """The part of GrantAdmin that refreshes and disconnects grants."""
+class Actions(Columns, ModelAdmin):
+    """The part of GrantAdmin that refreshes, disconnects and deletes grants."""
 
     actions = ("refresh_now", "disconnect")
     disconnect_confirmation_template = "schoolsoft_auth/admin/disconnect.html"
     disconnected_message: Any = ngettext_lazy(
         "Disconnected %d account.", "Disconnected %d accounts."
     )
+    _delete_warning: Any = ""
 
     def server_name(self, grant: Any) -> str:
         """Return the name that messages use for the server that issued the grant's tokens."""
@@ -63,10 +67,11 @@ class Actions(ModelAdmin):
         if run.not_tried:
             text = gettext(
                 "Not tried, because time ran out: %(rows)s. Choose Refresh now again to go on with "
-                "those, or run schoolsoft_refresh."
+                "those, or run schoolsoft_refresh. The one that has waited longest was last tried "
+                "%(time)s ago."
             )
-            rows = self._count_in_words(run.not_tried)
-            self.message_user(request, text % {"rows": rows}, messages.WARNING)
+            values = {"rows": self._count_in_words(run.not_tried), "time": run.longest_wait}
+            self.message_user(request, text % values, messages.WARNING)
         if FROM_OWN_PAGE in request.POST and queryset:
             return HttpResponseRedirect(_detail_url(request, queryset[0]))
         return None
@@ -82,12 +87,42 @@ class Actions(ModelAdmin):
         """Run the chosen action, or return a confirmation page if it is Disconnect."""
         if _chosen_action(request) != "disconnect" or "disconnect" not in self.get_actions(request):
             return super().response_action(request, queryset, *args, **kwargs)
-        if page := self._confirmation_page(request, queryset):
+        selected = self.still_connected(_selected(request, queryset))
+        if page := self._confirmation_page(request, selected):
             return page
+        queryset = queryset.exclude(pk__in=self._spare_newcomers(request, selected))
         response = super().response_action(request, queryset, *args, **kwargs)
         if isinstance(response, HttpResponseRedirect) and request.POST.get(LIST_FILTERS):
             return HttpResponseRedirect(f"{request.path}?{request.POST[LIST_FILTERS]}")
         return response
+
+    def get_deleted_objects(self, objs: Any, request: HttpRequest) -> Any:
+        """Return what Django's Delete pages list, with each person's name, and show a warning.
+
+        The name is not in `str(grant)`, because Django stores that in the admin's history.
+        """
+        listed, counts, lacking, protected = super().get_deleted_objects(objs, request)
+        people = [self._name_and_id(grant) for grant in objs]
+        # The grants come first and in order. A nested list holds what is deleted along with one.
+        places = [place for place, item in enumerate(listed) if not isinstance(item, list)]
+        for place, person in zip(places, people, strict=False):
+            listed[place] = format_html("{}, {}", person, listed[place])
+        will_ask = not (request.POST.get("post") or lacking or protected)
+        if will_ask and people and self._delete_warning:
+            text = f"{_names(people[:MAX_NAMES], len(people))}: {self._delete_warning}"
+            self.message_user(request, text, messages.WARNING, fail_silently=True)
+        return listed, counts, lacking, protected
+
+    def _spare_newcomers(self, request: HttpRequest, selected: QuerySet[Any]) -> list[Any]:
+        """Return the ids that the confirmation page did not ask about, and tell the user so."""
+        if CONFIRMED_IDS not in request.POST:
+            return []
+        confirmed = set(request.POST[CONFIRMED_IDS].split())
+        newcomers = [pk for pk in selected.values_list("pk", flat=True) if str(pk) not in confirmed]
+        if newcomers:
+            text = gettext("Left alone, because the list changed after you were asked: %(rows)s.")
+            self.message_user(request, text % {"rows": self._count_in_words(len(newcomers))})
+        return newcomers
 
     def _confirmation_page(
         self, request: HttpRequest, queryset: QuerySet[Any]
@@ -96,20 +131,19 @@ class Actions(ModelAdmin):
         # The list's Go button posts "index". A script that posts none of these is not asked.
         if not {"index", FROM_OWN_PAGE, CONFIRMED} & set(request.POST):
             return None
-        if not BooleanField().to_python(request.POST.get("select_across")):
-            queryset = queryset.filter(pk__in=request.POST.getlist(ACTION_CHECKBOX_NAME))
-        queryset = self.still_connected(queryset)
-        count = queryset.count()
+        ids = list(queryset.values_list("pk", flat=True))
+        count = len(ids)
         # With "Select all", more rows may match by now than were confirmed. If so, ask again.
         if count <= _number(request, CONFIRMED):
             return None
-        # Post the same selection again. Django's own page lists every id instead, which fails above
-        # DATA_UPLOAD_MAX_NUMBER_FIELDS.
+        # Post the same selection again. Django's own page has a field for each id instead, which
+        # fails above DATA_UPLOAD_MAX_NUMBER_FIELDS.
         fields = request.POST.copy()
         fields.pop("csrfmiddlewaretoken", None)
         fields.pop("index", None)
         fields["action"] = "disconnect"
         fields[CONFIRMED] = str(count)
+        fields[CONFIRMED_IDS] = " ".join(map(str, ids))
         first = list(queryset[:MAX_NAMES])
         back_url = request.get_full_path()
         if FROM_OWN_PAGE in request.POST:
@@ -120,7 +154,7 @@ class Actions(ModelAdmin):
             "subtitle": None,
             "opts": self.opts,
             "media": self.media,
-            "names": _names(first, count),
+            "names": _names(map(self._name_and_id, first), count),
             "effects": self.disconnect_effects(queryset),
             "fields": list(fields.lists()),
             "back_url": back_url,
@@ -156,17 +190,28 @@ class Actions(ModelAdmin):
             self.message_user(request, text, messages.INFO)
         for outcome, grants in others.items():
             rows = self._count_in_words(len(grants))
-            names = _names(grants[:MAX_NAMES], len(grants))
+            first = [users.display_name(grant.user) for grant in grants[:MAX_NAMES]]
+            names = _names(first, len(grants))
             self.message_user(request, f"{rows} ({names}): {outcome.text}", outcome.level)
+
+    def _name_and_id(self, grant: Grant) -> str:
+        return f"{users.display_name(grant.user)} ({self.distinction(grant)})"
 
     def _count_in_words(self, count: int) -> str:
         noun = self.opts.verbose_name if count == 1 else self.opts.verbose_name_plural
         return f"{count} {noun}"
 
 
-def _names(first: Iterable[Grant], count: int) -> str:
-    """Return the names of the users of the first few grants, and how many of `count` are left."""
-    names = ", ".join(users.display_name(grant.user) for grant in first)
+def _selected(request: HttpRequest, queryset: QuerySet[Any]) -> QuerySet[Any]:
+    """Return the ticked rows of the list's `queryset`, or all of it after "Select all"."""
+    if BooleanField().to_python(request.POST.get("select_across")):
+        return queryset
+    return queryset.filter(pk__in=request.POST.getlist(ACTION_CHECKBOX_NAME))
+
+
+def _names(first: Iterable[str], count: int) -> str:
+    """Return the first few names, and how many of `count` are left."""
+    names = ", ".join(first)
     rest = count - MAX_NAMES
     if rest <= 0:
         return names

@@ -11,7 +11,7 @@ from django.utils.text import capfirst
 from .. import circuit_breaker
 from ..accounts import users
 from .actions import LIST_FILTERS, Actions
-from .columns import NAME_FIELDS, Columns
+from .columns import NAME_FIELDS
 from .filters import LABELS, StatusFilter, status_conditions
 from .pagination import IdsFirstPaginator
 from .search import Search
@@ -19,7 +19,7 @@ from .search import Search
 DETAILS = ("user_link", "state_badge", "expiry_in_full", "refreshed_at", "problem_in_full")
 
 
-class GrantAdmin(Columns, Actions, Search):
+class GrantAdmin(Actions, Search):
     """A read-only admin that shows each grant's status and expiry, but never its tokens."""
 
     ordering = (*NAME_FIELDS, "pk")

@@ -11,6 +11,7 @@ from typing import Any
 from django.contrib import messages
 from django.db.models import QuerySet
 from django.db.models.functions import Coalesce, Greatest
+from django.utils.timesince import timesince
 from django.utils.translation import gettext
 
 from .. import exceptions
@@ -48,6 +49,9 @@ class RefreshRun:
         self.failures = FailureStreaks(MAX_FAILURES_IN_A_ROW, by_role=True)
         self.deadline = time.monotonic() + MAX_SECONDS
         self.not_tried = 0
+        # The time since the next grant's last attempt, in words. `not_tried` is about the same in
+        # every run, so only this shows when repeated runs have reached every grant.
+        self.longest_wait = ""
 
     def while_there_is_time(self, queryset: QuerySet[Any]) -> Iterator[Grant]:
         """Yield grants until the deadline, and then set `not_tried` to the number that are left.
@@ -59,6 +63,8 @@ class RefreshRun:
         for done, grant in enumerate(in_batches(queryset.order_by(last_attempt, "pk"))):
             if time.monotonic() > self.deadline:
                 self.not_tried = total - done
+                tried_at = max(grant.refreshed_at, grant.last_error_at or grant.refreshed_at)
+                self.longest_wait = timesince(tried_at, depth=1)
                 return
             yield grant
 

@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 from django.contrib import admin
 from django.contrib.auth import get_user_model
+from django.core.exceptions import ValidationError
 from django.db import connections
 from django.db.models import Q, QuerySet
 from django.http import HttpRequest
@@ -30,13 +31,21 @@ def _default_fields() -> list[str]:
 class Search(ModelAdmin):
     """The part of GrantAdmin that searches."""
 
+    search_fields = tuple(_default_fields())
+
     def get_search_fields(self, request: HttpRequest) -> list[str]:
-        """Return lookups for whichever name and e-mail fields the user model has."""
-        return _default_fields()
+        """Return `search_fields`, which by default are the user's name and e-mail fields."""
+        return list(self.search_fields)
 
     def search_condition(self, word: str) -> Q:
-        """Return a Q object for the grants that match `word` outside the search fields."""
-        return Q()
+        """Return a Q object for the grants that match `word` outside the search fields.
+
+        By default, those are the grants of the user whose id is `word`.
+        """
+        try:
+            return Q(user=get_user_model()._meta.pk.clean(word, None))
+        except ValidationError:
+            return Q(pk__in=[])
 
     def get_search_results(
         self, request: HttpRequest, queryset: QuerySet[Any], search_term: str

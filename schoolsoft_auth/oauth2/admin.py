@@ -6,6 +6,7 @@ from django.contrib import admin
 from django.db.models import Q, QuerySet
 from django.http import HttpRequest
 from django.utils.translation import gettext, ngettext_lazy
+from django.utils.translation import gettext_lazy as _
 
 from ..admin import GrantAdmin, StatusFilter
 from ..admin.grants import DETAILS
@@ -45,16 +46,20 @@ class ConnectionAdmin(GrantAdmin):
     fields = (*DETAILS, "provider_label", "scope", "extras", "created_at")
     place_fields = ("provider",)
     disconnected_message = ngettext_lazy("Ended %d connection.", "Ended %d connections.")
+    _delete_warning = _(
+        "Deleting a connection revokes nothing, so the provider may still honour its tokens. "
+        "Disconnect also revokes them, if the provider supports it."
+    )
 
     def server_name(self, grant: Any) -> str:
         """Return the label of the connection's provider."""
         return _label(grant.provider)
 
     def search_condition(self, word: str) -> Q:
-        """Return a Q object for the connections whose provider has `word` as a name or label."""
+        """Return a Q object for the connections that match `word` by user id or by provider."""
         folded = word.casefold()
         names = [name for name in providers.configured() if folded in _label(name).casefold()]
-        return Q(provider__in=[word, *names])
+        return super().search_condition(word) | Q(provider__in=[word, *names])
 
     def disconnect_effects(self, queryset: QuerySet[Any]) -> list[str]:
         """Return what a disconnect does to a connection."""

@@ -38,7 +38,7 @@ def test_select_all_asks_first_and_handles_more_rows_than_a_form_has_fields(
     )
     assert page.context["title"] == "Disconnect 14 SchoolSoft accounts?"
     assert "2 accounts are linked" in page.text
-    assert "&lt;Åsa&gt; Pupil0003 and 11 others" in page.text
+    assert f"&lt;Åsa&gt; Pupil0003 ({chosen[2].subject}) and 11 others" in page.text
     assert accounts.filter(state="active").count() == 15
     assert said(confirm(admin_client, page))[0] == "Disconnected 14 accounts."
     assert list(accounts.filter(state="active")) == [other]
@@ -111,6 +111,14 @@ def test_refusals_stop_after_twenty_at_one_tenant_and_share_a_message(
     assert "<Anna>" not in page.text
     assert accounts.filter(school="sandbox", state="dead").count() == 20
     assert accounts.get(school="other").last_error
+
+
+def test_a_run_that_ends_early_shows_whether_another_is_needed(db, admin_client, monkeypatch):
+    monkeypatch.setattr("schoolsoft_auth.admin.outcomes.MAX_SECONDS", -1)
+    chosen = add_accounts(2, refreshed_at=ago(days=2), last_error_at=ago(minutes=3))
+    assert said(act(admin_client, PAGE, "refresh_now", chosen))[-1].endswith("3\xa0minutes ago.")
+    chosen[1].row.update(last_error_at=None)
+    assert said(act(admin_client, PAGE, "refresh_now", chosen))[-1].endswith("2\xa0days ago.")
 
 
 def test_the_total_comes_first(schoolsoft, student, admin_client):

@@ -1,13 +1,14 @@
 import html
+import json
 import re
 
 import pytest
 from django.contrib import admin
 from django.contrib.admin.models import LogEntry
 from django.contrib.auth.models import Group, User
-from django.db import connection
+from django.db import connection, models
 from django.db.models import Count
-from django.test.utils import CaptureQueriesContext
+from django.test.utils import CaptureQueriesContext, isolate_apps
 from django.utils import timezone
 from django.utils.html import strip_tags
 
@@ -346,6 +347,51 @@ def test_a_subclass_can_add_search_fields(schoolsoft, rf, term, count):
     model_admin = GroupAdmin(SchoolSoftAccount, admin.site)
     found, _ = model_admin.get_search_results(rf.get(PAGE), SchoolSoftAccount.objects.all(), term)
     assert found.count() == count
+
+
+@pytest.mark.parametrize(("term", "count"), [("red", 1), ("åsa", 0), ("sandbox", 2)])
+def test_a_subclass_can_set_search_fields(schoolsoft, rf, term, count):
+    class GroupAdmin(SchoolSoftAccountAdmin):
+        search_fields = ("=user__groups__name",)
+
+    add_accounts(2, "Åsa")[0].user.groups.create(name="Red")
+    model_admin = GroupAdmin(SchoolSoftAccount, admin.site)
+    found, _ = model_admin.get_search_results(rf.get(PAGE), SchoolSoftAccount.objects.all(), term)
+    assert found.count() == count
+
+
+def test_autocomplete_fields_can_point_at_a_grant(grant_case, admin_user, rf, monkeypatch):
+    with isolate_apps("schoolsoft_auth") as apps:
+
+        class Note(models.Model):
+            grant = models.ForeignKey(grant_case.model, models.DO_NOTHING, related_name="+")
+
+            class Meta:
+                app_label = "schoolsoft_auth"
+
+    class NoteAdmin(admin.ModelAdmin):
+        autocomplete_fields = ("grant",)
+
+    assert NoteAdmin(Note, admin.site).check() == []
+    monkeypatch.setattr("django.contrib.admin.views.autocomplete.apps", apps)
+    source = {"app_label": "schoolsoft_auth", "model_name": "note", "field_name": "grant"}
+    for term, expected in [("sample student", [str(grant_case.grant().pk)]), ("nobody", [])]:
+        request = rf.get("/admin/autocomplete/", {"term": term, **source})
+        request.user = admin_user
+        results = json.loads(admin.site.autocomplete_view(request).content)["results"]
+        assert [each["id"] for each in results] == expected
+
+
+@pytest.mark.parametrize("grant_case", ["oauth2"], indirect=True)
+def test_a_connection_is_found_by_the_id_beside_its_name(grant_case, admin_client):
+    user = User.objects.create(pk=987654, username="other", first_name="Åsa")
+    grant_case.grant().row.update(user=user)
+    page = page_of(grant_case)
+    assert [strip_tags(cell) for cell in cells(admin_client.get(page), "person")] == ["Åsa 987654"]
+    for query in ("987654", "Åsa 987654"):
+        assert names(admin_client, page, q=query) == ["Åsa"]
+    for query in ("98765", "9" * 30, "²"):
+        assert names(admin_client, page, q=query) == []
 
 
 def test_the_list_sorts_by_name_across_pages(schoolsoft, admin_client):

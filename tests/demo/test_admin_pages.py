@@ -100,6 +100,21 @@ def test_a_name_without_spaces_pushes_no_column_out_of_view(browser, student, ad
     assert_in_view(browser)
 
 
+@pytest.mark.parametrize(("name", "page"), [("accounts", ADMIN), ("connections", CONNECTIONS)])
+def test_the_delete_pages_name_the_people_and_warn(browser, rows, admin_client, name, page):
+    copy_session(browser, admin_client)
+    browser.go(page)
+    browser.one("#action-toggle").click()
+    Select(browser.one("[name=action]")).select_by_value("delete_selected")
+    browser.follow("[name=index]")
+    assert "and 2 others: Deleting" in browser.one(".messagelist .warning").text
+    look(browser, f"delete-{name}", ".messagelist")
+    browser.follow("#content li a")
+    browser.follow(".deletelink")
+    assert browser.one(".messagelist .warning").text.startswith("Sample Leaver (")
+    look(browser, f"delete-one-of-{name}", ".messagelist")
+
+
 @pytest.mark.parametrize("language", ["en", "sv"])
 def test_acting_on_300_accounts(browser, schoolsoft, admin_client, language):
     school = {"school_name": "Internationella Exempelskolan Göteborg"}
