@@ -1,8 +1,9 @@
 """System checks for the app's settings and for the way that it is installed."""
 
 import difflib
+from collections.abc import Iterator
 from typing import Any
-from urllib.parse import parse_qsl, unquote
+from urllib.parse import parse_qsl, unquote, urlsplit
 
 from django.apps import apps
 from django.conf import settings
@@ -21,6 +22,7 @@ from django.template.loader import get_template
 from django.urls import (
     NoReverseMatch,
     Resolver404,
+    URLResolver,
     get_resolver,
     get_script_prefix,
     resolve,
@@ -33,6 +35,7 @@ from .accounts import users
 from .backends import SchoolSoftBackend
 from .conf import ROLES, conf
 from .models import SchoolSoftAccount
+from .page_urls import APP_NAMES
 from .protocol import AuthV2
 from .schools import ANY, School
 from .views import NonAtomicMixin
@@ -93,7 +96,7 @@ def check_settings(**kwargs: Any) -> list[CheckMessage]:
             text = "A strict session cookie is not sent when SchoolSoft's page returns the browser."
             found.append(_message("W004", text, 'Set SESSION_COOKIE_SAMESITE to "Lax".'))
     if not found:
-        found += _check_groups() + _check_protocol_members()
+        found += _check_groups() + _check_protocol_members() + _check_base_url()
     has_providers = getattr(settings, "SCHOOLSOFT_OAUTH2_PROVIDERS", None)
     if has_providers and not apps.is_installed("schoolsoft_auth.oauth2"):
         hint = 'Add "schoolsoft_auth.oauth2" to INSTALLED_APPS.'
@@ -116,6 +119,16 @@ def _check_groups() -> list[CheckMessage]:
                 hint = f"Did you mean {roles[0]!r}?" if roles else "Compare SCHOOLSOFT_SCHOOLS."
                 found.append(_message("W013", text, hint))
     return found
+
+
+def _check_base_url() -> list[CheckMessage]:
+    """Return a warning if SCHOOLSOFT_BASE_URL seems to be the address of one school."""
+    address = urlsplit(conf.BASE_URL)
+    has_slug = any(school.slug in address.path.split("/") for school in conf.SCHOOLS.named)
+    if not (has_slug or (address.path and str(address.hostname).endswith(".schoolsoft.se"))):
+        return []
+    text = "SCHOOLSOFT_BASE_URL seems to include a school's slug, which the app adds by itself."
+    return [_message("W020", text, f"Use {address.scheme}://{address.netloc}.")]
 
 
 def _check_protocol_members() -> list[CheckMessage]:
@@ -194,6 +207,26 @@ def check_urls(**kwargs: Any) -> list[CheckMessage]:
         'Include its URLs under a prefix of their own, such as "schoolsoft/", before any catch-all.'
     )
     return [_message("W010", text, hint)]
+
+
+@checks.register(TAG)
+def check_namespaces(**kwargs: Any) -> list[CheckMessage]:
+    """Return a warning for each of the app's URLconfs that is only inside another namespace."""
+    if not getattr(settings, "ROOT_URLCONF", None):
+        return []
+    root = get_resolver()
+    nested = {name for name in _app_names_under(root) if name in APP_NAMES} - set(root.app_dict)
+    hint = "Include them from a URLconf that has no app_name or namespace."
+    return [
+        _message("W019", f"The URLs of {name} are inside a namespace, so links to them fail.", hint)
+        for name in sorted(nested)
+    ]
+
+
+def _app_names_under(resolver: URLResolver) -> Iterator[str]:
+    yield from resolver.app_dict
+    for _prefix, inner in resolver.namespace_dict.values():
+        yield from _app_names_under(inner)
 
 
 def _path(view: Any) -> str:

@@ -2,6 +2,7 @@
 
 from typing import TYPE_CHECKING, Any
 
+from django.core import checks
 from django.core.exceptions import FieldError
 from django.db import models
 from django.db.backends.base.base import BaseDatabaseWrapper
@@ -19,6 +20,8 @@ if TYPE_CHECKING:
 else:
     TextField = models.TextField
     CharField = models.CharField
+
+COMPARING_OPTIONS = ("unique", "db_index", "unique_for_date", "unique_for_month", "unique_for_year")
 
 
 class Unreadable(str):
@@ -44,6 +47,40 @@ class EncryptedTextField(TextField):
 
     An empty string is stored unencrypted, so that queries can filter on it.
     """
+
+    def check(self, **kwargs: Any) -> list[checks.CheckMessage]:
+        """Return Django's messages, and a warning for each option that needs the plain text."""
+        hint = "The database sees only ciphertext, which differs at each save. Remove the option."
+        warnings = [
+            checks.Warning(
+                f"{option} does not work on an encrypted field.", hint, self, "schoolsoft_auth.W018"
+            )
+            for option in self._unworkable_options()
+        ]
+        return [*super().check(**kwargs), *warnings]
+
+    def _unworkable_options(self) -> list[str]:
+        """Return the options of this field and its model that would compare or fix its value."""
+        options = [name for name in COMPARING_OPTIONS if getattr(self, name)]
+        # The column's default is encrypted once, so it is lost when that key is retired.
+        if self.has_db_default() and self.db_default not in ("", None):
+            options.append("db_default")
+        meta = self.model._meta
+        indexes = [*meta.constraints, *meta.indexes]
+        names = {
+            "Meta.unique_together": [name for names in meta.unique_together for name in names],
+            "An index or a constraint": [
+                name for index in indexes for name in getattr(index, "fields", ())
+            ],
+            "Meta.ordering": meta.ordering or (),
+        }
+        spellings = (self.name, f"-{self.name}")
+        return options + [key for key in names if any(name in spellings for name in names[key])]
+
+    def save_form_data(self, instance: models.Model, data: Any) -> None:
+        """Set a form's value on the instance, unless it is only the blank of an unreadable one."""
+        if data or not isinstance(getattr(instance, self.attname), Unreadable):
+            super().save_form_data(instance, data)
 
     def from_db_value(self, value: str | None, *args: object) -> str | None:
         """Return the decrypted text, or an Unreadable if no key can decrypt it."""

@@ -14,6 +14,7 @@ from django.urls import path
 from django.views.decorators.cache import cache_page
 from urllib3.connectionpool import HTTPConnectionPool, HTTPSConnectionPool
 
+from schoolsoft_auth import signals
 from schoolsoft_auth.client import client_for
 from schoolsoft_auth.decorators import schoolsoft_required
 from schoolsoft_auth.exceptions import ProtocolError
@@ -157,3 +158,19 @@ def test_a_cached_page_stays_private_if_djangos_flag_is_renamed(schoolsoft, monk
     for name in ("student", "sibling"):
         user = schoolsoft.sign_in(browser := Client(), name)
         assert browser.get("/cached/").text == user.username
+
+
+def test_a_signal_is_sent_without_savepoints_if_its_receivers_cannot_be_listed(
+    student, monkeypatch
+):
+    class Signal:
+        def has_listeners(self, sender):
+            return True
+
+        def send_robust(self, sender, user, **kwargs):
+            seen.append(user)
+
+    seen = []
+    monkeypatch.setattr(signals, "sessions_ended", Signal())
+    student.schoolsoft_account.delete()
+    assert seen == [student]

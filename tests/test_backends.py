@@ -135,9 +135,9 @@ def test_connect_refresh_and_disconnect_send_signals_despite_a_broken_receiver(s
     assert seen == [
         (signals.account_connected, {"request": None, "created": True}),
         (signals.token_refreshed, {}),
-        (signals.account_disconnected, {"reason": "disconnected"}),
+        (signals.account_disconnected, {"reason": "disconnected", "forgotten": False}),
         (signals.account_connected, {"request": None, "created": False}),
-        (signals.account_disconnected, {"reason": "dead"}),
+        (signals.account_disconnected, {"reason": "dead", "forgotten": False}),
     ]
 
 

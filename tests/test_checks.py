@@ -152,3 +152,28 @@ def test_with_every_school_allowed_only_a_misspelt_role_is_suspect(settings):
     assert "'parents'" in check_messages()["W013"]
     del settings.SCHOOLSOFT_GROUPS["parents"]
     assert check_messages() == {}
+
+
+@pytest.mark.parametrize("app", ["schoolsoft_auth", "schoolsoft_auth.oauth2"])
+@pytest.mark.parametrize("is_nested", [True, False])
+def test_urls_inside_a_namespace_are_named(settings, app, is_nested):
+    ours = [path("accounts/", include(f"{app}.urls", namespace="any"))]
+
+    class URLconf:
+        urlpatterns = [path("", include((ours, "site") if is_nested else ours))]
+
+    settings.ROOT_URLCONF = URLconf
+    assert list(check_messages()) == ["W019"] * is_nested
+
+
+@pytest.mark.parametrize(
+    ("url", "is_warned"),
+    [
+        ("http://127.0.0.1:9/sandbox/", True),
+        ("https://sms.schoolsoft.se/engelska/jsp/Login.jsp", True),
+        ("http://127.0.0.1:9/proxy", False),
+    ],
+)
+def test_a_base_url_with_a_slug_is_named(settings, url, is_warned):
+    settings.SCHOOLSOFT_BASE_URL = url
+    assert ("SCHOOLSOFT_BASE_URL" in check_messages().get("W020", "")) == is_warned

@@ -8,6 +8,8 @@ from django.db import connection, models, transaction
 from django.db.models import Case, F, Value
 from django.db.models.functions import Concat
 from django.db.models.signals import post_delete, post_save, pre_save
+from django.forms import modelform_factory
+from django.test.utils import isolate_apps
 
 from schoolsoft_auth.client import client_for
 from schoolsoft_auth.exceptions import ReauthenticationRequired
@@ -199,3 +201,53 @@ def test_extras_that_were_only_read_are_not_written_back(oauth_connection):
     Connection.objects.update(extras={"newer": 1})
     oauth_connection.save()
     assert Connection.objects.get().extras == {"newer": 1}
+
+
+def note_model(meta=None, **options):
+    with isolate_apps("schoolsoft_auth"):
+        attributes = {
+            "__module__": __name__,
+            "Meta": type("Meta", (), {"app_label": "schoolsoft_auth", **(meta or {})}),
+            "day": models.DateField(),
+            "secret": EncryptedTextField(**options),
+        }
+        return type("Note", (models.Model,), attributes)
+
+
+@pytest.mark.parametrize("null", [False, True])
+@pytest.mark.parametrize("typed", ["", "new"])
+def test_a_form_keeps_an_unreadable_value_unless_it_gets_a_new_one(null, typed):
+    model = note_model(blank=True, null=null)
+    field = model._meta.get_field("secret")
+    note = model(secret=field.from_db_value("gAAAAA-under-a-lost-key"))
+    form = modelform_factory(model, fields="__all__")(
+        {"day": "2026-01-12", "secret": typed}, instance=note
+    )
+    stored = field.get_prep_value(form.save(commit=False).secret)
+    assert (encryption.decrypt(stored) or stored) == (typed or "gAAAAA-under-a-lost-key")
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"unique": True},
+        {"primary_key": True},
+        {"db_index": True},
+        {"unique_for_month": "day"},
+        {"db_default": "text"},
+        {"meta": {"unique_together": [("day", "secret")]}},
+        {"meta": {"constraints": [models.UniqueConstraint(fields=["secret"], name="one")]}},
+        {"meta": {"indexes": [models.Index(fields=["-secret"], name="one")]}},
+        {"meta": {"ordering": [F("day").desc(), "-secret"]}},
+    ],
+)
+def test_a_check_warns_of_an_option_that_cannot_work(options):
+    field = note_model(**options)._meta.get_field("secret")
+    assert [message.id for message in field.check()] == ["schoolsoft_auth.W018"]
+
+
+def test_the_other_options_work():
+    options = {"choices": [("a", "A")], "default": "a", "db_default": "", "max_length": 1}
+    note = note_model(db_column="other", null=True, **options)(day="2026-01-12")
+    note.full_clean()
+    assert (note._meta.get_field("secret").check(), note.get_secret_display()) == ([], "A")

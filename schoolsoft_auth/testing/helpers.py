@@ -173,4 +173,9 @@ class SchoolSoftTestMixin:
     def setUp(self) -> None:
         """Start the sandbox, and point the settings at it for the length of the test."""
         super().setUp()  # type: ignore[misc]
-        self.schoolsoft = self.enterContext(running(**self.schoolsoft_settings))  # type: ignore[attr-defined]
+        # Repeat what @override_settings has set on the class, or the defaults would hide it. The
+        # address is always the sandbox's.
+        on_class = getattr(self, "_overridden_settings", None) or {}
+        names = [n for n in on_class if n.startswith("SCHOOLSOFT_") and n != "SCHOOLSOFT_BASE_URL"]
+        overrides = {name: on_class[name] for name in names} | dict(self.schoolsoft_settings)
+        self.schoolsoft = self.enterContext(running(**overrides))  # type: ignore[attr-defined]

@@ -386,3 +386,17 @@ def test_a_database_that_is_lost_before_the_first_query_is_named_as_the_cause(co
     ok, text = run(command)
     assert not ok
     assert text.startswith("The database failed (OperationalError: ")
+
+
+@pytest.mark.parametrize(
+    "command", ["schoolsoft_refresh", "schoolsoft_rotate_keys", "schoolsoft_doctor"]
+)
+def test_verbosity_0_prints_only_failures(schoolsoft, settings, command):
+    settings.SCHOOLSOFT_ENCRYPTION_KEYS = [Fernet.generate_key()]
+    schoolsoft.sign_in()
+    SchoolSoftAccount.objects.update(refreshed_at=ago(days=1))
+    assert run(command, "--verbosity=0") == (True, "")
+    SchoolSoftAccount.objects.update(refreshed_at=ago(days=1))
+    settings.SCHOOLSOFT_ENCRYPTION_KEYS = []
+    ok, text = run(command, "--verbosity=0")
+    assert (ok, "no key" in text.splitlines()[0].lower()) == (False, True)

@@ -4,10 +4,10 @@ from datetime import datetime
 
 import pytest
 import requests
-from django.test import TestCase
+from django.test import TestCase, override_settings
 
 from schoolsoft_auth.client import client_for
-from schoolsoft_auth.exceptions import ReauthenticationRequired, SignInExpired
+from schoolsoft_auth.exceptions import NotAllowed, ReauthenticationRequired, SignInExpired
 from schoolsoft_auth.http.pkce import PKCE
 from schoolsoft_auth.models import server_for
 from schoolsoft_auth.schools import School
@@ -36,6 +36,22 @@ class MixinTests(SchoolSoftTestMixin, TestCase):
             self.schoolsoft.sign_in(self.client, "guardian").schoolsoft_account.role == "guardian"
         )
         assert self.client.get("/lunch/").status_code == 200
+
+
+@override_settings(
+    SCHOOLSOFT_SCHOOLS=["north:7"],
+    SCHOOLSOFT_ROLES=["guardian"],
+    SCHOOLSOFT_BASE_URL="http://127.0.0.1:9",
+)
+class OverriddenTests(SchoolSoftTestMixin, TestCase):
+    def test_the_classs_settings_win_except_for_the_address(self):
+        """Hook: `SimpleTestCase._overridden_settings`.
+
+        Used in `testing/helpers.py` to tell a class's settings from the site's.
+        """
+        assert self.schoolsoft.sign_in(username="guardian").schoolsoft_account.school == "north"
+        with pytest.raises(NotAllowed):
+            self.schoolsoft.sign_in()
 
 
 def test_the_sandbox_checks_pkce_spends_codes_and_rotates(schoolsoft, dialect):

@@ -9,7 +9,7 @@ import django
 import requests
 from django.conf import settings
 from django.core import checks
-from django.core.management.base import BaseCommand, CommandError, CommandParser
+from django.core.management.base import CommandError, CommandParser
 
 from ... import schools
 from ...authv2 import replies
@@ -21,6 +21,7 @@ from ...models import server_for
 from ...redaction import hide_locals
 from ...schools import School
 from ...signin import directory
+from ..base import QuietCommand
 from ..doctor import site
 from ..doctor.account import find_account, try_account
 from ..doctor.report import Report
@@ -42,7 +43,7 @@ def versions() -> str:
     )
 
 
-class Command(BaseCommand):
+class Command(QuietCommand):
     """Checks the site, calls SchoolSoft, and prints what fails and how to fix it."""
 
     help = (
@@ -120,9 +121,10 @@ class Command(BaseCommand):
         if not self.has_schools:
             found = [message for message in found if message.id != f"{TAG}.E001"]
             report.write("Note: SCHOOLSOFT_SCHOOLS is not set, so nobody can sign in yet.")
-        for message in found:
-            report.write(f"{message.id}: {message.msg} {message.hint}")
         serious = {m.id for m in found if m.is_serious() or m.id == f"{TAG}.W016"}
+        for message in found:
+            text = f"{message.id}: {message.msg} {message.hint}"
+            report.write(text, is_failure=message.id in serious)
         if serious & {f"{TAG}.{number}" for number, _ in SETTINGS.values()}:
             raise CommandError("Correct the settings first.")
         report.failures += len(serious)

@@ -6,10 +6,11 @@ from datetime import timedelta
 from typing import Any
 
 from django.contrib.auth import get_user_model
-from django.core.management.base import BaseCommand, CommandError, CommandParser
+from django.core.management.base import CommandError, CommandParser
 
 from ...redaction import hide_locals
 from ..arguments import positive
+from ..base import QuietCommand
 from ..progress import explain_database_failure
 from ..refresh.plan import Plan
 from ..refresh.report import Report
@@ -36,7 +37,7 @@ def days(text: str) -> timedelta:
     return timedelta(seconds=min(int(text.strip().removesuffix("d")) * 86400, MAX_SECONDS))
 
 
-class Command(BaseCommand):
+class Command(QuietCommand):
     """Refreshes old tokens, and updates each user's school, children and groups.
 
     With --forget-after, it also disconnects users who have not signed in for that many days.

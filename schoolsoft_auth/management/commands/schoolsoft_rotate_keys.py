@@ -5,7 +5,7 @@ from itertools import chain
 from typing import Any
 
 from django.apps import apps
-from django.core.management.base import BaseCommand, CommandError, CommandParser
+from django.core.management.base import CommandError, CommandParser
 from django.db import connections, models, router, transaction
 from django.db.models import ExpressionWrapper, F, QuerySet
 
@@ -13,13 +13,14 @@ from ...fields import EncryptedTextField
 from ...redaction import hide_locals
 from ...storage import encryption
 from ..arguments import positive
+from ..base import QuietCommand
 from ..progress import Progress, explain_database_failure
 
 # The old and the new ciphertext for each encrypted column of one row.
 Swaps = list[tuple[str | None, str | None]]
 
 
-class Command(BaseCommand):
+class Command(QuietCommand):
     """Re-encrypts every EncryptedTextField in the project with the newest key."""
 
     help = "Re-encrypt every EncryptedTextField with the newest key. Safe while the site runs."

@@ -1,16 +1,17 @@
 """The command that runs a fake SchoolSoft server for development."""
 
 import contextlib
-import threading
+import time
 from typing import Any
 
-from django.core.management.base import BaseCommand, CommandError, CommandParser
+from django.core.management.base import CommandError, CommandParser
 
 from ...testing import Sandbox
 from ..arguments import positive
+from ..base import QuietCommand
 
 
-class Command(BaseCommand):
+class Command(QuietCommand):
     """Runs the sandbox server on localhost until it is interrupted."""
 
     help = "Run a stand-in SchoolSoft on 127.0.0.1, with sample accounts, until Ctrl-C."
@@ -38,5 +39,6 @@ class Command(BaseCommand):
         )
         self.stdout.flush()
         with contextlib.suppress(KeyboardInterrupt):
-            threading.Event().wait()
+            while True:  # On Windows, Ctrl-C interrupts a sleep, but not a wait on a lock.
+                time.sleep(1)
         sandbox.stop()

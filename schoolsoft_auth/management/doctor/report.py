@@ -5,12 +5,13 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import TypeVar
 
-from django.core.management.base import BaseCommand, CommandError
+from django.core.management.base import CommandError
 
 from ... import exceptions
 from ...authv2 import replies
 from ...authv2.steps import Step, recorded_steps
 from ...exceptions import SchoolSoftError
+from ..base import QuietCommand
 
 T = TypeVar("T")
 
@@ -27,7 +28,8 @@ ADVICE = {
         "HTTPS_PROXY and REQUESTS_CA_BUNDLE, or raise SCHOOLSOFT_TIMEOUT."
     ),
     exceptions.RouteMissing: (
-        f"If no step has worked, check the slug in SCHOOLSOFT_SCHOOLS and the dialect. {CHANGED}"
+        "If no step has worked, check that SCHOOLSOFT_BASE_URL does not end in a school's slug. "
+        f"Then check the slug in SCHOOLSOFT_SCHOOLS and the dialect. {CHANGED}"
     ),
     exceptions.ClientRefused: (
         "Check SCHOOLSOFT_REDIRECT_URI. A new client id goes in SCHOOLSOFT_PROTOCOL's `client_ids`."
@@ -70,21 +72,22 @@ UNTRIED = {
 class Report:
     """Prints a line for each call, and counts the failures."""
 
-    def __init__(self, command: BaseCommand) -> None:
+    def __init__(self, command: QuietCommand) -> None:
         self.command = command
         self.failures = 0
         self.has_quoted = False
         self.untried = dict(UNTRIED)
 
-    def write(self, text: str) -> None:
+    def write(self, text: str, *, is_failure: bool = False) -> None:
         """Print `text`, with "<id>" in place of each number in a path."""
+        out = self.command.stderr if is_failure and self.command.is_quiet else self.command.stdout
         self.has_quoted |= "“" in text
-        self.command.stdout.write(re.sub(r"(?<=/)[0-9]+(?![\w.])", "<id>", text))
+        out.write(re.sub(r"(?<=/)[0-9]+(?![\w.])", "<id>", text))
 
     def fail(self, text: str) -> None:
         """Print a failure, and count it."""
         self.failures += 1
-        self.write(self.command.style.ERROR(f"  FAILED. {text}"))
+        self.write(self.command.style.ERROR(f"  FAILED. {text}"), is_failure=True)
 
     def attempt(self, action: Callable[[], T]) -> T | None:
         """Return the result of `action`, or print its error with advice and return None."""
