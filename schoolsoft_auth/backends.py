@@ -18,6 +18,7 @@ from .exceptions import InvalidCredentials, NotAllowed, ProtocolError, SignInExp
 from .logs import log_failure
 from .models import SchoolSoftAccount
 from .redaction import Secret, hide_locals
+from .schools import strip_typed
 from .signin import directory, flow, pending, policies, store
 from .signin.flow import Attempt
 from .storage import threads
@@ -56,7 +57,7 @@ class SchoolSoftBackend(SessionBackend):
         # This app's own forms always pass `school`, so a call without it comes from another login
         # form. Do not send that form's password to SchoolSoft if the settings forbid that, or if
         # the username belongs to a user who has a password on this site.
-        if not school and (not conf.OTHER_FORMS or users.is_local_user(username)):
+        if not school and (not conf.OTHER_FORMS or users.is_local_user(strip_typed(username))):
             return None
         if policies.is_admin_login(request):
             return None

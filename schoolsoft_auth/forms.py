@@ -18,6 +18,7 @@ from .authv2.replies import ListedSchool
 from .backends import get_backend
 from .conf import conf
 from .exceptions import (
+    InvalidCredentials,
     RateLimited,
     SchoolSoftError,
     TokenRejected,
@@ -234,6 +235,7 @@ class LoginForm(SchoolForm, AuthenticationForm):
             )
             credentials = data["username"], data["password"]
             with (
+                self._naming_the_school(),
                 as_form_errors(is_schoolsofts_password=True),
                 policies.respect_lockouts(self.request, data["username"]),
             ):
@@ -244,6 +246,25 @@ class LoginForm(SchoolForm, AuthenticationForm):
             self.user_cache = user
             self.confirm_login_allowed(user)
         return data
+
+    @contextmanager
+    def _naming_the_school(self) -> Iterator[None]:
+        """Add the school's name to a refusal from the block, and offer others that may be meant.
+
+        The visitor may have typed a word that happens to be a slug, or kept a sibling's school.
+        """
+        try:
+            yield
+        except ValidationError as error:
+            school = self.attempt.school
+            is_refusal = error.code in (InvalidCredentials.code, UnknownUser.code)
+            if not is_refusal or school == conf.SCHOOLS.only:
+                raise
+            if conf.SCHOOLS.is_searchable and (error.code == UnknownUser.code or not school.org_id):
+                self.matches = directory.similar_schools(school)[:MAX_MATCHES]
+            name = remembered.school_name(self.request, school)
+            asked = gettext("The school that was asked is %(school)s.") % {"school": name}
+            raise ValidationError(f"{error.message} {asked}", code=error.code) from None
 
 
 class ConnectStartForm(SchoolForm):

@@ -180,6 +180,5 @@ def _process_form_response(request: Any, response: HttpResponse) -> HttpResponse
     hide_local_password(request)
     failed_csrf = response.status_code == 403 and not hasattr(request, "csrf_processing_done")
     if failed_csrf and settings.CSRF_FAILURE_VIEW == global_settings.CSRF_FAILURE_VIEW:
-        route = request.resolver_match.func.schoolsoft_form_route
-        return responses.csrf_failure_page(request, route)
+        return responses.csrf_failure_page(request, request.resolver_match.func)
     return response

@@ -14,7 +14,9 @@ from django.urls import (
     resolve,
     reverse,
 )
+from django.utils.encoding import escape_uri_path
 
+from . import requesters
 from .exceptions import SecondFactorRequired
 
 APP_NAMES = ("schoolsoft_auth", "schoolsoft_api", "schoolsoft_oauth2")
@@ -34,6 +36,12 @@ def own_url(route: str) -> str:
     with suppress(NoReverseMatch):
         return reverse(f"schoolsoft_auth:{route}")
     return ""
+
+
+def own_path(request: HttpRequest) -> str:
+    """Return the URL of the form that this request has asked for or has posted, without a query."""
+    path = requesters.as_local_url(escape_uri_path(request.path))
+    return own_url("login") if path == own_url("start") else path
 
 
 def provider_url(name: str) -> str:
@@ -81,6 +89,23 @@ def is_own_page(request: HttpRequest, path: str) -> bool:
 def is_own_url(request: HttpRequest, url: str) -> bool:
     """Return is_own_page() for a URL on this site, which may have a query. "" gives False."""
     return bool(url) and is_own_page(request, unquote(urlsplit(url).path))
+
+
+def route_at(request: HttpRequest, url: str) -> str:
+    """Return which of the app's pages a URL shows, such as "logout", wherever it is mounted.
+
+    Return "" for any other page.
+    """
+    match = _resolve(request, unquote(urlsplit(url).path))
+    if match is None or not _is_our_view(match):
+        return ""
+    return getattr(match.func, "schoolsoft_form_route", "") or match.url_name or ""
+
+
+def needs_schoolsoft(request: HttpRequest, url: str) -> bool:
+    """Return whether the view at a URL is marked with `schoolsoft_required`."""
+    match = _resolve(request, unquote(urlsplit(url).path))
+    return match is not None and hasattr(match.func, "schoolsoft_cookies")
 
 
 def _resolve(request: HttpRequest, path: str) -> ResolverMatch | None:

@@ -1,5 +1,6 @@
 """Turn the app's exceptions into HTTP responses: a redirect, an error page or JSON."""
 
+from typing import Any
 from urllib.parse import quote, urlencode, urlsplit
 
 from django.conf import settings
@@ -36,12 +37,12 @@ def error_response(request: HttpRequest, error: SchoolSoftError) -> HttpResponse
     return error_page(request, error, frame_page or (here if request.method == "GET" else ""))
 
 
-def htmx_login_response(request: HttpRequest, next_url: str) -> HttpResponse | None:
+def htmx_login_response(request: HttpRequest, next_url: str, field: str) -> HttpResponse | None:
     """Return a response that makes htmx load the login page as a whole page, or else None.
 
     This is for an htmx request that Django's login_required has redirected to the login page. htmx
     would otherwise insert that page into the current one. `next_url` is the URL that htmx first
-    asked for.
+    asked for, and `field` is the name that the login page takes it by.
     """
     is_htmx = requesters.classify(request) is Requester.HTMX
     if not (is_htmx and next_url) or requesters.is_htmx_navigation(request):
@@ -49,7 +50,11 @@ def htmx_login_response(request: HttpRequest, next_url: str) -> HttpResponse | N
     page = requesters.htmx_current_page(request)
     if not page or urlsplit(page).path == urlsplit(next_url).path:
         return None  # The site may be showing the form in a dialog on purpose.
-    url = "" if page_urls.is_own_url(request, page) else redirect_to_login(page, request.path).url
+    url = (
+        ""
+        if page_urls.is_own_url(request, page)
+        else redirect_to_login(page, request.path, field).url
+    )
     return _for_htmx(json_error(ReauthenticationRequired()), url)
 
 
@@ -94,18 +99,19 @@ def error_page(
     return _with_headers(page, error)
 
 
-def csrf_failure_page(request: HttpRequest, route: str) -> HttpResponse:
+def csrf_failure_page(request: HttpRequest, view: Any) -> HttpResponse:
     """Return a 403 page that replaces Django's CSRF failure page and links to a fresh form.
 
-    `route` is the URL name of the page with the form, or "" if there is none.
+    `view` is the function of the view that was posted to.
     """
-    asked = RedirectURLMixin()
-    asked.request = request  # type: ignore[attr-defined]
-    target = asked.get_redirect_url()
+    route = view.schoolsoft_form_route
+    asked = view.view_class(**view.view_initkwargs)
+    asked.request = request
+    target = asked.get_redirect_url() if isinstance(asked, RedirectURLMixin) else ""
     user = request.user
-    form_url = page_urls.own_url(route) if route else ""
+    form_url = page_urls.own_path(request) if route else ""
     if form_url and target:
-        form_url += f"?{urlencode({'next': target})}"
+        form_url += f"?{urlencode({asked.redirect_field_name: target})}"
     requester = requesters.classify(request)
     if requester is not Requester.PAGE:
         reply = _with_headers(JsonResponse({"error": "csrf_failed"}, status=403), None)

@@ -1,6 +1,7 @@
 """Parse school names such as "engelska:18", and check them against SCHOOLSOFT_SCHOOLS."""
 
 import re
+import unicodedata
 from dataclasses import dataclass
 from urllib.parse import urlsplit
 
@@ -47,9 +48,15 @@ def parse_entry(text: object) -> School | None:
     return School(ANY) if text.strip() == ANY else parse(text)
 
 
+def strip_typed(text: str) -> str:
+    """Return `text` without outer spaces, and without the invisible marks that pasting can add."""
+    visible = "".join(each for each in text if unicodedata.category(each) != "Cf")
+    return re.sub("[\u034f\ufe00-\ufe0f]", "", visible).strip()
+
+
 def parse_typed(text: str, base_url: str) -> School | None:
     """Return the school for a slug or a SchoolSoft URL that a user has entered, or None."""
-    text = text.strip()
+    text = strip_typed(text)
     if text.startswith(f"{base_url}/"):
         return _first_segment(text.removeprefix(f"{base_url}/"))
     if address := _ADDRESS.match(text):

@@ -4,7 +4,6 @@ from typing import Any
 from urllib.parse import urlencode
 
 from django.conf import settings
-from django.contrib import messages
 from django.contrib.auth.decorators import login_not_required
 from django.contrib.auth.mixins import LoginRequiredMixin
 from django.contrib.auth.views import RedirectURLMixin, redirect_to_login
@@ -26,7 +25,7 @@ from ..http.parsing import Tokens, clean_parameter
 from ..http.pkce import PKCE
 from ..logs import cause_of
 from ..signin import pending
-from ..views.base import NonAtomicMixin, prefetch_or_repeat_response
+from ..views.base import NonAtomicMixin, add_message, prefetch_or_repeat_response
 from ..wording import message_for
 from . import providers
 from .client import connection_for
@@ -78,7 +77,7 @@ class ProviderView(NonAtomicMixin, LoginRequiredMixin, RedirectURLMixin, View):
 
     def done(self, message: str, target: str) -> HttpResponse:
         """Add a success message that names the provider, and return a redirect to `target`."""
-        messages.success(self.request, message % {"name": self.provider.label}, fail_silently=True)
+        add_message(self.request, message % {"name": self.provider.label})
         return HttpResponseRedirect(target)
 
     def tell(self, error: SchoolSoftError, target: str) -> HttpResponse:

@@ -1,7 +1,9 @@
 """Find a school from what a user has typed, or by searching SchoolSoft's list of schools."""
 
+import functools
 import re
 import unicodedata
+from contextlib import suppress
 
 from django.utils.translation import gettext as _
 
@@ -18,6 +20,8 @@ from ..storage import cache
 
 LIST_SECONDS = 86400
 RETRY_SECONDS = 60
+# People put these between a school's name and its place. They are written without accents.
+SMALL_WORDS = ("i", "in", "pa", "vid")
 
 
 def choose_school(text: str | None) -> School:
@@ -66,13 +70,27 @@ def search_schools(query: str) -> list[ListedSchool]:
     return sorted(found, key=lambda listing: _swedish_order(listing.name))
 
 
+def similar_schools(school: School) -> list[ListedSchool]:
+    """Return the other schools that a search for this one's slug finds, or [] if that fails."""
+    with suppress(Unavailable):
+        return [each for each in search_schools(school.slug) if not school.covers(each.school)]
+    return []
+
+
 def matches(query: str, listing: ListedSchool) -> bool:
     """Return whether the name or slug has every word of `query`.
 
-    Case, accents and commas are ignored.
+    Case, accents, the punctuation around a word and words such as "i" ("in") are ignored.
     """
     name = _strip_accents(f"{listing.name} {listing.school.slug}")
-    return all(word in name for word in _strip_accents(query).replace(",", " ").split())
+    return all(word in name for word in _search_words(query))
+
+
+@functools.lru_cache(maxsize=1)  # A search asks once for each of some 3,000 schools.
+def _search_words(query: str) -> list[str]:
+    text = _strip_accents(schools.strip_typed(query)).replace(",", " ")
+    words = [word for word in re.findall(r"\w(?:\S*\w)?", text) if word not in SMALL_WORDS]
+    return words or text.split()
 
 
 def label(school: School, default: str = "") -> str:

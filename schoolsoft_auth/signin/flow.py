@@ -33,7 +33,7 @@ from ..http.parsing import Tokens, clean_credential
 from ..http.pkce import PKCE
 from ..logs import log_failure
 from ..models import USERNAME_PREFIX, Role, SchoolSoftAccount, server_for
-from ..schools import School
+from ..schools import School, strip_typed
 from ..storage import cache
 from . import throttle
 
@@ -149,13 +149,14 @@ def exchange_code(attempt: Attempt, code: str) -> SignInResult:
 
 def normalize_username(username: str) -> str:
     """Return the username as it is sent to SchoolSoft: stripped, and in Unicode form NFC."""
-    return unicodedata.normalize("NFC", username.strip())
+    return unicodedata.normalize("NFC", strip_typed(username))
 
 
 def credentials_look_valid(username: str, password: str) -> bool:
     """Return False if the username or password is empty, too long or has invalid characters."""
     return (
-        0 < len(username.strip().casefold()) <= MAX_USERNAME
+        len(username.strip().casefold()) <= MAX_USERNAME
+        and bool(strip_typed(username))
         and 0 < len(password) <= MAX_PASSWORD
         and not re.search(r"[\x00-\x1f\ud800-\udfff]", username.strip())
         and not re.search(r"[\ud800-\udfff]", password)

@@ -45,6 +45,8 @@ def save_pending(
     # Load the user first. Loading flushes a session that is no longer valid, and a later flush
     # would lose the new entry.
     bool(request.user)
+    if isinstance(request.session, CookieSession):
+        context.pop("back", None)  # It repeats `next`, and a cookie has no room for that.
     entry = [
         purpose,
         time.time() + LIFETIME,

@@ -5,23 +5,31 @@ from urllib.parse import quote, unquote
 from django.http import HttpRequest, HttpResponse
 
 from ..conf import conf
+from ..models import Role
 from ..schools import School
 from . import directory
-from .flow import MAX_USERNAME
+from .flow import MAX_USERNAME, Attempt
 
 SCHOOL_COOKIE = "schoolsoft_school"
 # The login page makes no call to SchoolSoft, so it cannot look the name up once the cached list of
 # schools has expired. This cookie holds the school, a space and the name.
 NAME_COOKIE = "schoolsoft_school_name"
+ROLE_COOKIE = "schoolsoft_role"
 USERNAME_KEY = "_schoolsoft_username"
 
 
-def remember_school(request: HttpRequest, response: HttpResponse, school: School) -> HttpResponse:
-    """Set the cookies that preselect this school on the login page, and return the response."""
-    if school == conf.SCHOOLS.only:
-        return response
-    name = quote(f"{school} {school_name(request, school)[:100]}")
-    for cookie, value in (SCHOOL_COOKIE, str(school)), (NAME_COOKIE, name):
+def remember(request: HttpRequest, response: HttpResponse, attempt: Attempt) -> HttpResponse:
+    """Return the response, with cookies that preselect this sign-in's school and role."""
+    school = attempt.school
+    cookies = {}
+    if school != conf.SCHOOLS.only:
+        cookies[SCHOOL_COOKIE] = str(school)
+        cookies[NAME_COOKIE] = quote(f"{school} {school_name(request, school)[:100]}")
+    if attempt.role == Role.GUARDIAN:
+        cookies[ROLE_COOKIE] = attempt.role
+    elif ROLE_COOKIE in request.COOKIES:
+        response.delete_cookie(ROLE_COOKIE, samesite="Lax")
+    for cookie, value in cookies.items():
         response.set_cookie(
             cookie, value, 365 * 86400, secure=request.is_secure(), httponly=True, samesite="Lax"
         )

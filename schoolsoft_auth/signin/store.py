@@ -63,20 +63,23 @@ def save_sign_in(
     who is already logged in, if any. That user may get new tokens even if they have a second
     factor, which would otherwise block the sign-in.
 
-    Raise NotAllowed, saving no tokens, if the site does not let this person in.
+    Raise NotAllowed, saving no tokens, if the site does not let this person in. A new user who is
+    inactive is kept, with an account without tokens, so that an administrator can activate them.
     """
     identity = _check_allowed(result.identity)
     # An ending's receivers may have failed, or been rolled back. Give them another chance now,
     # because whatever they have missed would work again with the new tokens.
     existing = SchoolSoftAccount.rows().filter(**_identity_fields(identity))
     ended = existing.exclude(state=Lifecycle.ACTIVE).select_related("user").first()
-    if ended:
+    if ended and not _has_never_had_tokens(ended):
         signals.send_signal(signals.sessions_ended, ended)
     try:
         saved = _save(result, identity, backend, link_to, signed_in_user)
     except IntegrityError:
         # A concurrent first sign-in has just created the same account. Try again, to update it.
         saved = _save(result, identity, backend, link_to, signed_in_user)
+    if saved is None:
+        raise Inactive
     account = saved.account
     if saved.ended_sessions and not ended:
         signals.send_signal(signals.sessions_ended, account)
@@ -116,8 +119,8 @@ def _identity_fields(identity: Identity) -> dict[str, str]:
 
 def _save(
     result: SignInResult, identity: Identity, backend: Backend, link_to: Any, signed_in_user: Any
-) -> Saved:
-    """Create or update the account, in one transaction."""
+) -> Saved | None:
+    """Create or update the account, in one transaction. Return None if a new user is inactive."""
     row = SchoolSoftAccount.rows().filter(**_identity_fields(identity))
     user_id = row.values_list("user", flat=True).first()
     with transaction.atomic(using=row.db):
@@ -139,7 +142,11 @@ def _save(
                 )
             )
         if not backend.user_can_authenticate(account.user):
-            raise Inactive
+            if not created:
+                raise Inactive
+            _save_without_tokens(account, identity, backend)
+            return None
+        created = created or _has_never_had_tokens(account)
         may_sign_in = backend.is_way_in(account)
         if not (may_sign_in or is_own_account):
             raise SecondFactorRequired
@@ -159,6 +166,19 @@ def _save(
         groups.sync_groups(account)
         users.update_last_login(account.user)
     return Saved(account, created, ends_sessions, account.children_json != children_before)
+
+
+def _save_without_tokens(account: SchoolSoftAccount, identity: Identity, backend: Backend) -> None:
+    """Save who a new, inactive user is, so that their next sign-in finds the same user."""
+    account.state = Lifecycle.DEAD
+    account.org_id = identity.org_id
+    account.school_name = identity.school_name[:100]
+    account.save(using=account.rows().db)
+    backend.update_user(account.user, identity)
+
+
+def _has_never_had_tokens(account: SchoolSoftAccount) -> bool:
+    return not account.is_active and account.lifetime is None
 
 
 def _new_account(identity: Identity, backend: Backend, link_to: Any) -> SchoolSoftAccount:

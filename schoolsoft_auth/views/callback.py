@@ -14,10 +14,11 @@ from django.views.generic import View
 from .. import compat, responses
 from ..accounts import users
 from ..backends import get_backend, login
+from ..conf import conf
 from ..exceptions import SchoolSoftError, SignInExpired
 from ..http.pkce import PKCE
 from ..redaction import Secret
-from ..signin import pending
+from ..signin import pending, remembered
 from ..signin.flow import Attempt
 from .base import NonAtomicMixin, prefetch_or_repeat_response
 from .connect import redirect_after_connect
@@ -47,17 +48,24 @@ class CallbackView(NonAtomicMixin, View):
             login(request, user)
         pending.mark_finished(request, context["next"])
         if link_to:
-            return redirect_after_connect(request, context["next"])
-        return HttpResponseRedirect(context["next"])
+            response = redirect_after_connect(request, context["next"])
+        else:
+            response = HttpResponseRedirect(context["next"])
+        return remembered.remember(request, response, attempt)
 
     def _error_page(self, error: SchoolSoftError, popped: Mapping[str, Any]) -> HttpResponse:
         """Return the error page. `popped` is the pending sign-in's context, if one was waiting."""
         saved = popped or getattr(error, "context", {})
         route = "connect" if saved.get("link_to") else "login"
         form_url = reverse(f"schoolsoft_auth:{route}")
-        role = Attempt.from_json(saved["attempt"], PKCE()).role if saved else ""
-        query = urlencode({"next": saved.get("next", ""), "role": role})
-        context = {"retry_url": f"{form_url}?{query}"}
+        retry_url = saved.get("back") or f"{form_url}?{urlencode({'next': saved.get('next', '')})}"
+        chosen = {"role": ""}
+        if saved:
+            attempt = Attempt.from_json(saved["attempt"], PKCE())
+            chosen["role"] = attempt.role
+            if attempt.school != conf.SCHOOLS.only:
+                chosen["school"] = str(attempt.school)
+        context = {"retry_url": f"{retry_url}&{urlencode(chosen)}"}
         # If no sign-in was waiting for this callback but the user is signed in, say so on the page.
         # They may have pressed the Back button and submitted SchoolSoft's page again.
         if not popped and route == "login" and self.request.user.is_authenticated:

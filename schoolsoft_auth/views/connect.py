@@ -2,7 +2,6 @@
 
 from typing import Any
 
-from django.contrib import messages
 from django.contrib.auth import views as auth_views
 from django.core.exceptions import NON_FIELD_ERRORS
 from django.http import HttpRequest, HttpResponse, HttpResponseBase, HttpResponseRedirect
@@ -14,7 +13,8 @@ from ..accounts import sessions
 from ..backends import login
 from ..exceptions import NotAllowed
 from ..forms import ConnectForm, ConnectStartForm, hide_local_password
-from ..signin import pending
+from ..signin import pending, remembered
+from .base import add_message
 from .login import LoginView, connect_refusal, rebuild_with_errors, user_refusal
 
 
@@ -23,6 +23,7 @@ class ConnectView(LoginView):
 
     template_name = "schoolsoft_auth/connect.html"
     form_route = "connect"
+    _has_one_form = True
 
     def dispatch(self, request: HttpRequest, *args: Any, **kwargs: Any) -> HttpResponseBase:
         """Handle the request. Return a redirect or an error page if the user cannot connect."""
@@ -52,7 +53,7 @@ class ConnectView(LoginView):
         """Return the form class for the method that was submitted: browser or password."""
         data = self.request.POST
         by_browser = data and (data.get("method") == "browser" or "username" not in data)
-        return ConnectStartForm if by_browser else ConnectForm
+        return ConnectStartForm if by_browser else self.authentication_form or ConnectForm
 
     def form_valid(self, form: Any) -> HttpResponse:
         """Redirect to SchoolSoft for a browser sign-in, or to `next` after a password sign-in."""
@@ -60,7 +61,8 @@ class ConnectView(LoginView):
             return self.send_to_schoolsoft(form.attempt, link_to=str(self.request.user.pk))
         target = self.get_success_url()
         pending.mark_finished(self.request, target)
-        return redirect_after_connect(self.request, target)
+        response = redirect_after_connect(self.request, target)
+        return remembered.remember(self.request, response, form.attempt)
 
     def form_invalid(self, form: Any) -> HttpResponse:
         """Return the page with the errors. It shows the full form, whichever method was used."""
@@ -68,7 +70,7 @@ class ConnectView(LoginView):
             if error := connect_refusal(self.request.user):
                 return responses.error_page(self.request, error, "")
         if form.method == "browser":
-            form = rebuild_with_errors(form, ConnectForm)
+            form = rebuild_with_errors(form, self.authentication_form or ConnectForm)
         return super().form_invalid(form)
 
 
@@ -78,5 +80,5 @@ def redirect_after_connect(request: HttpRequest, target: str) -> HttpResponse:
         # The session holds the `session_stamp` of the SchoolSoft account that was just replaced.
         # Log in again, so that it gets the new account's stamp and stays valid.
         login(request, request.user)
-    messages.success(request, _("Your SchoolSoft account is connected."), fail_silently=True)
+    add_message(request, _("Your SchoolSoft account is connected."))
     return HttpResponseRedirect(target)

@@ -1,6 +1,7 @@
 """The login page, and the view that sends the browser to SchoolSoft's own sign-in page."""
 
 from typing import Any
+from urllib.parse import urlencode
 
 from django.contrib.auth import views as auth_views
 from django.http import HttpRequest, HttpResponse, HttpResponseRedirect
@@ -20,11 +21,13 @@ from .base import NonAtomicMixin
 
 
 class LoginView(NonAtomicMixin, auth_views.LoginView):
-    """Shows the login page, and signs a student in with their SchoolSoft password."""
+    """Shows the login page, and signs in with a password or on SchoolSoft's own page."""
 
     form_class = LoginForm
     template_name = "schoolsoft_auth/login.html"
     form_route = "login"
+    # Whether get_form_class() gives the form for every POST, also for the browser sign-in's button.
+    _has_one_form = False
 
     def setup(self, request: HttpRequest, *args: Any, **kwargs: Any) -> None:
         """Turn `redirect_authenticated_user` off for a user without working SchoolSoft tokens.
@@ -38,9 +41,30 @@ class LoginView(NonAtomicMixin, auth_views.LoginView):
     def get(self, request: HttpRequest, *args: Any, **kwargs: Any) -> HttpResponse:
         """Return the login page. If htmx asked for a fragment, tell it to load the full page."""
         if not request.user.is_authenticated:
-            if response := responses.htmx_login_response(request, self.get_redirect_url()):
+            target = self.get_redirect_url()
+            if response := responses.htmx_login_response(request, target, self.redirect_field_name):
                 return response
         return super().get(request, *args, **kwargs)
+
+    def post(self, request: HttpRequest, *args: Any, **kwargs: Any) -> HttpResponse:
+        """Check the password, or redirect to SchoolSoft's page if that button was pressed."""
+        if self._has_one_form or request.POST.get("method") != "browser":
+            return super().post(request, *args, **kwargs)
+        # Do not call form_valid(), because a subclass's version expects a form that has a user.
+        form = SchoolForm(request, request.POST, prefix=self.get_prefix())
+        if form.is_valid():
+            return self.send_to_schoolsoft(form.attempt)
+        return self.form_invalid(rebuild_with_errors(form, self.get_form_class()))
+
+    def get_redirect_url(self, *args: Any, **kwargs: Any) -> str:
+        """Return `next` if it is safe, and is not a page that only leads in or out of the site.
+
+        A site's frame often links here with the current page as `next`, also from those pages.
+        """
+        target = super().get_redirect_url(*args, **kwargs)
+        route = page_urls.route_at(self.request, target) if target else ""
+        is_done = route == "disconnect" and sessions.has_disconnected(self.request.session)
+        return "" if is_done or route in ("login", "callback", "logout") else target
 
     def get_initial(self) -> dict[str, Any]:
         """Return the school and the role to preselect, from the query string or a cookie.
@@ -49,9 +73,12 @@ class LoginView(NonAtomicMixin, auth_views.LoginView):
         """
         query = self.request.GET
         chosen = query.get("school") or self.request.COOKIES.get(remembered.SCHOOL_COOKIE)
-        initial = {"school": str(directory.recognise_school(chosen) or "")}
-        if query.get("role") in conf.ROLES:
-            initial["role"] = query["role"]
+        initial = super().get_initial()
+        school = directory.recognise_school(chosen or initial.get("school"))
+        initial["school"] = str(school or "")
+        role = query.get("role") or self.request.COOKIES.get(remembered.ROLE_COOKIE)
+        if role in conf.ROLES:
+            initial["role"] = role
         username = remembered.pop_username(self.request)
         if username and "school" in query:
             initial["username"] = username
@@ -70,13 +97,26 @@ class LoginView(NonAtomicMixin, auth_views.LoginView):
             has_better_step = context.get("lead_with_connect") or context.get("is_unlinked")
             if form.errors or self.form_route == "connect" or not has_better_step:
                 form.focus()
-        return context | {
-            "offer_password": "password" in conf.LOGIN_METHODS and "student" in conf.ROLES,
+        takes_schoolsofts_password = "password" in conf.LOGIN_METHODS and "student" in conf.ROLES
+        context |= {
+            "offer_password": takes_schoolsofts_password or not isinstance(form, SchoolForm),
             "offer_browser": "browser" in conf.LOGIN_METHODS,
-            "offer_search": conf.SCHOOLS.is_searchable,
+            "offer_search": conf.SCHOOLS.is_searchable and isinstance(form, SchoolForm),
             "search_roles": sorted(conf.ROLES, key=lambda role: role != chosen),
             "local_login_url": page_urls.local_login_url(self.request, next(iter(codes), None)),
+            "own_url": page_urls.own_path(self.request),
+            "back_url": self._back_url(),
+            "redirect_field_name": self.redirect_field_name,
+            "next": self.get_redirect_url(),
         }
+        return context | dict(self.extra_context or {})
+
+    def _back_url(self) -> str:
+        """Return the URL by which other pages lead back here, or "" if the app's own will do."""
+        path = page_urls.own_path(self.request)
+        if path == page_urls.own_url(self.form_route) and self.redirect_field_name == "next":
+            return ""
+        return f"{path}?{urlencode({self.redirect_field_name: self.get_redirect_url()})}"
 
     def _describe_visitor(self) -> dict[str, Any]:
         """Return the template context that says who is signed in, and what they should do next."""
@@ -91,6 +131,13 @@ class LoginView(NonAtomicMixin, auth_views.LoginView):
             }
         account = SchoolSoftAccount.for_user(user)
         refusal = user_refusal(user)
+        target = self.get_redirect_url()
+        home = self.get_default_redirect_url() if self.next_page else page_urls.home_url()
+        onward = target or home
+        if not _works(account):
+            # `next` would redirect back here, and so would a home page that needs the tokens.
+            leads_back = home == target or page_urls.needs_schoolsoft(self.request, home)
+            onward = "" if leads_back else home
         return {
             "signed_in_as": users.display_name(user),
             "has_ended": account is not None and not _works(account),
@@ -98,9 +145,8 @@ class LoginView(NonAtomicMixin, auth_views.LoginView):
             "offer_connect": (not account or account.is_replaceable) and not refusal,
             "lead_with_connect": not account and not refusal,
             "why_not_connect": refusal.message if refusal and not account else "",
-            # Link to `next` only if the tokens work. Otherwise `next` would redirect back here.
-            "onward_url": (_works(account) and self.get_redirect_url()) or page_urls.home_url(),
-            "retry_url": self.get_redirect_url() or page_urls.home_url(),
+            "onward_url": onward,
+            "retry_url": target or home,
         }
 
     def form_valid(self, form: Any) -> HttpResponse:
@@ -110,9 +156,10 @@ class LoginView(NonAtomicMixin, auth_views.LoginView):
             login(self.request, user)
         else:  # A subclass's own form has authenticated the user with another backend.
             pending.login(self.request, user, user.backend)
-        return remembered.remember_school(
-            self.request, HttpResponseRedirect(self.get_success_url()), form.attempt.school
-        )
+        response = HttpResponseRedirect(self.get_success_url())
+        if not hasattr(form, "attempt"):  # The form is one of Django's or the site's own.
+            return response
+        return remembered.remember(self.request, response, form.attempt)
 
     def form_invalid(self, form: Any) -> HttpResponse:
         """Return the page with the errors. If it offers several schools, keep the username."""
@@ -126,22 +173,26 @@ class LoginView(NonAtomicMixin, auth_views.LoginView):
         `link_to` is the primary key of the local user who is connecting an account, if any.
         """
         callback = self.request.build_absolute_uri(reverse("schoolsoft_auth:callback"))
-        context = {"attempt": attempt.to_json(), "link_to": link_to}
+        context = {"attempt": attempt.to_json(), "link_to": link_to, "back": self._back_url()}
         pending.save_pending(
             self.request, "browser", attempt.proof, self.get_success_url(), **context
         )
-        response = HttpResponseRedirect(attempt.server.page_url(attempt.proof, callback))
-        return remembered.remember_school(self.request, response, attempt.school)
+        return HttpResponseRedirect(attempt.server.page_url(attempt.proof, callback))
 
 
 class StartView(LoginView):
-    """Starts a browser sign-in by redirecting to SchoolSoft's own page."""
+    """Starts a browser sign-in for a site's own form, by redirecting to SchoolSoft's own page."""
 
     form_class = SchoolForm  # type: ignore[assignment]
+    _has_one_form = True
 
     def get(self, request: HttpRequest, *args: Any, **kwargs: Any) -> HttpResponse:
         """Return a redirect to the login page, which has the form that posts here."""
         return HttpResponseRedirect(f"{reverse('schoolsoft_auth:login')}?{request.GET.urlencode()}")
+
+    def get_context_data(self, **kwargs: Any) -> dict[str, Any]:
+        """Return the login page's context. Its password form must not post to this view."""
+        return super().get_context_data(**kwargs) | {"own_url": ""}
 
     def form_valid(self, form: Any) -> HttpResponse:
         """Return a redirect to SchoolSoft's sign-in page."""
@@ -175,14 +226,17 @@ def user_refusal(user: Any) -> NotAllowed | None:
     return None
 
 
-def rebuild_with_errors(partial: SchoolForm, form_class: type[LoginForm]) -> LoginForm:
+def rebuild_with_errors(partial: SchoolForm, form_class: Any) -> LoginForm:
     """Return an unbound `form_class` form with the entries and the errors of `partial`.
 
     `partial` is the smaller form that was submitted. The page needs the form with every field.
     """
     names = ("school", "role", "username")
-    sent = {name: partial.data[name] for name in names if name in partial.data}
-    form = form_class(partial.request, initial=sent)
+    sent = {name: partial.data.get(partial.add_prefix(name)) for name in names}
+    if not issubclass(form_class, LoginForm):  # It has no field for the school's error.
+        form_class = LoginForm
+    initial = {name: value for name, value in sent.items() if value is not None}
+    form: LoginForm = form_class(partial.request, initial=initial, prefix=partial.prefix)
     form.errors.update(partial.errors)
     form.matches = partial.matches
     return form

@@ -34,11 +34,13 @@ class LogoutView(NonAtomicMixin, auth_views.LogoutView):
 
     def get_context_data(self, **kwargs: Any) -> dict[str, Any]:
         """Return the context, with what a user who has a local password needs to sign in again."""
-        return super().get_context_data(**kwargs) | {
+        defaults = {
+            "redirect_field_name": self.redirect_field_name,
             "is_unlinked": sessions.is_unlinked(self.request.session),
             "site_login_url": page_urls.site_login_url(self.request),
             "home_url": page_urls.home_url(),
         }
+        return defaults | super().get_context_data(**kwargs)
 
     def post(self, request: HttpRequest, *args: Any, **kwargs: Any) -> HttpResponse:
         """Log the user out, and return a redirect."""

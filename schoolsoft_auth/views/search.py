@@ -6,8 +6,10 @@ from django.contrib.auth import views as auth_views
 from django.contrib.auth.decorators import login_not_required
 from django.urls import reverse
 from django.utils.decorators import method_decorator
+from django.utils.http import url_has_allowed_host_and_scheme
 from django.views.generic import TemplateView
 
+from .. import page_urls
 from ..conf import conf
 from ..exceptions import Unavailable
 from ..signin import directory
@@ -35,6 +37,7 @@ class SchoolSearchView(NonAtomicMixin, auth_views.RedirectURLMixin, TemplateView
             "next": self.get_redirect_url(),
             "connecting": connecting,
             "role": role if role in conf.ROLES else "",
+            "back_url": self._back_url(),
             "form_url": reverse(f"schoolsoft_auth:{'connect' if connecting else 'login'}"),
         }
         if query or not conf.SCHOOLS.is_open:
@@ -44,3 +47,10 @@ class SchoolSearchView(NonAtomicMixin, auth_views.RedirectURLMixin, TemplateView
                 return context | {"list_is_down": True, "takes_an_address": conf.SCHOOLS.is_open}
             context |= {"searched": True, "results": found[:MAX_RESULTS], "total": len(found)}
         return context
+
+    def _back_url(self) -> str:
+        """Return the URL, with a query, of the site's own login page that linked here, or ""."""
+        url = self.request.GET.get("back", "")
+        if "?" not in url or not url_has_allowed_host_and_scheme(url, allowed_hosts=None):
+            return ""
+        return url if page_urls.route_at(self.request, url) in ("login", "connect") else ""

@@ -4,7 +4,11 @@ import re
 import textwrap
 
 import pytest
+from django.contrib.auth.models import User
 from django.db.models import Q
+
+from schoolsoft_auth import signals
+from schoolsoft_auth.exceptions import NotAllowed
 
 from ..tools import python
 
@@ -163,3 +167,25 @@ def test_providers_without_the_oauth2_app_get_a_warning(site):
 def test_collectstatic_needs_none_of_our_settings(site, tmp_path):
     assert site(SHORT_NAME, "-m", "django", "collectstatic", settings=SETTINGS).returncode == 0
     assert (tmp_path / "static/schoolsoft_auth/pages.css").exists()
+
+
+@pytest.mark.parametrize("username", ["student", "guardian"])
+def test_a_user_who_starts_inactive_is_kept_until_activated(schoolsoft, monkeypatch, username):
+    def receiver(signal, created=None, **kwargs):
+        seen.append((signal, created))
+
+    seen = []
+    monkeypatch.setitem(vars(User._meta.get_field("is_active")), "_get_default", lambda: False)
+    for _ in range(2):
+        with pytest.raises(NotAllowed, match="inactive"):
+            schoolsoft.sign_in(username=username)
+    user = User.objects.get()
+    account = user.schoolsoft_account
+    assert (user.first_name, account.refresh_token, account.children) == ("Sample", "", [])
+    User.objects.update(is_active=True)
+    for signal in (signals.account_connected, signals.sessions_ended):
+        signal.connect(receiver)
+    assert schoolsoft.sign_in(username=username) == user
+    assert seen == [(signals.account_connected, True)]
+    for signal in (signals.account_connected, signals.sessions_ended):
+        signal.disconnect(receiver)

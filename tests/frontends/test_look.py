@@ -1,5 +1,6 @@
 """The app's pages in a site's own templates and colours, and under a nonce-only policy."""
 
+import re
 from pathlib import Path
 
 import django
@@ -173,3 +174,35 @@ def test_an_error_message_is_in_view(browser, client, schoolsoft, local_user, si
     script = """const box = document.querySelector("[role=alert]").getBoundingClientRect();
         return [box.top >= 0, box.bottom <= innerHeight]"""
     assert browser.execute_script(script) == [True, True]
+
+
+def test_the_schools_name_goes_when_its_field_is_edited(browser, settings):
+    settings.SCHOOLSOFT_SCHOOLS = ["*"]
+    browser.go("/accounts/schools/?q=malm")
+    browser.follow(".results a")
+    assert "Malmö" in browser.one(".school").text
+    browser.one("[name=school]").send_keys("0")
+    assert browser.one(".school").text == "Find your school"
+
+
+def test_every_link_and_button_is_large_enough_for_a_finger(browser, client, student, settings):
+    settings.SCHOOLSOFT_SCHOOLS = ["*"]
+    copy_session(browser, client)
+    browser.emulate(320, "light")
+    script = """return [...document.querySelectorAll("a, button")].filter((each) => {
+        const box = each.getBoundingClientRect();
+        return box.height && Math.min(box.height, box.width) < 24;
+    }).map((each) => each.textContent)"""
+    for page in ("login", "account", "logout", "disconnect", "schools"):
+        browser.go(f"/accounts/{page}/")
+        assert browser.execute_script(script) == []
+
+
+@pytest.mark.parametrize("release", ["1", "2"])
+def test_connecting_posts_to_its_own_view_from_a_released_login_page(
+    client, schoolsoft, local_user, templates, release
+):
+    templates["schoolsoft_auth/login.html"] = (RELEASED / f"login-{release}.html").read_text()
+    client.force_login(local_user)
+    actions = re.findall(r'action="(.*?)"', client.get("/accounts/connect/").text)
+    assert actions == ["/accounts/connect/"] * 2

@@ -117,11 +117,56 @@ def test_the_remembered_school_keeps_its_name_when_the_list_has_expired(
 ):
     settings.SCHOOLSOFT_SCHOOLS = allowed
     search(client, "malmö")
+    schoolsoft.add("pupil", school="example")
     for _ in range(2):
-        start(client, school="example:1")
+        log_in(client, "pupil", school="example:1")
         cache.delete(make_key("schools", schoolsoft.url))
         schoolsoft.calls.clear()
         assert "Exempelskolan Malmö" in client.get("/accounts/login/").text
         assert not schoolsoft.calls
         schoolsoft.fail("schools")
     assert "Malmö" not in client.get("/accounts/login/?school=example:2").text
+
+
+@pytest.mark.parametrize(
+    "query",
+    ["Exempelskolan i Malmö", "“Exempelskolan” (Malmö).", "Exempel\u200bskolan - på Malmö?"],
+)
+def test_a_search_ignores_small_words_and_punctuation(client, schoolsoft, settings, query):
+    settings.SCHOOLSOFT_SCHOOLS = ["*"]
+    assert "Exempelskolan Malmö <small>" in client.get("/accounts/schools/", {"q": query}).text
+    assert "No school matches" in client.get("/accounts/schools/", {"q": "???"}).text
+
+
+@pytest.mark.parametrize(
+    ("typed", "named", "offered"),
+    [("Lund", "lund", "Sample School in Lund"), ("sandbox:2", "Göteborg", "Sandbox School")],
+)
+def test_a_refusal_names_the_school_and_offers_others(
+    client, schoolsoft, settings, typed, named, offered
+):
+    settings.SCHOOLSOFT_SCHOOLS = ["*"]
+    schoolsoft.schools += [
+        ("Sample Town School", "lund", 1),
+        ("Sample School in Lund", "sandbox", 3),
+    ]
+    form = log_in(client, school=typed).context["form"]
+    assert form.non_field_errors()[0].endswith(f"{named}.")
+    assert offered in [match.name for match in form.matches]
+    assert "Sample Town School" not in [match.name for match in form.matches]
+
+
+def test_only_a_success_is_remembered_and_a_retry_keeps_the_school(client, schoolsoft, settings):
+    def shown(url="/accounts/login/"):
+        form = client.get(url).context["form"]
+        return form["school"].value(), form["role"].value()
+
+    settings.SCHOOLSOFT_SCHOOLS = ["sandbox", "example"]
+    client.get(schoolsoft.approve(start(client, school="sandbox", role="guardian"), "guardian"))
+    client.post("/accounts/logout/")
+    state = re.search("state=([^&]*)", start(client, school="example:1", role="student"))[1]
+    page = client.get("/accounts/callback/", {"state": state, "error": "access_denied"})
+    assert shown(page.context["retry_url"]) == ("example:1", "student")
+    assert shown() == ("sandbox", "guardian")
+    log_in(client, school="sandbox:1")
+    assert shown() == ("sandbox:1", "student")

@@ -1,6 +1,7 @@
 """Signing in with a password at the app's own form."""
 
 import pytest
+from django.contrib.auth import authenticate
 from django.contrib.auth.models import Group, User
 from django.contrib.auth.signals import user_login_failed
 from django.db import connection
@@ -327,3 +328,14 @@ def test_the_cause_of_a_failure_is_logged_for_the_owner(client, schoolsoft, capl
     log_in(client)
     assert f"A sign-in at sandbox failed: Unavailable. At the {step} step" in caplog.text
     assert "answered 502" in caplog.text
+
+
+@pytest.mark.parametrize("typed", ["\u200bstu\u00addent\ufeff", "\u202a student\ufe0f \u202c"])
+def test_invisible_marks_are_dropped_from_a_username(client, schoolsoft, typed):
+    assert log_in(client, typed, school="sandbox\u200b").status_code == 302
+
+
+def test_invisible_marks_do_not_hide_a_local_user(schoolsoft, local_user):
+    for typed in ("local\u200b", "\u200b"):
+        assert authenticate(username=typed, password="local-password") is None
+    assert schoolsoft.calls == []

@@ -65,6 +65,13 @@
     if (button && inputOf(button)) togglePassword(button);
   });
 
+  // The name below the school's field is no longer right once the field has been edited.
+  document.addEventListener("input", (event) => {
+    for (const name of document.querySelectorAll("[data-name-of]")) {
+      if (name.dataset.nameOf === event.target.id) name.textContent = "";
+    }
+  });
+
   // Ignore repeated submits, since each would count as a password attempt. The button is not given
   // the `disabled` attribute, because a disabled button's value is left out of the form data.
   let timer;
