@@ -263,8 +263,10 @@ class LoginForm(SchoolForm, AuthenticationForm):
             if conf.SCHOOLS.is_searchable and (error.code == UnknownUser.code or not school.org_id):
                 self.matches = directory.similar_schools(school)[:MAX_MATCHES]
             name = remembered.school_name(self.request, school)
-            asked = gettext("The school that was asked is %(school)s.") % {"school": name}
-            raise ValidationError(f"{error.message} {asked}", code=error.code) from None
+            asked = gettext("The sign-in at %(school)s failed.") % {"school": name}
+            if self.matches:
+                asked += " " + gettext("If that is the wrong school, choose one below.")
+            raise ValidationError(f"{asked} {error.message}", code=error.code) from None
 
 
 class ConnectStartForm(SchoolForm):

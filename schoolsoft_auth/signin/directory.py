@@ -100,8 +100,10 @@ def label(school: School, default: str = "") -> str:
     """
     if school in conf.SCHOOLS.labels:
         return conf.SCHOOLS.labels[school]
-    listed = (item.name for item in _cached_school_list() or () if item.school == school)
-    return next(listed, "") or default or conf.SCHOOLS.label(school)
+    names = {item.name for item in _cached_school_list() or () if school.covers(item.school)}
+    if len(names) == 1:  # A slug alone has a name only if it has one school.
+        return names.pop()
+    return default or conf.SCHOOLS.label(school)
 
 
 def _not_found_error() -> SchoolNotAllowed:

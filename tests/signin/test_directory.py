@@ -140,7 +140,7 @@ def test_a_search_ignores_small_words_and_punctuation(client, schoolsoft, settin
 
 @pytest.mark.parametrize(
     ("typed", "named", "offered"),
-    [("Lund", "lund", "Sample School in Lund"), ("sandbox:2", "Göteborg", "Sandbox School")],
+    [("Lund", "Sample Town School", "Sample School in Lund"), ("sandbox:2", "Göteborg", "Sandbox School")],
 )
 def test_a_refusal_names_the_school_and_offers_others(
     client, schoolsoft, settings, typed, named, offered
@@ -151,7 +151,7 @@ def test_a_refusal_names_the_school_and_offers_others(
         ("Sample School in Lund", "sandbox", 3),
     ]
     form = log_in(client, school=typed).context["form"]
-    assert form.non_field_errors()[0].endswith(f"{named}.")
+    assert f"{named} failed. If that is the wrong school" in form.non_field_errors()[0]
     assert offered in [match.name for match in form.matches]
     assert "Sample Town School" not in [match.name for match in form.matches]
 
