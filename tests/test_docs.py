@@ -25,6 +25,9 @@ def test_every_setting_is_described_and_no_other():
 def test_every_check_is_described_and_no_other():
     own = re.findall(r'"([EW]\d{3})"', (ROOT / "schoolsoft_auth/checks.py").read_text())
     ids = {f"schoolsoft_auth.{number}" for number in own}
+    ids |= set(
+        re.findall(r"schoolsoft_auth\.W\d{3}", (ROOT / "schoolsoft_auth/fields.py").read_text())
+    )
     ids |= set(re.findall(r'id="(.*?)"', (ROOT / "schoolsoft_auth/oauth2/checks.py").read_text()))
     assert set(re.findall(r"schoolsoft_\w+\.[EW]\d{3}", SETTINGS_PAGE)) == ids
 

@@ -3,6 +3,7 @@
 import json
 import re
 import shlex
+import socket
 import sys
 from datetime import date, timedelta
 from importlib.machinery import ModuleSpec
@@ -29,9 +30,10 @@ from django.utils import timezone
 from schoolsoft_auth.client import client_for
 from schoolsoft_auth.conf import conf
 from schoolsoft_auth.decorators import schoolsoft_required
-from schoolsoft_auth.exceptions import NotAllowed, ReauthenticationRequired
+from schoolsoft_auth.exceptions import NotAllowed, ReauthenticationRequired, Unavailable
 from schoolsoft_auth.oauth2 import providers
 from schoolsoft_auth.signals import account_disconnected
+from schoolsoft_auth.testing.helpers import running
 
 from .manual import ROOT, code_in
 from .site import urls
@@ -713,7 +715,44 @@ def test_a_providers_client(paste, client, student, provider, settings):
     assert paste(request=request_of(student)).profile["name"] == "Sample User"
 
 
-@runs("docs/how-to/testing.md", 0, 1)
+@pytest.fixture
+def guides_test_settings(paste, schoolsoft, settings):
+    """Apply the guide's test settings to a site whose real SchoolSoft is played by the sandbox."""
+    sample = paste()
+    host, _, _port = sample.SCHOOLSOFT_BASE_URL.rpartition(":")
+    assert host == "http://127.0.0.1"
+    with socket.socket() as closed:  # Reserve a port, so that nothing can be listening on it.
+        closed.bind(("127.0.0.1", 0))
+        sample.SCHOOLSOFT_BASE_URL = f"{host}:{closed.getsockname()[1]}"
+        apply(sample, settings)
+        yield
+
+
+@runs("docs/how-to/testing.md", 0)
+def test_the_test_settings_keep_passwords_from_schoolsoft(
+    guides_test_settings, client, schoolsoft, local_user
+):
+    assert client.login(username="unknown", password="sample") is False
+    assert errors(log_in(client, "unknown", "sample")) == [Unavailable.code]
+    assert client.login(username="local", password="local-password")
+    assert schoolsoft.calls == []
+    with running() as sandbox:
+        user = sandbox.sign_in(client)
+        assert who(client) == user.username
+
+
+@runs("docs/how-to/testing.md", 0)
+def test_neither_test_setting_is_enough_alone(guides_test_settings, client, schoolsoft, settings):
+    settings.SCHOOLSOFT_OTHER_FORMS = True
+    with pytest.raises(Unavailable):
+        client.login(username="unknown", password="sample")
+    settings.SCHOOLSOFT_OTHER_FORMS = False
+    settings.SCHOOLSOFT_BASE_URL = schoolsoft.url
+    log_in(client, "unknown", "sample")
+    assert "password" in schoolsoft.steps()
+
+
+@runs("docs/how-to/testing.md", 1, 2)
 def test_a_sites_own_tests(paste, client, schoolsoft):
     urlpatterns.append(path("week/", schoolsoft_required(urls.lessons)))
     tests = paste()
@@ -723,7 +762,7 @@ def test_a_sites_own_tests(paste, client, schoolsoft):
     case.debug()
 
 
-@runs("docs/how-to/testing.md", 2)
+@runs("docs/how-to/testing.md", 3)
 def test_a_sites_own_async_test(paste, db):
     urlpatterns.append(path("week/", schoolsoft_required(urls.lessons)))
     case = paste().AsyncWeekTests()
@@ -756,7 +795,7 @@ def test_a_test_can_use_the_sites_own_schools_and_roles(client, schoolsoft, sett
 @pytest.fixture
 def development_script():
     """The guide's script, on any free port."""
-    script = code_in("docs/how-to/testing.md")[3].replace("port=8765", "port=0")
+    script = code_in("docs/how-to/testing.md")[4].replace("port=8765", "port=0")
     return script.replace("from time import sleep", "")  # Each test brings its own.
 
 
@@ -781,7 +820,7 @@ def test_the_development_sandbox_needs_no_settings(development_script):
     assert (result.returncode, result.stderr) == (0, "")
 
 
-covered.add(("docs/how-to/testing.md", 3))
+covered.add(("docs/how-to/testing.md", 4))
 
 
 def test_every_command_line_parses():
