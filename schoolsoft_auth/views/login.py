@@ -192,7 +192,7 @@ class StartView(LoginView):
 
     def get_context_data(self, **kwargs: Any) -> dict[str, Any]:
         """Return the login page's context. Its password form must not post to this view."""
-        return super().get_context_data(**kwargs) | {"own_url": ""}
+        return super().get_context_data(**kwargs) | {"own_url": page_urls.own_url("login")}
 
     def form_valid(self, form: Any) -> HttpResponse:
         """Return a redirect to SchoolSoft's sign-in page."""
