@@ -1,5 +1,6 @@
 """The client that a view gets as `request.schoolsoft`, and that a job gets from client_for()."""
 
+from django.core.exceptions import SynchronousOnlyOperation
 from django.http import HttpRequest
 
 from .accounts.users import AnyUser
@@ -41,7 +42,10 @@ class SchoolSoftClient:
 
         Raise NotAllowed if the user is inactive, or the settings forbid their school or role.
         """
-        account = self._loader.require()
+        try:
+            account = self._loader.require()
+        except SynchronousOnlyOperation:  # An async job gets what its last awaited call loaded.
+            account = self._loader.require_loaded()
         self._loader.mark_response_private()
         return account
 

@@ -160,6 +160,17 @@ def test_a_job_stops_at_the_third_unreadable_refresh_in_a_row(
 
 
 @runs("docs/how-to/jobs.md", 0)
+def test_a_success_without_a_refresh_does_not_hide_unreadable_ones(paste, schoolsoft):
+    for number in range(12):
+        user = schoolsoft.sign_in(username=schoolsoft.add(f"sample{number}"))
+        if number % 3:
+            schoolsoft.expire_token(user)
+            user.schoolsoft_account.row.update(cookies_json="")
+    schoolsoft.fail("refresh", "html", after=True)
+    assert (len(paste().lessons), schoolsoft.steps().count("refresh")) == (2, 3)
+
+
+@runs("docs/how-to/jobs.md", 0)
 def test_a_job_goes_on_after_leavers_and_at_other_tenants(paste, schoolsoft, settings):
     def sign_in(name, school):
         return schoolsoft.sign_in(username=schoolsoft.add(name, school=school))

@@ -63,7 +63,7 @@ def update_profile(account: SchoolSoftAccount) -> SchoolSoftAccount:
         raise ProtocolError("SchoolSoft named no school.")
     require_known_school(identity)
     save_profile(account, identity)
-    return account.row.select_related("user").first() or account
+    return account.row.first() or account
 
 
 def require_known_school(identity: Identity) -> None:

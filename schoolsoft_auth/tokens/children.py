@@ -22,12 +22,13 @@ def read_children(loader: GrantLoader[SchoolSoftAccount]) -> None:
         account = tokens.get_grant(rejected)
         try:
             with loader.in_request():
-                loader.grant = profile.update_profile(account)
+                profile.update_profile(account)
         except WrongRole as error:  # The guardians' endpoint answers a dead token in this way too.
             doubt.update(account, was_accepted=False)
             rejected = account
             cause = str(error)
         else:
-            doubt.update(loader.grant, was_accepted=True)
+            doubt.update(account, was_accepted=True)
+            loader.load()
             return
     raise ProtocolError(f"SchoolSoft refused a token that it had just given. {cause}")

@@ -33,6 +33,7 @@ class GrantLoader(Generic[G]):
     def __init__(self) -> None:
         self.grant: G | None = None
         self._loaded_for: object = ...
+        self._active_user: object = ...
         self._failures: dict[str, tuple[float, SchoolSoftError]] = {}
         # Copy these context variables now, because a thread that the view starts cannot see them.
         self._cache_policy = page_cache.current_policy.get()
@@ -77,13 +78,19 @@ class GrantLoader(Generic[G]):
         Raise ReauthenticationRequired if there are no readable tokens. Raise NotAllowed if the user
         is inactive, or if the settings no longer list the grant's school, role or provider.
         """
-        return self._validate(self.get())
+        return self.require_loaded()
 
     async def arequire(self) -> G:
         """Do the same as require() from async code, using a thread only if a query is needed."""
-        if self.grant and self.get_user() is self._loaded_for:
-            return self.require()
+        # Check the user only once, in a thread, because a site's `is_active` may run a query.
+        if self.grant and self.get_user() is self._loaded_for is self._active_user:
+            self.grant.require_usable()
+            return self.grant
         return await sync_to_async(self.require)()
+
+    def require_loaded(self) -> G:
+        """Do the same as require(), but never load a grant again that is already cached."""
+        return self._validate(self.get())
 
     def user_is_active(self) -> bool:
         """Return False if the user is inactive."""
@@ -126,6 +133,7 @@ class GrantLoader(Generic[G]):
             raise self.missing_error()
         if not self.user_is_active():
             raise Inactive
+        self._active_user = self.get_user()
         grant.require_usable()
         return grant
 

@@ -23,7 +23,7 @@ from schoolsoft_auth.exceptions import (
 from schoolsoft_auth.models import SchoolSoftAccount
 
 from ..site import urls
-from ..tools import UPDATE_THE_APP, ago, log_in, refuse_refresh, run
+from ..tools import UPDATE_THE_APP, ago, background, log_in, refuse_refresh, run
 
 pytestmark = [pytest.mark.django_db(transaction=True), pytest.mark.urls(__name__)]
 
@@ -269,6 +269,16 @@ class TestChildrenChanged:
         client.get("/do/", action=read_and_roll_back)
         assert Group.objects.get().name == client_for(guardian).children[0].class_name == "8B"
 
+    def test_it_is_not_sent_if_the_view_goes_on_to_disconnect(
+        self, schoolsoft, client, guardian, classes
+    ):
+        def read_and_disconnect(request):
+            request.schoolsoft.refresh_children()
+            disconnect_all()
+
+        schoolsoft.student.class_name = "8B"
+        assert (client.get("/do/", action=read_and_disconnect).status_code, classes) == (200, [])
+
     def test_only_an_age_of_zero_makes_cron_read_a_new_list(self, schoolsoft, guardian):
         SchoolSoftAccount.objects.update(refreshed_at=ago(hours=1), facts_at=ago(hours=1))
         assert run("schoolsoft_refresh", "--older-than=1s")[0]
@@ -288,6 +298,14 @@ class TestRefreshChildren:
         children = method(client, "refresh_children")()
         assert [child.class_name for child in children] == ["7A", "7A", "1A"]
         assert (client.children, client.account.facts_at > before) == (children, True)
+
+    @pytest.mark.parametrize("end", [disconnect, delete_row])
+    def test_it_returns_none_after_an_ending_during_the_call(self, schoolsoft, guardian, end):
+        with background() as begin, schoolsoft.hold("identity") as wait_for_call:
+            reading = begin(client_for(guardian).refresh_children)
+            wait_for_call()
+            end(schoolsoft, guardian)
+        assert reading.result() == []
 
     def test_it_makes_no_call_for_a_pupil(self, schoolsoft, student, method):
         assert (method(client_for(student), "refresh_children")(), schoolsoft.calls) == ([], [])
@@ -344,6 +362,24 @@ class TestWhoMayUseTheSite:
         User.objects.update(is_active=False)
         with pytest.raises(NotAllowed):
             client.require_account()
+
+    @pytest.mark.parametrize("renewal_fails", [False, True])
+    def test_an_async_job_reads_what_its_last_call_loaded(
+        self, schoolsoft, guardian, renewal_fails
+    ):
+        async def job():
+            client = client_for(guardian)
+            await client.atoken()
+            return client.require_account().role, len(client.children)
+
+        SchoolSoftAccount.objects.update(expires_at=ago(seconds=-30))
+        schoolsoft.fail("refresh", times=int(renewal_fails))
+        assert async_to_sync(job)() == ("guardian", 2)
+
+    def test_an_async_view_works_if_is_active_runs_a_query(self, client, student, monkeypatch):
+        is_active = property(lambda user: not Group.objects.exists(), lambda user, value: None)
+        monkeypatch.setattr(User, "is_active", is_active)
+        assert client.get("/atoken/").status_code == 200
 
     @pytest.mark.parametrize("name", ["require_account", "token", "atoken"])
     def test_a_view_is_refused_after_its_own_disconnect(self, client, student, name):
