@@ -24,6 +24,8 @@ MIN_FAILURES = 3
 # The number of tokens that are decrypted to see whether the key is still there.
 KEY_SAMPLE = 20
 ACTIVE = Q(state=Lifecycle.ACTIVE)
+# The time at which an account began to fail.
+BEGAN = Case(When(IN_DOUBT, then="doubted_at"), default=Coalesce("last_error_at", "doubted_at"))
 
 
 @dataclass(frozen=True)
@@ -43,13 +45,15 @@ class Problem:
 class _Tally:
     """The recent outcomes for the accounts of one tenant and role."""
 
+    # These two are the start of the window if nothing has happened in it.
+    last_renewal: datetime
+    last_failure: datetime
     # The number of accounts that have failed, by the class name of their error. The name is empty
     # for those whose user has signed in again since.
     errors: Counter[str] = field(default_factory=Counter)
     renewed: int = 0
     # The active accounts that have no recent error.
     others: int = 0
-    last_renewal: datetime | None = None
     failed_since_renewal: int = 0
 
     @property
@@ -61,6 +65,13 @@ class _Tally:
     def is_problem(self) -> bool:
         return self.most_have_failed or self.failed_since_renewal >= MIN_FAILURES
 
+    @property
+    def is_undecided(self) -> bool:
+        """Whether the latest failures must be counted, which reads the whole table again."""
+        if self.most_have_failed or self.errors.total() < MIN_FAILURES:
+            return False
+        return self.last_failure > self.last_renewal
+
 
 def problems() -> list[Problem]:
     """Return what is wrong at the allowed tenants, or an empty list if all is well.
@@ -71,7 +82,7 @@ def problems() -> list[Problem]:
     """
     since = timezone.now() - timedelta(minutes=WINDOW_MINUTES)
     tallies = _tallies(since)
-    if any(t.errors.total() >= MIN_FAILURES and not t.is_problem for t in tallies.values()):
+    if any(tally.is_undecided for tally in tallies.values()):
         _count_latest_failures(tallies, since)
     found = [
         Problem(tenant, role, _describe(tenant, role, tally))
@@ -111,16 +122,18 @@ def _tallies(since: datetime) -> dict[tuple[str, str], _Tally]:
             others=Count("pk", filter=ACTIVE & ~has_error),
             renewed=Count("pk", filter=renewed & ACTIVE & ~failed),
             last_renewal=Max("refreshed_at", filter=renewed),
+            last_failure=Max(BEGAN, filter=ACTIVE & failed),
         )
     )
-    tallies: dict[tuple[str, str], _Tally] = defaultdict(_Tally)
+    tallies: dict[tuple[str, str], _Tally] = defaultdict(lambda: _Tally(since, since))
     for row in rows:
         if School(row["school"], row["org_id"]) in conf.SCHOOLS:
             tally = tallies[row["school"], row["role"]]
             tally.errors[row["last_error"]] += row["failed"]
             tally.renewed += row["renewed"]
             tally.others += row["others"]
-            tally.last_renewal = max(tally.last_renewal or since, row["last_renewal"] or since)
+            tally.last_renewal = max(tally.last_renewal, row["last_renewal"] or since)
+            tally.last_failure = max(tally.last_failure, row["last_failure"] or since)
     return tallies
 
 
@@ -129,11 +142,10 @@ def _count_latest_failures(tallies: dict[tuple[str, str], _Tally], since: dateti
 
     Accounts whose tokens were erased are left out, because people who have left look the same.
     """
-    began = Case(When(IN_DOUBT, then="doubted_at"), default=Coalesce("last_error_at", "doubted_at"))
     place = ("school", "org_id", "role")
     rows = (
         _accounts()
-        .annotate(began=began)
+        .annotate(began=BEGAN)
         .filter(ACTIVE, began__gte=since)
         .annotate(rank=Window(RowNumber(), partition_by=place, order_by="-began"))
         .filter(rank__lte=MIN_FAILURES)
@@ -150,10 +162,10 @@ def _key_problems() -> list[Problem]:
     This tries the oldest tokens of the last week. Newer ones may be from sign-ins since the loss,
     and older ones would keep the alarm on for ever.
     """
-    recent = _accounts().filter(ACTIVE, refreshed_at__gte=timezone.now() - timedelta(weeks=1))
-    sample = list(
-        recent.order_by("refreshed_at").values_list("school", "access_token")[:KEY_SAMPLE]
-    )
+    week_ago = timezone.now() - timedelta(weeks=1)
+    # Tokens expire in the order that they were issued, and only `expires_at` has an index.
+    recent = _accounts().filter(ACTIVE, refreshed_at__gte=week_ago, expires_at__gte=week_ago)
+    sample = list(recent.order_by("expires_at").values_list("school", "access_token")[:KEY_SAMPLE])
     lost = [tenant for tenant, token in sample if isinstance(token, Unreadable)]
     if not lost or not (isinstance(sample[0][1], Unreadable) or len(lost) > len(sample) / 2):
         return []
