@@ -121,6 +121,8 @@ def measure_admin(client, names, is_failing):
 
 def measure_size(client, size):
     """Measure with all, some and no accounts failing. Return what is above its limit."""
+    from schoolsoft_auth.models import SchoolSoftAccount
+
     print(f"\n{size:,} accounts, all failing:")
     set_last_error("UnclearRefusal", timezone.now())
     failing = measure_admin(client, [BASELINE, "admin list"], is_failing=True)
@@ -129,11 +131,15 @@ def measure_size(client, size):
     print(f"\n{size:,} accounts, four in ten failed before the others renewed:")
     set_last_error("TimedOut", earlier, renewed_at=now)
     failing += measure_admin(client, [BASELINE, "admin list"], is_failing=False)
-    # Only here does `problems()` read the table twice. The list's limit does not allow for that.
     print(f"\n{size:,} accounts, the latest four in ten failing:")
     set_last_error("TimedOut", now, renewed_at=earlier)
-    slow = measure_admin(client, [BASELINE, "admin list"], is_failing=True)
-    failing += [name for name in slow if name != "admin list"]
+    failing += measure_admin(client, [BASELINE, "admin list"], is_failing=True)
+    # This makes `problems()` read the whole table twice.
+    print(f"\n{size:,} accounts, only the latest three failing:")
+    set_last_error("TimedOut", earlier - timedelta(minutes=1), renewed_at=earlier)
+    last = SchoolSoftAccount.objects.exclude(last_error="").order_by("-pk")[:3]
+    SchoolSoftAccount.objects.filter(pk__in=last).update(last_error_at=now)
+    failing += measure_admin(client, [BASELINE, "admin list"], is_failing=True)
     print(f"\n{size:,} accounts, calm:")
     set_last_error("", None)
     calm = measure_admin(client, VIEWS, is_failing=False)

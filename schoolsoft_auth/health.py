@@ -4,8 +4,8 @@ from collections import Counter, defaultdict
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta
 
-from django.db.models import Case, Count, F, Max, Q, QuerySet, When, Window
-from django.db.models.functions import Coalesce, RowNumber
+from django.db.models import Case, Count, F, Max, Q, QuerySet, When
+from django.db.models.functions import Coalesce
 from django.utils import timezone
 from django.utils.translation import gettext, ngettext
 
@@ -23,6 +23,9 @@ WINDOW_MINUTES = 30
 MIN_FAILURES = 3
 # The number of tokens that are decrypted to see whether the key is still there.
 KEY_SAMPLE = 20
+# These limit the query for the latest failures. A large outage may be reported only in part.
+MAX_TALLIES = 200
+MAX_COUNTED = 2000
 ACTIVE = Q(state=Lifecycle.ACTIVE)
 # The time at which an account began to fail.
 BEGAN = Case(When(IN_DOUBT, then="doubted_at"), default=Coalesce("last_error_at", "doubted_at"))
@@ -67,7 +70,7 @@ class _Tally:
 
     @property
     def is_undecided(self) -> bool:
-        """Whether the latest failures must be counted, which reads the whole table again."""
+        """Whether the latest failures must be counted, which takes another query."""
         if self.most_have_failed or self.errors.total() < MIN_FAILURES:
             return False
         return self.last_failure > self.last_renewal
@@ -82,8 +85,7 @@ def problems() -> list[Problem]:
     """
     since = timezone.now() - timedelta(minutes=WINDOW_MINUTES)
     tallies = _tallies(since)
-    if any(tally.is_undecided for tally in tallies.values()):
-        _count_latest_failures(tallies, since)
+    _count_latest_failures({key: tally for key, tally in tallies.items() if tally.is_undecided})
     found = [
         Problem(tenant, role, _describe(tenant, role, tally))
         for (tenant, role), tally in sorted(tallies.items())
@@ -137,23 +139,18 @@ def _tallies(since: datetime) -> dict[tuple[str, str], _Tally]:
     return tallies
 
 
-def _count_latest_failures(tallies: dict[tuple[str, str], _Tally], since: datetime) -> None:
+def _count_latest_failures(tallies: dict[tuple[str, str], _Tally]) -> None:
     """Count in each tally the accounts that have begun to fail since its last renewal.
 
     Accounts whose tokens were erased are left out, because people who have left look the same.
     """
-    place = ("school", "org_id", "role")
-    rows = (
-        _accounts()
-        .annotate(began=BEGAN)
-        .filter(ACTIVE, began__gte=since)
-        .annotate(rank=Window(RowNumber(), partition_by=place, order_by="-began"))
-        .filter(rank__lte=MIN_FAILURES)
-    )
-    for tenant, org_id, role, when in rows.values_list(*place, "began"):
-        tally = tallies.get((tenant, role))
-        if tally and School(tenant, org_id) in conf.SCHOOLS and when > tally.last_renewal:
-            tally.failed_since_renewal += 1
+    is_later = Q(pk__in=[])  # With no tallies, Django runs no query.
+    for (tenant, role), tally in list(tallies.items())[:MAX_TALLIES]:
+        is_later |= Q(school=tenant, role=role, began__gt=tally.last_renewal)
+    rows = _accounts().alias(began=BEGAN).filter(ACTIVE, is_later)
+    for tenant, org_id, role in rows.values_list("school", "org_id", "role")[:MAX_COUNTED]:
+        if School(tenant, org_id) in conf.SCHOOLS:
+            tallies[tenant, role].failed_since_renewal += 1
 
 
 def _key_problems() -> list[Problem]:
