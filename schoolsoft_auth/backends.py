@@ -57,7 +57,8 @@ class SchoolSoftBackend(SessionBackend):
         # This app's own forms always pass `school`, so a call without it comes from another login
         # form. Do not send that form's password to SchoolSoft if the settings forbid that, or if
         # the username belongs to a user who has a password on this site.
-        if not school and (not conf.OTHER_FORMS or users.is_local_user(strip_typed(username))):
+        spellings = {username, strip_typed(username)}
+        if not school and (not conf.OTHER_FORMS or any(map(users.is_local_user, spellings))):
             return None
         if policies.is_admin_login(request):
             return None

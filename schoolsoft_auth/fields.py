@@ -63,19 +63,25 @@ class EncryptedTextField(TextField):
         """Return the options of this field and its model that would compare or fix its value."""
         options = [name for name in COMPARING_OPTIONS if getattr(self, name)]
         # The column's default is encrypted once, so it is lost when that key is retired.
-        if self.has_db_default() and self.db_default not in ("", None):
+        if self.has_db_default() and self.db_default not in (None, "", models.Value("")):
             options.append("db_default")
         meta = self.model._meta
-        indexes = [*meta.constraints, *meta.indexes]
-        names = {
+        indexed = [
+            part
+            for index in [*meta.constraints, *meta.indexes]
+            for part in [*getattr(index, "fields", ()), *getattr(index, "expressions", ())]
+        ]
+        parts = {
             "Meta.unique_together": [name for names in meta.unique_together for name in names],
-            "An index or a constraint": [
-                name for index in indexes for name in getattr(index, "fields", ())
-            ],
+            "An index or a constraint": indexed,
             "Meta.ordering": meta.ordering or (),
         }
-        spellings = (self.name, f"-{self.name}")
-        return options + [key for key in names if any(name in spellings for name in names[key])]
+        return options + [option for option in parts if any(map(self._is_in, parts[option]))]
+
+    def _is_in(self, part: Any) -> bool:
+        """Return whether a name such as "-title", or an expression, refers to this field."""
+        expression = models.F(part.removeprefix("-")) if isinstance(part, str) else part
+        return self.name in models.Q(expression).referenced_base_fields
 
     def save_form_data(self, instance: models.Model, data: Any) -> None:
         """Set a form's value on the instance, unless it is only the blank of an unreadable one."""

@@ -98,9 +98,10 @@ def hide_local_password(request: HttpRequest) -> QueryDict:
     Error reporters include `request.POST`, and do not recognise this field as a password.
     """
     posted = request.POST
-    if "local_password" in posted:
-        request.POST = posted.copy()  # type: ignore[assignment]
-        request.POST["local_password"] = "********"  # type: ignore[misc]
+    for name in posted:
+        if name.endswith("local_password"):  # The form may have a prefix.
+            request.POST = request.POST.copy()  # type: ignore[assignment]
+            request.POST[name] = "********"  # type: ignore[misc]
     return posted
 
 

@@ -96,16 +96,22 @@ def route_at(request: HttpRequest, url: str) -> str:
 
     Return "" for any other page.
     """
-    match = _resolve(request, unquote(urlsplit(url).path))
+    match = _resolve_url(request, url)
     if match is None or not _is_our_view(match):
         return ""
     return getattr(match.func, "schoolsoft_form_route", "") or match.url_name or ""
 
 
-def needs_schoolsoft(request: HttpRequest, url: str) -> bool:
-    """Return whether the view at a URL is marked with `schoolsoft_required`."""
-    match = _resolve(request, unquote(urlsplit(url).path))
-    return match is not None and hasattr(match.func, "schoolsoft_cookies")
+def view_at(request: HttpRequest, url: str) -> object:
+    """Return the view function at a URL, or None if the URL leads nowhere on this site."""
+    return getattr(_resolve_url(request, url), "func", None)
+
+
+def _resolve_url(request: HttpRequest, url: str) -> ResolverMatch | None:
+    parts = urlsplit(url)
+    if not url or (parts.netloc and parts.netloc != request.get_host()):
+        return None
+    return _resolve(request, unquote(parts.path))
 
 
 def _resolve(request: HttpRequest, path: str) -> ResolverMatch | None:

@@ -16,6 +16,7 @@ from .accounts import sessions, users
 from .exceptions import RateLimited, ReauthenticationRequired, SchoolSoftError
 from .logs import cause_of, log_failure
 from .requesters import Requester
+from .signin import policies
 from .wording import message_for
 
 
@@ -105,9 +106,12 @@ def csrf_failure_page(request: HttpRequest, view: Any) -> HttpResponse:
     `view` is the function of the view that was posted to.
     """
     route = view.schoolsoft_form_route
-    asked = view.view_class(**view.view_initkwargs)
+    # Use the view's options, but none of its methods, which may need it to have been set up.
+    asked: Any = RedirectURLMixin()
     asked.request = request
-    target = asked.get_redirect_url() if isinstance(asked, RedirectURLMixin) else ""
+    for name in ("redirect_field_name", "success_url_allowed_hosts"):
+        setattr(asked, name, policies.view_option(view, name, getattr(asked, name)))
+    target = asked.get_redirect_url()
     user = request.user
     form_url = page_urls.own_path(request) if route else ""
     if form_url and target:

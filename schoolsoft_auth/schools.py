@@ -8,6 +8,8 @@ from urllib.parse import urlsplit
 ANY = "*"
 _ENTRY = re.compile(r"([A-Za-z0-9_-]{1,100})(?::([0-9]{1,9}))?")
 _ADDRESS = re.compile(r"(?:https?://)?(?:[a-z0-9-]+\.)*schoolsoft\.se/", re.ASCII | re.IGNORECASE)
+# The invisible characters outside Unicode's category Cf: fillers and variation selectors.
+_BLANKS = re.compile("[\u034f\u115f\u1160\u2800\u3164\ufe00-\ufe0f\uffa0\U000e0100-\U000e01ef]")
 
 
 @dataclass(frozen=True)
@@ -51,7 +53,7 @@ def parse_entry(text: object) -> School | None:
 def strip_typed(text: str) -> str:
     """Return `text` without outer spaces, and without the invisible marks that pasting can add."""
     visible = "".join(each for each in text if unicodedata.category(each) != "Cf")
-    return re.sub("[\u034f\ufe00-\ufe0f]", "", visible).strip()
+    return _BLANKS.sub("", visible).strip()
 
 
 def parse_typed(text: str, base_url: str) -> School | None:

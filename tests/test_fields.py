@@ -6,7 +6,7 @@ from django.core.exceptions import FieldError
 from django.core.management import call_command
 from django.db import connection, models, transaction
 from django.db.models import Case, F, Value
-from django.db.models.functions import Concat
+from django.db.models.functions import Concat, Lower
 from django.db.models.signals import post_delete, post_save, pre_save
 from django.forms import modelform_factory
 from django.test.utils import isolate_apps
@@ -238,6 +238,8 @@ def test_a_form_keeps_an_unreadable_value_unless_it_gets_a_new_one(null, typed):
         {"meta": {"unique_together": [("day", "secret")]}},
         {"meta": {"constraints": [models.UniqueConstraint(fields=["secret"], name="one")]}},
         {"meta": {"indexes": [models.Index(fields=["-secret"], name="one")]}},
+        {"meta": {"constraints": [models.UniqueConstraint(Lower("secret"), name="one")]}},
+        {"meta": {"ordering": [F("secret").asc()]}},
         {"meta": {"ordering": [F("day").desc(), "-secret"]}},
     ],
 )
@@ -247,7 +249,7 @@ def test_a_check_warns_of_an_option_that_cannot_work(options):
 
 
 def test_the_other_options_work():
-    options = {"choices": [("a", "A")], "default": "a", "db_default": "", "max_length": 1}
+    options = {"choices": [("a", "A")], "default": "a", "db_default": Value(""), "max_length": 1}
     note = note_model(db_column="other", null=True, **options)(day="2026-01-12")
     note.full_clean()
     assert (note._meta.get_field("secret").check(), note.get_secret_display()) == ([], "A")

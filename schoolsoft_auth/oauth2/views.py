@@ -24,8 +24,8 @@ from ..exceptions import SchoolSoftError, SignInExpired
 from ..http.parsing import Tokens, clean_parameter
 from ..http.pkce import PKCE
 from ..logs import cause_of
-from ..signin import pending
-from ..views.base import NonAtomicMixin, add_message, prefetch_or_repeat_response
+from ..signin import notices, pending
+from ..views.base import NonAtomicMixin, prefetch_or_repeat_response
 from ..wording import message_for
 from . import providers
 from .client import connection_for
@@ -77,7 +77,7 @@ class ProviderView(NonAtomicMixin, LoginRequiredMixin, RedirectURLMixin, View):
 
     def done(self, message: str, target: str) -> HttpResponse:
         """Add a success message that names the provider, and return a redirect to `target`."""
-        add_message(self.request, message % {"name": self.provider.label})
+        notices.add_notice(self.request, message % {"name": self.provider.label})
         return HttpResponseRedirect(target)
 
     def tell(self, error: SchoolSoftError, target: str) -> HttpResponse:

@@ -20,6 +20,7 @@ from ..accounts.sessions import PENDING
 from ..exceptions import SignInExpired
 from ..http.pkce import PKCE
 from ..storage import encryption
+from . import notices
 
 LIFETIME = 600
 # The expiry time of an entry whose callback has arrived.
@@ -110,6 +111,8 @@ def login(request: HttpRequest, user: Any, backend: str) -> None:
     They would otherwise be lost if login() flushes the session.
     """
     entries = request.session.get(PENDING)
+    if getattr(request, "user", user) != user:
+        notices.drop_notices(request)
     auth.login(request, user, backend)
     if entries:
         request.session[PENDING] = entries

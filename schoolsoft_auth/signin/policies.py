@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import PurePosixPath
+from typing import Any
 from urllib.parse import unquote, urljoin, urlsplit
 
 from django.apps import apps
@@ -76,8 +77,16 @@ def is_admin_login(request: HttpRequest | None) -> bool:
         return True
     if not isinstance(request, HttpRequest):
         return False
-    targets = (data.get(auth.REDIRECT_FIELD_NAME) for data in (request.GET, request.POST))
+    view = getattr(request.resolver_match, "func", None)
+    names = {auth.REDIRECT_FIELD_NAME, view_option(view, "redirect_field_name", None)}
+    targets = (data.get(name) for data in (request.GET, request.POST) for name in names)
     return any(_leads_into_admin(request, target) for target in targets if target)
+
+
+def view_option(view: object, name: str, default: Any) -> Any:
+    """Return an option of a class-based view's function, from as_view() or else from its class."""
+    of_class = getattr(getattr(view, "view_class", None), name, default)
+    return getattr(view, "view_initkwargs", {}).get(name, of_class)
 
 
 def _leads_into_admin(request: HttpRequest, target: str) -> bool:

@@ -21,19 +21,25 @@ USERNAME_KEY = "_schoolsoft_username"
 def remember(request: HttpRequest, response: HttpResponse, attempt: Attempt) -> HttpResponse:
     """Return the response, with cookies that preselect this sign-in's school and role."""
     school = attempt.school
-    cookies = {}
     if school != conf.SCHOOLS.only:
-        cookies[SCHOOL_COOKIE] = str(school)
-        cookies[NAME_COOKIE] = quote(f"{school} {school_name(request, school)[:100]}")
-    if attempt.role == Role.GUARDIAN:
-        cookies[ROLE_COOKIE] = attempt.role
+        name = quote(f"{school} {school_name(request, school)[:100]}")
+        _set_cookie(request, response, SCHOOL_COOKIE, str(school))
+        _set_cookie(request, response, NAME_COOKIE, name)
+    return remember_role(request, response, attempt.role)
+
+
+def remember_role(request: HttpRequest, response: HttpResponse, role: str) -> HttpResponse:
+    """Return the response, with the cookie that preselects Guardian set or deleted."""
+    if role == Role.GUARDIAN:
+        _set_cookie(request, response, ROLE_COOKIE, role)
     elif ROLE_COOKIE in request.COOKIES:
         response.delete_cookie(ROLE_COOKIE, samesite="Lax")
-    for cookie, value in cookies.items():
-        response.set_cookie(
-            cookie, value, 365 * 86400, secure=request.is_secure(), httponly=True, samesite="Lax"
-        )
     return response
+
+
+def _set_cookie(request: HttpRequest, response: HttpResponse, name: str, value: str) -> None:
+    secure = request.is_secure()
+    response.set_cookie(name, value, 365 * 86400, secure=secure, httponly=True, samesite="Lax")
 
 
 def school_name(request: HttpRequest | None, school: School) -> str:

@@ -2,17 +2,11 @@
 
 from typing import Any
 
-from django.contrib import messages
-from django.contrib.auth.signals import user_logged_out
 from django.db import connections, transaction
-from django.dispatch import receiver
 from django.http import HttpRequest, HttpResponse, HttpResponseRedirect
 
 from ..redaction import hide_locals
 from ..signin import pending
-
-# The session key that says that the app has added a message.
-HAS_MESSAGE = "_schoolsoft_message"
 
 
 class NonAtomicMixin:
@@ -33,19 +27,6 @@ class NonAtomicMixin:
         # The middleware uses this attribute to replace the CSRF failure page.
         view.schoolsoft_form_route = cls.form_route
         return view
-
-
-def add_message(request: HttpRequest, text: str) -> None:
-    """Add a success message that is dropped if the user signs out before a page has shown it."""
-    messages.success(request, text, fail_silently=True)
-    request.session[HAS_MESSAGE] = True
-
-
-@receiver(user_logged_out)
-def _drop_messages(request: HttpRequest | None, **kwargs: object) -> None:
-    # Messages are kept in a cookie of their own, so the next person would otherwise read them.
-    if request is not None and HAS_MESSAGE in getattr(request, "session", ()):
-        list(messages.get_messages(request))
 
 
 def prefetch_or_repeat_response(request: HttpRequest) -> HttpResponse | None:

@@ -13,8 +13,7 @@ from ..accounts import sessions
 from ..backends import login
 from ..exceptions import NotAllowed
 from ..forms import ConnectForm, ConnectStartForm, hide_local_password
-from ..signin import pending, remembered
-from .base import add_message
+from ..signin import notices, pending, remembered
 from .login import LoginView, connect_refusal, rebuild_with_errors, user_refusal
 
 
@@ -52,8 +51,14 @@ class ConnectView(LoginView):
     def get_form_class(self) -> Any:
         """Return the form class for the method that was submitted: browser or password."""
         data = self.request.POST
-        by_browser = data and (data.get("method") == "browser" or "username" not in data)
-        return ConnectStartForm if by_browser else self.authentication_form or ConnectForm
+        has_username = any(name.endswith("username") for name in data)
+        by_browser = data and (data.get("method") == "browser" or not has_username)
+        return ConnectStartForm if by_browser else self._password_form_class()
+
+    def _password_form_class(self) -> type[ConnectForm]:
+        # Any other form than a ConnectForm would not ask for the local password.
+        own = super().get_form_class()
+        return own if issubclass(own, ConnectForm) else ConnectForm
 
     def form_valid(self, form: Any) -> HttpResponse:
         """Redirect to SchoolSoft for a browser sign-in, or to `next` after a password sign-in."""
@@ -70,7 +75,7 @@ class ConnectView(LoginView):
             if error := connect_refusal(self.request.user):
                 return responses.error_page(self.request, error, "")
         if form.method == "browser":
-            form = rebuild_with_errors(form, self.authentication_form or ConnectForm)
+            form = rebuild_with_errors(form, self._password_form_class())
         return super().form_invalid(form)
 
 
@@ -80,5 +85,5 @@ def redirect_after_connect(request: HttpRequest, target: str) -> HttpResponse:
         # The session holds the `session_stamp` of the SchoolSoft account that was just replaced.
         # Log in again, so that it gets the new account's stamp and stays valid.
         login(request, request.user)
-    add_message(request, _("Your SchoolSoft account is connected."))
+    notices.add_notice(request, _("Your SchoolSoft account is connected."))
     return HttpResponseRedirect(target)

@@ -4,6 +4,7 @@ from typing import Any
 from urllib.parse import urlencode
 
 from django.contrib.auth import views as auth_views
+from django.contrib.auth.forms import AuthenticationForm
 from django.http import HttpRequest, HttpResponse, HttpResponseRedirect
 from django.urls import reverse
 from django.utils.translation import gettext as _
@@ -18,6 +19,16 @@ from ..models import SchoolSoftAccount
 from ..signin import directory, pending, remembered
 from ..signin.flow import Attempt
 from .base import NonAtomicMixin
+
+# The options of a LoginView that also count when its button for a browser sign-in is pressed.
+SHARED_OPTIONS = (
+    "extra_context",
+    "next_page",
+    "prefix",
+    "redirect_field_name",
+    "success_url_allowed_hosts",
+    "template_name",
+)
 
 
 class LoginView(NonAtomicMixin, auth_views.LoginView):
@@ -50,11 +61,17 @@ class LoginView(NonAtomicMixin, auth_views.LoginView):
         """Check the password, or redirect to SchoolSoft's page if that button was pressed."""
         if self._has_one_form or request.POST.get("method") != "browser":
             return super().post(request, *args, **kwargs)
-        # Do not call form_valid(), because a subclass's version expects a form that has a user.
-        form = SchoolForm(request, request.POST, prefix=self.get_prefix())
-        if form.is_valid():
-            return self.send_to_schoolsoft(form.attempt)
-        return self.form_invalid(rebuild_with_errors(form, self.get_form_class()))
+        # Let the site's StartView do it, with this view's options. A subclass of this view may have
+        # methods that expect a password form, or a user who has signed in.
+        start = page_urls.view_at(request, page_urls.own_url("start"))
+        options = getattr(start, "view_initkwargs", {}) | {
+            name: getattr(self, name)
+            for name in SHARED_OPTIONS
+            if getattr(self, name) != getattr(LoginView, name)
+        }
+        view = getattr(start, "view_class", StartView).as_view(**options)
+        response: HttpResponse = view(request)
+        return response
 
     def get_redirect_url(self, *args: Any, **kwargs: Any) -> str:
         """Return `next` if it is safe, and is not a page that only leads in or out of the site.
@@ -62,7 +79,7 @@ class LoginView(NonAtomicMixin, auth_views.LoginView):
         A site's frame often links here with the current page as `next`, also from those pages.
         """
         target = super().get_redirect_url(*args, **kwargs)
-        route = page_urls.route_at(self.request, target) if target else ""
+        route = page_urls.route_at(self.request, target)
         is_done = route == "disconnect" and sessions.has_disconnected(self.request.session)
         return "" if is_done or route in ("login", "callback", "logout") else target
 
@@ -98,9 +115,10 @@ class LoginView(NonAtomicMixin, auth_views.LoginView):
             if form.errors or self.form_route == "connect" or not has_better_step:
                 form.focus()
         takes_schoolsofts_password = "password" in conf.LOGIN_METHODS and "student" in conf.ROLES
+        knows_school = isinstance(form, SchoolForm) or conf.SCHOOLS.only is not None
         context |= {
             "offer_password": takes_schoolsofts_password or not isinstance(form, SchoolForm),
-            "offer_browser": "browser" in conf.LOGIN_METHODS,
+            "offer_browser": "browser" in conf.LOGIN_METHODS and knows_school,
             "offer_search": conf.SCHOOLS.is_searchable and isinstance(form, SchoolForm),
             "search_roles": sorted(conf.ROLES, key=lambda role: role != chosen),
             "local_login_url": page_urls.local_login_url(self.request, next(iter(codes), None)),
@@ -136,8 +154,9 @@ class LoginView(NonAtomicMixin, auth_views.LoginView):
         onward = target or home
         if not _works(account):
             # `next` would redirect back here, and so would a home page that needs the tokens.
-            leads_back = home == target or page_urls.needs_schoolsoft(self.request, home)
-            onward = "" if leads_back else home
+            is_marked = hasattr(page_urls.view_at(self.request, home), "schoolsoft_cookies")
+            leads_back = is_marked or home == target
+            onward = page_urls.own_url("account") if leads_back else home
         return {
             "signed_in_as": users.display_name(user),
             "has_ended": account is not None and not _works(account),
@@ -181,7 +200,7 @@ class LoginView(NonAtomicMixin, auth_views.LoginView):
 
 
 class StartView(LoginView):
-    """Starts a browser sign-in for a site's own form, by redirecting to SchoolSoft's own page."""
+    """Starts a browser sign-in by redirecting to SchoolSoft's own page."""
 
     form_class = SchoolForm  # type: ignore[assignment]
     _has_one_form = True
@@ -191,8 +210,17 @@ class StartView(LoginView):
         return HttpResponseRedirect(f"{reverse('schoolsoft_auth:login')}?{request.GET.urlencode()}")
 
     def get_context_data(self, **kwargs: Any) -> dict[str, Any]:
-        """Return the login page's context. Its password form must not post to this view."""
-        return super().get_context_data(**kwargs) | {"own_url": page_urls.own_url("login")}
+        """Return the login page's context. Its form must not post the password to this view."""
+        context = super().get_context_data(**kwargs)
+        view = getattr(self.request.resolver_match, "func", None)
+        if issubclass(getattr(view, "view_class", StartView), StartView):
+            context |= {"own_url": page_urls.own_url("login"), "redirect_field_name": "next"}
+        return context
+
+    def get_form_class(self) -> Any:
+        """Return the form for the school and the role. A form that takes a password is not used."""
+        form_class = super().get_form_class()
+        return SchoolForm if issubclass(form_class, AuthenticationForm) else form_class
 
     def form_valid(self, form: Any) -> HttpResponse:
         """Return a redirect to SchoolSoft's sign-in page."""
@@ -226,17 +254,15 @@ def user_refusal(user: Any) -> NotAllowed | None:
     return None
 
 
-def rebuild_with_errors(partial: SchoolForm, form_class: Any) -> LoginForm:
+def rebuild_with_errors(partial: SchoolForm, form_class: type[LoginForm]) -> LoginForm:
     """Return an unbound `form_class` form with the entries and the errors of `partial`.
 
     `partial` is the smaller form that was submitted. The page needs the form with every field.
     """
     names = ("school", "role", "username")
     sent = {name: partial.data.get(partial.add_prefix(name)) for name in names}
-    if not issubclass(form_class, LoginForm):  # It has no field for the school's error.
-        form_class = LoginForm
     initial = {name: value for name, value in sent.items() if value is not None}
-    form: LoginForm = form_class(partial.request, initial=initial, prefix=partial.prefix)
+    form = form_class(partial.request, initial=initial, prefix=partial.prefix)
     form.errors.update(partial.errors)
     form.matches = partial.matches
     return form

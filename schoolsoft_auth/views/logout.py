@@ -13,6 +13,7 @@ from .. import page_urls
 from ..accounts import sessions, users
 from ..grants import nonce
 from ..models import SchoolSoftAccount
+from ..signin import remembered
 from .base import NonAtomicMixin
 
 
@@ -44,11 +45,13 @@ class LogoutView(NonAtomicMixin, auth_views.LogoutView):
 
     def post(self, request: HttpRequest, *args: Any, **kwargs: Any) -> HttpResponse:
         """Log the user out, and return a redirect."""
+        account = sessions.get_account(request)
         unlinked = request.session.get(sessions.UNLINKED)
         auth.logout(request)
         if unlinked:  # The next pages must warn against signing in with SchoolSoft.
             request.session[sessions.UNLINKED] = unlinked
-        return self.leave()
+        response = self.leave()
+        return remembered.remember_role(request, response, account.role) if account else response
 
     def leave(self) -> HttpResponse:
         """Return the redirect that follows a logout.

@@ -140,7 +140,10 @@ def test_a_search_ignores_small_words_and_punctuation(client, schoolsoft, settin
 
 @pytest.mark.parametrize(
     ("typed", "named", "offered"),
-    [("Lund", "Sample Town School", "Sample School in Lund"), ("sandbox:2", "Göteborg", "Sandbox School")],
+    [
+        ("Lund", "Sample Town School", "Sample School in Lund"),
+        ("sandbox:2", "Göteborg", "Sandbox School"),
+    ],
 )
 def test_a_refusal_names_the_school_and_offers_others(
     client, schoolsoft, settings, typed, named, offered

@@ -336,6 +336,7 @@ def test_invisible_marks_are_dropped_from_a_username(client, schoolsoft, typed):
 
 
 def test_invisible_marks_do_not_hide_a_local_user(schoolsoft, local_user):
-    for typed in ("local\u200b", "\u200b"):
+    User.objects.create_user("sam\u200cple", password="other")
+    for typed in ("local\u200b", "\u200b", "sam\u200cple"):
         assert authenticate(username=typed, password="local-password") is None
     assert schoolsoft.calls == []

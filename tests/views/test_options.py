@@ -4,6 +4,7 @@ import html
 import re
 
 import pytest
+from django.contrib import messages
 from django.contrib.auth.forms import AuthenticationForm
 from django.test import Client
 from django.urls import path
@@ -33,6 +34,27 @@ class Greeting(views.LoginView):
         self.request.session["greeted"] = form.get_user().pk
         return super().form_valid(form)
 
+    def form_invalid(self, form):
+        self.request.session["typed"] = form.cleaned_data.get("username")
+        return super().form_invalid(form)
+
+    def get_success_url(self):
+        return f"/who/?{self.request.user.schoolsoft_account.role}"
+
+    def get_redirect_url(self):
+        return self.kwargs.get("to", "")
+
+
+class OwnStart(views.StartView):
+    def form_valid(self, form):
+        self.request.session["started"] = True
+        return super().form_valid(form)
+
+
+def goodbye(request):
+    messages.info(request, "Goodbye")
+    return views.LogoutView.as_view(next_page="/accounts/login/")(request)
+
 
 urlpatterns = [
     path("own/login/", views.LoginView.as_view(**OPTIONS)),
@@ -43,6 +65,10 @@ urlpatterns = [
     path("own/django/", views.LoginView.as_view(authentication_form=AuthenticationForm)),
     path("own/initial/", views.LoginView.as_view(initial={"username": "sample"}, prefix="a")),
     path("own/greeting/", Greeting.as_view()),
+    path("own/prefix/", views.ConnectView.as_view(prefix="a", form_class=AuthenticationForm)),
+    path("own/admin/", views.LoginView.as_view(authentication_form=AuthenticationForm, **OPTIONS)),
+    path("own/goodbye/", goodbye),
+    path("accounts/start/", OwnStart.as_view()),
     *urls.urlpatterns,
 ]
 TARGETS = [("", "/who/"), ("https://friend.example/a",) * 2, ("https://other.example/", "/who/")]
@@ -122,7 +148,45 @@ def test_djangos_own_form_signs_in(client, schoolsoft, local_user, username):
 def test_the_browser_button_works_with_a_sites_own_form_or_subclass(client, schoolsoft, url):
     reply = submit(client, client.get(url), "browser")
     client.get(schoolsoft.approve(reply["Location"]))
-    assert who(client) == "sandbox-student-1001"
+    assert (who(client), client.session["started"]) == ("sandbox-student-1001", True)
+
+
+def test_a_subclasss_methods_are_not_called_without_what_they_expect(client, schoolsoft, settings):
+    settings.SCHOOLSOFT_SCHOOLS = ["sandbox", "example"]
+    assert client.post("/own/greeting/", {"method": "browser"}).context["form"].errors["school"]
+    assert Client(enforce_csrf_checks=True).post("/own/greeting/").status_code == 403
+
+
+def test_djangos_own_form_has_only_what_it_can_do(client, schoolsoft, settings):
+    settings.SCHOOLSOFT_SCHOOLS = ["sandbox", "example"]
+    settings.SCHOOLSOFT_ROLES = ["guardian"]
+    page = client.get("/own/django/").text
+    assert ('name="password"' in page, "by-browser" in page) == (True, False)
+
+
+def test_a_way_into_the_admin_is_seen_under_any_field_name(client, schoolsoft):
+    client.post("/own/admin/?goto=/admin/", {"username": "amdin", "password": "secret"})
+    assert schoolsoft.calls == []
+
+
+def test_connecting_needs_the_local_password_with_any_form(client, schoolsoft, local_user):
+    client.force_login(local_user)
+    fields = {f"a-{name}": value for name, value in PASSWORD.items()}
+    page = client.post("/own/prefix/", fields | {"a-local_password": "wrong"})
+    assert list(page.context["form"].errors) == ["local_password"]
+    assert page.wsgi_request.POST["a-local_password"] == "********"
+    assert client.post("/own/prefix/", fields)["Location"] == "/plain/"
+
+
+def test_another_hosts_login_page_is_a_place_to_go(client, schoolsoft):
+    target = "https://friend.example/accounts/login/"
+    assert client.post("/own/login/", PASSWORD | {"goto": target})["Location"] == target
+
+
+def test_a_guardian_who_signs_out_gets_the_guardians_form(client, schoolsoft):
+    schoolsoft.sign_in(client, "guardian")
+    client.post("/accounts/logout/")
+    assert client.get("/accounts/login/").context["form"]["role"].value() == "guardian"
 
 
 def test_initial_values_and_a_prefix_count(client, schoolsoft):
@@ -154,23 +218,25 @@ def test_the_page_after_a_disconnect_is_none_either(client, student):
 
 
 @pytest.mark.parametrize(
-    ("home", "asked", "offers"),
+    ("home", "asked", "onward"),
     [
-        ("/lunch/", "/token/", False),
-        ("/unmarked/token/",) * 2 + (False,),
-        ("/who/", "/lunch/", True),
+        ("/lunch/", "/token/", "/accounts/account/"),
+        ("/unmarked/token/", "/unmarked/token/", "/accounts/account/"),
+        ("/free/", "/lunch/", "/free/"),
+        ("/lunch/", "/own/login/", "/who/"),
     ],
 )
-def test_continue_never_leads_back_to_the_login_page(
-    admin_client, schoolsoft, settings, home, asked, offers
+def test_continue_does_not_lead_back_to_the_login_page(
+    admin_client, schoolsoft, settings, home, asked, onward
 ):
     settings.LOGIN_REDIRECT_URL = home
-    assert (">Continue</a>" in admin_client.get(asked, follow=True).text) == offers
+    assert link(admin_client.get(asked, follow=True), "Continue") == onward
 
 
+@pytest.mark.parametrize("leaves_by", ["signing out", "being replaced"])
 @pytest.mark.parametrize("what", ["SchoolSoft", "Loopwise"])
 def test_the_next_person_does_not_read_that_an_account_is_connected(
-    client, schoolsoft, provider, local_user, what
+    client, schoolsoft, provider, local_user, what, leaves_by
 ):
     client.force_login(local_user)
     if what == "SchoolSoft":
@@ -178,4 +244,9 @@ def test_the_next_person_does_not_read_that_an_account_is_connected(
     else:
         connect(client, provider)
     assert client.cookies["messages"].value
-    assert "is connected" not in client.post("/accounts/logout/", follow=True).text
+    if leaves_by == "signing out":
+        page = client.post("/own/goodbye/", follow=True)
+    else:
+        page = client.get(log_in(client, "sibling", next="/accounts/account/")["Location"])
+    expected = ["Goodbye"] * (leaves_by == "signing out")
+    assert [str(message) for message in page.context["messages"]] == expected
