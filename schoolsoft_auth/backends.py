@@ -8,18 +8,17 @@ from django.contrib.auth import load_backend
 from django.core.exceptions import ImproperlyConfigured
 from django.http import HttpRequest
 
-from . import compat
 from .accounts import users
 from .accounts.session_backend import SessionBackend
 from .authv2.replies import Identity
-from .compat import STRANGER, Visitor
 from .conf import conf
 from .exceptions import InvalidCredentials, NotAllowed, ProtocolError, SignInExpired
 from .logs import log_failure
 from .models import SchoolSoftAccount
 from .redaction import Secret, hide_locals
 from .schools import strip_typed
-from .signin import directory, flow, pending, policies, store
+from .signin import compat, directory, flow, pending, policies, store
+from .signin.compat import STRANGER, Visitor
 from .signin.flow import Attempt
 from .storage import threads
 
@@ -102,7 +101,7 @@ class SchoolSoftBackend(SessionBackend):
         """Send a password to SchoolSoft, store the tokens, and return the Django user.
 
         `link_to` is an existing user to attach the SchoolSoft account to. `visitor` is an older way
-        to pass that user (see compat.py).
+        to pass that user (see signin/compat.py).
 
         Raise InvalidCredentials for a wrong password, Throttled after too many, NotAllowed if the
         site does not let this person in, and Unavailable or ProtocolError if SchoolSoft fails.
@@ -199,4 +198,4 @@ def login(request: HttpRequest, user: Any) -> None:
     if account:
         account.user = user
     if account is None or backend.is_way_in(account):
-        pending.login(request, user, path)
+        pending.login_keeping_pending(request, user, path)

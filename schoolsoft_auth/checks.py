@@ -35,7 +35,7 @@ from .accounts import users
 from .backends import SchoolSoftBackend
 from .conf import ROLES, conf
 from .models import SchoolSoftAccount
-from .page_urls import APP_NAMES
+from .pages.page_urls import APP_NAMES
 from .protocol import AuthV2
 from .schools import ANY, School
 from .views import NonAtomicMixin

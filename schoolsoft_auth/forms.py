@@ -13,7 +13,6 @@ from django.utils.functional import cached_property
 from django.utils.translation import gettext
 from django.utils.translation import gettext_lazy as _
 
-from . import compat
 from .authv2.replies import ListedSchool
 from .backends import get_backend
 from .conf import conf
@@ -29,11 +28,11 @@ from .exceptions import (
 )
 from .logs import log_failure
 from .models import Role
+from .pages.wording import message_for, with_real_wait
 from .redaction import Secret, hide_locals
 from .schools import School
-from .signin import directory, flow, policies, remembered, throttle
+from .signin import compat, directory, flow, policies, remembered, throttle
 from .signin.flow import Attempt
-from .wording import message_for, with_real_wait
 
 NO_AUTOCORRECT = {"autocapitalize": "none", "autocorrect": "off", "spellcheck": "false"}
 # The fields that can get the keyboard focus, in the order in which the page shows them.

@@ -218,7 +218,7 @@ class Grant(SecretsModel):
     def row(self) -> models.QuerySet[Self]:
         """A queryset that matches only this grant's row, on the primary database.
 
-        It also filters on the user and the creation time. On a multi-tenant site, a query in the
+        It also filters on the user and the creation time. With django-tenants, a query in the
         wrong schema then finds nothing, instead of another person's row with the same id.
         """
         return self.rows().filter(pk=self.pk, user=self.user_id, created_at=self.created_at)

@@ -8,12 +8,12 @@ from asgiref.sync import iscoroutinefunction, markcoroutinefunction, sync_to_asy
 from django.conf import global_settings, settings
 from django.http import HttpRequest, HttpResponse
 
-from . import page_urls, responses
 from .accounts import sessions
 from .client import client_for_request
 from .decorators import aensure_credentials, ensure_credentials
 from .exceptions import NotAllowed, ReauthenticationRequired, SchoolSoftError
 from .forms import hide_local_password
+from .pages import page_urls, responses
 from .storage import after_view
 from .tokens import page_cache
 

@@ -9,11 +9,11 @@ from .tools import ROOT, python
 # From the bottom up. A module may import from its own layer and from those below it.
 LAYERS = {
     "foundation": "__init__ authv2 circuit_breaker conf exceptions http logs protocol "
-    "redaction schools signals storage wording",
+    "redaction schools signals storage",
     "models": "fields grants migrations models saving",
     "services": "accounts health signin tokens",
-    "entry": "admin api apps backends checks client compat decorators forms management middleware "
-    "mixins oauth2 page_urls requesters responses templatetags testing urls views",
+    "entry": "admin api apps backends checks client decorators forms management middleware "
+    "mixins oauth2 pages templatetags testing urls views",
 }
 RANK = {name: rank for rank, names in enumerate(LAYERS.values()) for name in names.split()}
 # The public Grant.disconnect() imports the service that does the work when it is called.
@@ -81,7 +81,7 @@ def test_the_sandboxes_and_oauth2_do_not_use_the_schoolsoft_protocol_code():
 
 def test_the_middleware_imports_no_view():
     imported = set(map(top, reachable_from("schoolsoft_auth.middleware")))
-    assert ("responses" in imported, "views" in imported) == (True, False)
+    assert ("pages" in imported, "views" in imported) == (True, False)
 
 
 def test_the_models_leave_calls_groups_and_signals_to_the_services():

@@ -18,10 +18,10 @@ from .. import exceptions
 from ..accounts import ending
 from ..exceptions import SchoolSoftError
 from ..grants import Grant, Lifecycle
+from ..pages.wording import when_to_retry, with_real_wait
 from ..storage.batches import in_batches
 from ..tokens.refresh import refresh
 from ..tokens.streaks import MAX_FAILURES_IN_A_ROW, FailureStreaks
-from ..wording import when_to_retry, with_real_wait
 
 # "Refresh now" skips a server after this many consecutive Unavailable errors, so that it has time
 # left for the others.

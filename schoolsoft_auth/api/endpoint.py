@@ -14,11 +14,11 @@ from django.views.decorators.csrf import csrf_exempt
 from django.views.decorators.debug import sensitive_post_parameters
 from django.views.generic import View
 
-from .. import responses
 from ..exceptions import SchoolSoftError, Unavailable
+from ..pages import responses
+from ..pages.wording import message_for
 from ..redaction import Secret, hide_locals
 from ..views import NonAtomicMixin
-from ..wording import message_for
 
 MAX_BODY = 16 * 1024
 SECRETS = ("password", "code")

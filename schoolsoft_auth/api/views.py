@@ -7,13 +7,13 @@ from contextlib import contextmanager
 from datetime import UTC, datetime
 from typing import Any
 
-from .. import compat, schools
+from .. import schools
 from ..accounts import users
 from ..backends import get_backend, login
 from ..conf import conf
 from ..exceptions import InvalidCredentials, SignInExpired, WrongRole, gettext_noop
 from ..schools import School
-from ..signin import directory, flow, pending
+from ..signin import compat, directory, flow, pending
 from ..signin.flow import Attempt
 from ..signin.policies import respect_lockouts
 from .endpoint import BadRequest, Body, Endpoint, text

@@ -18,15 +18,15 @@ from django.views.decorators.cache import never_cache
 from django.views.decorators.csrf import csrf_protect
 from django.views.generic import View
 
-from .. import responses
 from ..circuit_breaker import CircuitBreaker
 from ..exceptions import SchoolSoftError, SignInExpired
 from ..http.parsing import Tokens, clean_parameter
 from ..http.pkce import PKCE
 from ..logs import cause_of
+from ..pages import responses
+from ..pages.wording import message_for
 from ..signin import notices, pending
 from ..views.base import NonAtomicMixin, prefetch_or_repeat_response
-from ..wording import message_for
 from . import providers
 from .client import connection_for
 from .exceptions import AccessDenied, ConnectionRequired, RevocationFailed, error_for_code

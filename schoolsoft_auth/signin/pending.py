@@ -105,7 +105,7 @@ def _save_now(request: HttpRequest, entries: list[str]) -> bool:
     return True
 
 
-def login(request: HttpRequest, user: Any, backend: str) -> None:
+def login_keeping_pending(request: HttpRequest, user: Any, backend: str) -> None:
     """Log the user in with Django's login(), and keep the sign-ins that other tabs have started.
 
     They would otherwise be lost if login() flushes the session.

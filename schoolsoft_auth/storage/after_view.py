@@ -60,7 +60,7 @@ class Queue:
         _thread.queue = self
         with ExitStack() as stack:
             for state, callback, _ in reversed(self._callbacks):
-                stack.callback(state.same_tenant()(callback))
+                stack.callback(state.same_schema()(callback))
 
 
 # The queue of the request that is being handled, or None outside a request.

@@ -36,15 +36,15 @@ class ConnectionState:
     in_transaction: bool
     # With django-tenants, the arguments for set_tenant(). Without that call, a new connection
     # would use the public schema.
-    tenant: tuple[object, ...]
+    schema: tuple[object, ...]
 
     @classmethod
     def capture(cls, alias: str) -> Self:
         """Return the state of this thread's connection for `alias`."""
         connection: Any = connections[alias]
-        has_tenant = hasattr(connection, "set_tenant")
-        tenant = (connection.tenant, connection.include_public_schema) if has_tenant else ()
-        return cls(alias, in_transaction(alias), tenant)
+        has_schemas = hasattr(connection, "set_tenant")
+        schema = (connection.tenant, connection.include_public_schema) if has_schemas else ()
+        return cls(alias, in_transaction(alias), schema)
 
     @contextmanager
     def second_connection(self) -> Iterator[None]:
@@ -57,19 +57,19 @@ class ConnectionState:
         second.settings_dict = {**second.settings_dict, "OPTIONS": options, "AUTOCOMMIT": True}
         connections[self.alias] = second
         try:
-            with self.same_tenant():
+            with self.same_schema():
                 yield
         finally:
             connections[self.alias] = original
             second.close()
 
     @contextmanager
-    def same_tenant(self) -> Iterator[None]:
+    def same_schema(self) -> Iterator[None]:
         """Run the block in the captured django-tenants schema, if the site uses that package."""
         connection: Any = connections[self.alias]
-        previous = self.capture(self.alias).tenant
-        if self.tenant:
-            connection.set_tenant(*self.tenant)
+        previous = self.capture(self.alias).schema
+        if self.schema:
+            connection.set_tenant(*self.schema)
         try:
             yield
         finally:
@@ -87,7 +87,7 @@ class ConnectionState:
         # connection, even if that comes from a pool.
         can_create = hasattr(connections, "create_connection")
         try:
-            with self.second_connection() if can_create else self.same_tenant():
+            with self.second_connection() if can_create else self.same_schema():
                 yield
         finally:
             connections.close_all()

@@ -6,7 +6,7 @@ from django import template
 from django.utils.html import format_html
 from django.utils.safestring import mark_safe
 
-from .. import page_urls, requesters
+from ..pages import page_urls, requesters
 
 register = template.Library()
 

@@ -11,11 +11,12 @@ from django.utils.translation import gettext
 from django.views.decorators.cache import never_cache
 from django.views.generic import TemplateView
 
-from .. import circuit_breaker, page_urls
+from .. import circuit_breaker
 from ..accounts import sessions, users
 from ..exceptions import NotAllowed
 from ..grants import Lifecycle
 from ..models import SchoolSoftAccount
+from ..pages import page_urls
 from .base import NonAtomicMixin
 from .login import user_refusal
 

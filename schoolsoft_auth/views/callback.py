@@ -11,14 +11,14 @@ from django.utils.decorators import method_decorator
 from django.views.decorators.cache import never_cache
 from django.views.generic import View
 
-from .. import compat, responses
 from ..accounts import users
 from ..backends import get_backend, login
 from ..conf import conf
 from ..exceptions import SchoolSoftError, SignInExpired
 from ..http.pkce import PKCE
+from ..pages import responses
 from ..redaction import Secret
-from ..signin import pending, remembered
+from ..signin import compat, pending, remembered
 from ..signin.flow import Attempt
 from .base import NonAtomicMixin, prefetch_or_repeat_response
 from .connect import redirect_after_connect

@@ -8,11 +8,11 @@ from django.http import HttpRequest, HttpResponse, HttpResponseBase, HttpRespons
 from django.urls import reverse
 from django.utils.translation import gettext as _
 
-from .. import responses
 from ..accounts import sessions
 from ..backends import login
 from ..exceptions import NotAllowed
 from ..forms import ConnectForm, ConnectStartForm, hide_local_password
+from ..pages import responses
 from ..signin import notices, pending, remembered
 from .login import LoginView, connect_refusal, rebuild_with_errors, user_refusal
 

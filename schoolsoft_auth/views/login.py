@@ -9,13 +9,13 @@ from django.http import HttpRequest, HttpResponse, HttpResponseRedirect
 from django.urls import reverse
 from django.utils.translation import gettext as _
 
-from .. import page_urls, responses
 from ..accounts import sessions, users
 from ..backends import get_backend, login
 from ..conf import conf
 from ..exceptions import AlreadyConnected, NotAllowed
 from ..forms import LoginForm, SchoolForm
 from ..models import SchoolSoftAccount
+from ..pages import page_urls, responses
 from ..signin import directory, pending, remembered
 from ..signin.flow import Attempt
 from .base import NonAtomicMixin
@@ -174,7 +174,7 @@ class LoginView(NonAtomicMixin, auth_views.LoginView):
         if user.backend == get_backend()[1]:
             login(self.request, user)
         else:  # A subclass's own form has authenticated the user with another backend.
-            pending.login(self.request, user, user.backend)
+            pending.login_keeping_pending(self.request, user, user.backend)
         response = HttpResponseRedirect(self.get_success_url())
         if not hasattr(form, "attempt"):  # The form is one of Django's or the site's own.
             return response

@@ -9,10 +9,10 @@ from django.http import HttpRequest, HttpResponse, HttpResponseRedirect
 from django.urls import reverse
 from django.utils.decorators import method_decorator
 
-from .. import page_urls
 from ..accounts import sessions, users
 from ..grants import nonce
 from ..models import SchoolSoftAccount
+from ..pages import page_urls
 from ..signin import remembered
 from .base import NonAtomicMixin
 

@@ -9,9 +9,9 @@ from django.utils.decorators import method_decorator
 from django.utils.http import url_has_allowed_host_and_scheme
 from django.views.generic import TemplateView
 
-from .. import page_urls
 from ..conf import conf
 from ..exceptions import Unavailable
+from ..pages import page_urls
 from ..signin import directory
 from .base import NonAtomicMixin
 

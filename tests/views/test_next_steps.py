@@ -12,8 +12,8 @@ from django.urls import path
 from schoolsoft_auth.accounts import sessions
 from schoolsoft_auth.exceptions import Throttled
 from schoolsoft_auth.models import SchoolSoftAccount
+from schoolsoft_auth.pages.wording import message_for
 from schoolsoft_auth.views import LoginView
-from schoolsoft_auth.wording import message_for
 
 from ..site import urls
 from ..tools import advance_clock, ago, connect, log_in, run, start, who

@@ -4,7 +4,7 @@ import math
 
 from django.utils.translation import gettext, ngettext
 
-from .exceptions import RateLimited, SchoolSoftError, Throttled
+from ..exceptions import RateLimited, SchoolSoftError, Throttled
 
 
 def message_for(error: SchoolSoftError) -> str:

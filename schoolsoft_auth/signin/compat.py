@@ -11,8 +11,8 @@ from typing import Any, Literal
 
 from django.http import HttpRequest
 
-from .redaction import hide_locals
-from .signin.flow import Attempt
+from ..redaction import hide_locals
+from .flow import Attempt
 
 
 @dataclasses.dataclass(frozen=True)

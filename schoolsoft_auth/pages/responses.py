@@ -11,12 +11,12 @@ from django.utils.cache import add_never_cache_headers
 from django.utils.encoding import iri_to_uri
 from django.utils.translation import gettext
 
+from ..accounts import sessions, users
+from ..exceptions import RateLimited, ReauthenticationRequired, SchoolSoftError
+from ..logs import cause_of, log_failure
+from ..signin import policies
 from . import page_urls, requesters
-from .accounts import sessions, users
-from .exceptions import RateLimited, ReauthenticationRequired, SchoolSoftError
-from .logs import cause_of, log_failure
 from .requesters import Requester
-from .signin import policies
 from .wording import message_for
 
 

@@ -16,8 +16,8 @@ from django.urls import (
 )
 from django.utils.encoding import escape_uri_path
 
+from ..exceptions import SecondFactorRequired
 from . import requesters
-from .exceptions import SecondFactorRequired
 
 APP_NAMES = ("schoolsoft_auth", "schoolsoft_api", "schoolsoft_oauth2")
 
