@@ -21,9 +21,9 @@ from schoolsoft_auth.client import client_for
 from schoolsoft_auth.models import SchoolSoftAccount
 from schoolsoft_auth.signals import children_changed, sessions_ended
 
-from .manual import ROOT, code_in
-from .site import urls
-from .tools import ago, log_in, python, refuse_refresh, run, start
+from ..manual import ROOT, code_in
+from ..site import urls
+from ..tools import ago, log_in, python, refuse_refresh, run, start
 
 PAGE = "docs/how-to/families.md"
 *MODULES, SETTINGS, URLS = code_in(PAGE)

@@ -4,7 +4,7 @@ import ast
 import graphlib
 import importlib.util
 
-from .tools import ROOT, python
+from ..tools import ROOT, python
 
 # From the bottom up. A module may import from its own layer and from those below it.
 LAYERS = {

@@ -4,7 +4,7 @@ import shutil
 import polib
 import pytest
 
-from .tools import ROOT, log_in, python, require_program
+from ..tools import ROOT, log_in, python, require_program
 
 CATALOGUE = "locale/sv/LC_MESSAGES/django"
 packages = pytest.mark.parametrize("package", ["schoolsoft_auth", "demo_project"])

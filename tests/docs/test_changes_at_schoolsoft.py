@@ -21,7 +21,7 @@ from django.test import Client
 from schoolsoft_auth import health
 from schoolsoft_auth.protocol import AuthV2
 
-from .tools import log_in, run, who
+from ..tools import log_in, run, who
 
 pytestmark = pytest.mark.django_db(transaction=True)
 

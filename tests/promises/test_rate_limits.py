@@ -10,7 +10,7 @@ from schoolsoft_auth import health
 from schoolsoft_auth.client import client_for
 from schoolsoft_auth.exceptions import Unavailable
 
-from .tools import LUNCH, advance_clock, allow_trial_call, background, connect, log_in
+from ..tools import LUNCH, advance_clock, allow_trial_call, background, connect, log_in
 
 
 @pytest.fixture

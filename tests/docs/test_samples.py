@@ -35,9 +35,9 @@ from schoolsoft_auth.oauth2 import providers
 from schoolsoft_auth.signals import account_disconnected
 from schoolsoft_auth.testing.helpers import running
 
-from .manual import ROOT, code_in
-from .site import urls
-from .tools import (
+from ..manual import ROOT, code_in
+from ..site import urls
+from ..tools import (
     UPDATE_THE_APP,
     advance_clock,
     ago,

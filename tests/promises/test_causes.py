@@ -12,8 +12,8 @@ from schoolsoft_auth.client import client_for
 from schoolsoft_auth.decorators import schoolsoft_required
 from schoolsoft_auth.exceptions import SchoolSoftError
 
-from .site import urls
-from .tools import LESSONS, log_in, open_circuit_breaker, start
+from ..site import urls
+from ..tools import LESSONS, log_in, open_circuit_breaker, start
 
 pytestmark = pytest.mark.urls(__name__)
 

@@ -50,8 +50,8 @@ from schoolsoft_auth.storage.connections import ConnectionState, in_transaction
 from schoolsoft_auth.testing import Sandbox
 from schoolsoft_auth.views import NonAtomicMixin
 
-from .site import urls
-from .tools import LUNCH, log_in, who
+from ..site import urls
+from ..tools import LUNCH, log_in, who
 
 pytestmark = pytest.mark.urls(__name__)
 

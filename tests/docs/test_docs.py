@@ -9,8 +9,8 @@ from django.utils.module_loading import import_string
 
 from schoolsoft_auth import checks
 
-from .manual import code_in
-from .tools import ROOT
+from ..manual import code_in
+from ..tools import ROOT
 
 PAGES = sorted((ROOT / "docs").rglob("*.md"))
 DOCS = "\n".join(page.read_text() for page in PAGES)
@@ -77,7 +77,7 @@ def test_the_log_lines_in_troubleshooting_are_in_the_source():
 
 
 def test_every_private_hooks_test_says_what_is_used_where_and_why():
-    module = ast.parse((ROOT / "tests/test_private_hooks.py").read_text())
+    module = ast.parse((ROOT / "tests/hooks/test_private_hooks.py").read_text())
     docstrings = {
         node.name: ast.get_docstring(node) or ""
         for node in module.body

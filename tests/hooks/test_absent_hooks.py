@@ -22,9 +22,9 @@ from schoolsoft_auth.http import transport
 from schoolsoft_auth.storage import queries
 from schoolsoft_auth.tokens import page_cache
 
-from .http.test_own_replies import final, interim, scripted, stack  # noqa: F401
-from .site import urls
-from .tools import log_in, run
+from ..http.test_own_replies import final, interim, scripted, stack  # noqa: F401
+from ..site import urls
+from ..tools import log_in, run
 
 urlpatterns = [
     path("cached/", cache_page(60)(schoolsoft_required(lambda r: HttpResponse(r.user)))),

@@ -24,7 +24,7 @@ from schoolsoft_auth.client import client_for
 from schoolsoft_auth.oauth2.client import connection_for
 from schoolsoft_auth.testing.provider import CLIENT_SECRET
 
-from .tools import EVERY_FAULT, LESSONS, LUNCH, connect, run, start, timeout_for
+from ..tools import EVERY_FAULT, LESSONS, LUNCH, connect, run, start, timeout_for
 
 # The password is split in two, because a traceback shows source lines.
 PASSWORD = "planted" + "Password"
