@@ -13,6 +13,7 @@ import os
 import re
 import string
 import time
+import urllib.request
 from collections.abc import Mapping
 from contextlib import suppress
 from datetime import timedelta
@@ -21,7 +22,7 @@ from urllib.parse import quote, unquote, urlsplit
 
 import requests
 import urllib3
-from requests.utils import get_environ_proxies, should_bypass_proxies
+from requests.utils import should_bypass_proxies
 
 from ..exceptions import NotJSON, ProtocolError, RateLimited, SchoolSoftError, TimedOut, Unavailable
 from . import adapter
@@ -273,8 +274,17 @@ def _merge_environment(
     if not url.startswith("https:") or (no_proxy and should_bypass_proxies(url, no_proxy)):
         proxies = {}
     else:
-        proxies = {**get_environ_proxies(url), **(proxies or {})}
+        proxies = {**_environment_proxies(url), **(proxies or {})}
     return {"verify": verify, "proxies": proxies, "cert": cert}
+
+
+def _environment_proxies(url: str) -> dict[str, str]:
+    """Return the same as get_environ_proxies() in requests, but faster if there is no proxy.
+
+    Each of the two steps reads the whole environment, which takes about a tenth of a call's time.
+    """
+    proxies = urllib.request.getproxies()
+    return {} if proxies and should_bypass_proxies(url, None) else proxies
 
 
 def _read_body(response: Response, limit: int) -> None:
