@@ -130,11 +130,8 @@ class CircuitBreaker:
             raise
         except RateLimited as error:
             # Anyone can provoke a 429 at the login form, so only signed-in users count.
-            is_conclusive = call.was_made and user_id is not None
-            if open_for == RATE_LIMITED and make_key("person", user_id) in self._limited_users():
-                is_conclusive = False  # The limit may be only this user's, so let others try.
-            if is_conclusive:
-                self._record_rate_limit(user_id, open_for, error.retry_after)
+            if call.was_made and user_id is not None:
+                is_conclusive = self._record_rate_limit(user_id, open_for, error.retry_after)
             raise
         except SchoolSoftError as error:
             is_conclusive = call.was_made and not isinstance(error, OverrideFailed)
@@ -189,28 +186,28 @@ class CircuitBreaker:
         if self._open(HANGS, TRIAL_INTERVAL):
             logger.warning("%s hangs; calls there fail at once until it answers.", self.root_url)
 
-    def _record_rate_limit(self, user_id: object, open_for: int | None, seconds: int) -> None:
+    def _record_rate_limit(self, user_id: object, open_for: int | None, seconds: int) -> bool:
         """Count a 429, and open the breaker for `seconds` at the third different user's.
 
-        If the breaker is already open for that reason, it stays open.
+        A trial call's 429 opens it again at once, unless the same user's has done so before. The
+        limit may then be only theirs. Return whether the breaker was opened.
         """
         person = make_key("person", user_id)
         if open_for == HANGS:
             self.close()  # A 429 is a reply, so the server no longer hangs.
-        if open_for != RATE_LIMITED:
+        limited = self._cache.get(self.limited_key) or []
+        if open_for != RATE_LIMITED or person in limited:
             self._cache.delete_many(self.timeout_keys)
             for key in self.rate_limit_keys:
                 if self._cache.add(key, person, STATE_LIFETIME):
-                    return
+                    return False
                 if self._cache.get(key) in (person, None):
-                    return
-        limited = [person, *self._limited_users()][:MAX_LIMITED_USERS]
-        self._cache.set(self.limited_key, limited, STATE_LIFETIME)
+                    return False
+        self._cache.delete_many(self.rate_limit_keys)
+        self._cache.set(self.limited_key, [person, *limited][:MAX_LIMITED_USERS], STATE_LIFETIME)
         if self._open(RATE_LIMITED, seconds):
             logger.warning("%s limits calls; they fail at once for %d s.", self.root_url, seconds)
-
-    def _limited_users(self) -> list[str]:
-        return list(self._cache.get(self.limited_key) or [])
+        return True
 
     def _open(self, reason: int, seconds: int) -> bool:
         """Refuse calls for `seconds`. Return False if it was already open for the same reason."""

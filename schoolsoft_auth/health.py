@@ -113,7 +113,8 @@ def _tallies(since: datetime) -> dict[tuple[str, str], _Tally]:
     has_error = Q(last_error_at__gte=since)
     # A sign-in clears the last error, but leaves its time in `doubted_at` until a refresh succeeds.
     failed = has_error | Q(doubted_at__gte=since)
-    # A sign-in gives both columns the same value, and a refresh changes only one of them.
+    # A sign-in gives both columns the same value, and a refresh changes only one of them. So
+    # does reading the children again, which makes the sign-in before it count as a renewal.
     is_sign_in = Q(facts_at__isnull=False, facts_at=F("refreshed_at"))
     renewed = Q(refreshed_at__gte=since) & ~is_sign_in
     rows = (
@@ -167,8 +168,8 @@ def _key_problems() -> list[Problem]:
     if not lost or not (isinstance(sample[0][1], Unreadable) or len(lost) > len(sample) / 2):
         return []
     text = gettext(
-        "No key can decrypt the stored tokens. Put the old key back in SCHOOLSOFT_ENCRYPTION_KEYS "
-        "or SECRET_KEY_FALLBACKS."
+        "No key can decrypt some of the stored tokens. Put the old key back in "
+        "SCHOOLSOFT_ENCRYPTION_KEYS or SECRET_KEY_FALLBACKS."
     )
     return [Problem(lost[0], None, text)]
 

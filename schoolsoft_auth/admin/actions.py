@@ -90,7 +90,10 @@ class Actions(Columns, ModelAdmin):
         selected = self.still_connected(_selected(request, queryset))
         if page := self._confirmation_page(request, selected):
             return page
-        queryset = queryset.exclude(pk__in=self._spare_newcomers(request, selected))
+        if CONFIRMED_IDS in request.POST:
+            # Also leave out the disconnected rows, whose users could sign in during the action.
+            newcomers = self._spare_newcomers(request, selected)
+            queryset = self.still_connected(queryset).exclude(pk__in=newcomers)
         response = super().response_action(request, queryset, *args, **kwargs)
         if isinstance(response, HttpResponseRedirect) and request.POST.get(LIST_FILTERS):
             return HttpResponseRedirect(f"{request.path}?{request.POST[LIST_FILTERS]}")
@@ -115,8 +118,6 @@ class Actions(Columns, ModelAdmin):
 
     def _spare_newcomers(self, request: HttpRequest, selected: QuerySet[Any]) -> list[Any]:
         """Return the ids that the confirmation page did not ask about, and tell the user so."""
-        if CONFIRMED_IDS not in request.POST:
-            return []
         confirmed = set(request.POST[CONFIRMED_IDS].split())
         newcomers = [pk for pk in selected.values_list("pk", flat=True) if str(pk) not in confirmed]
         if newcomers:

@@ -148,8 +148,11 @@ def _encodings(secret: str) -> Iterator[str]:
     """Yield `secret` in each form that a server is likely to echo it in."""
     yield from (secret, unicodedata.normalize("NFD", secret), html.escape(secret))
     yield json.dumps(secret)[1:-1]
-    for errors in ("xmlcharrefreplace", "replace"):
+    for errors in ("xmlcharrefreplace", "replace", "backslashreplace"):
         yield secret.encode("ascii", errors).decode()
+    ascii_part = secret.encode("ascii", "ignore").decode()
+    if len(ascii_part) >= OVERLAP:  # A shorter one would be found in almost any text.
+        yield ascii_part
     for encoding in ("utf-8", "latin-1"):
         data = secret.encode(encoding, errors="replace")
         escaped = quote(data, safe="")

@@ -8,6 +8,7 @@ from django.contrib.auth.models import User
 from django.utils.html import strip_tags
 
 from schoolsoft_auth.models import SchoolSoftAccount
+from schoolsoft_auth.signals import account_disconnected
 
 from ..tools import ago
 from .tools import PAGE, act, add_accounts, confirm, page_of, said
@@ -76,3 +77,16 @@ def test_the_disconnect_page_has_the_breadcrumbs_of_djangos_own_pages(student, a
 
     expected = breadcrumbs("delete_selected").replace("Delete multiple objects", "Disconnect")
     assert breadcrumbs("disconnect") == expected
+
+
+def test_a_disconnected_user_who_signs_in_during_the_action_is_left_alone(schoolsoft, admin_client):
+    def sign_in_again(**kwargs):
+        account_disconnected.disconnect(sign_in_again)
+        schoolsoft.sign_in()
+
+    returning = schoolsoft.sign_in().schoolsoft_account
+    returning.disconnect()
+    page = act(admin_client, PAGE, "disconnect", add_accounts(1, "A"), index=0, select_across=1)
+    account_disconnected.connect(sign_in_again)
+    assert said(confirm(admin_client, page)) == ["Disconnected 1 account."]
+    assert returning.row.get().is_active

@@ -211,6 +211,8 @@ def test_a_later_step_withholds_the_username_and_what_it_issues(
     "echo",
     [
         "Bl%E5b%E4r12",
+        r"Bl\xe5b\xe4r12",
+        "Blbr12",
         "Bl%25E5b%25E4r12",
         "Bl&aring;b&auml;r12",
         "Bl&#xE5;b&#xe4;r12",

@@ -188,3 +188,17 @@ def test_refresh_now_waits_for_no_lock_past_its_time(schoolsoft, admin_client, m
             accounts.select_for_update().get()
             [message] = begin(lambda: refresh_now(admin_client)).result(10)
     assert ("Refreshed" in message, schoolsoft.calls) == (False, [])
+
+
+def test_cron_goes_on_waiting_while_calls_get_through(schoolsoft, limit):
+    sign_in(schoolsoft, 5)
+    refused = limit(1)
+    assert (cron()[0], len(refused)) == (True, 4)
+
+
+def test_a_limit_on_reading_the_children_does_not_hold_up_the_refreshes(schoolsoft):
+    sign_in(schoolsoft, 8, "guardian")
+    schoolsoft.fail("identity", 429, headers={"Retry-After": "1"})
+    ok, text = cron()
+    assert (ok, "8 refreshed" in text, "not read again: RateLimited" in text) == (True, True, True)
+    assert schoolsoft.steps().count("identity") == 4

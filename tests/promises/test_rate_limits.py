@@ -165,3 +165,13 @@ def test_a_503_passes_its_wait_on_and_opens_no_breaker(client, schoolsoft, pupil
     for text in (page.text, log_in(Client()).text):
         assert f"Try again in {int(seconds) // 60} minutes." in text
     assert pupils[0].api.get(LUNCH).ok
+
+
+def test_a_limit_on_everyone_goes_on_opening_the_breaker(schoolsoft, pupils):
+    limit(schoolsoft)
+    call(*pupils)
+    for _ in range(5):
+        allow_trial_call(schoolsoft)
+        schoolsoft.calls.clear()
+        call(*pupils * 3)
+        assert (len(schoolsoft.calls) <= 3, len(health.problems())) == (True, 1)

@@ -17,9 +17,11 @@ from ...tokens.streaks import MAX_FAILURES_IN_A_ROW, FailureStreaks
 from ..workers import RateLimiter, in_parallel
 from .plan import Plan, Task
 from .report import Outcome, Report
-from .waits import Backlogs
+from .waits import Backlog, Backlogs
 
 T = TypeVar("T")
+# What a refresh or a profile update has ended in.
+Done = Outcome | SchoolSoftError
 
 
 @dataclass
@@ -27,8 +29,8 @@ class Result:
     """What happened to a task's refresh and profile update. None means that it was not tried."""
 
     grant: Grant
-    refresh: Outcome | SchoolSoftError | None = None
-    profile: Outcome | SchoolSoftError | None = None
+    refresh: Done | None = None
+    profile: Done | None = None
 
 
 class Runner:
@@ -129,7 +131,9 @@ class Runner:
         """Make a task's calls and return the result. With --workers, this runs in a thread."""
         grant = task.grant
         result = Result(grant)
-        update_profile = task.update_profile and not self.profile_timeouts.limit_reached(grant)
+        has_given_up = self.profile_timeouts.limit_reached(grant)
+        has_given_up |= self.backlogs.of(grant).skips_profiles
+        update_profile = task.update_profile and not has_given_up
         if task.refresh or (update_profile and grant.needs_refresh):
             self.rate_limiter.wait()
             try:
@@ -142,7 +146,7 @@ class Runner:
             result.profile = self._update_profile(grant)
         return result
 
-    def _update_profile(self, account: SchoolSoftAccount) -> Outcome | SchoolSoftError:
+    def _update_profile(self, account: SchoolSoftAccount) -> Done:
         try:
             # update_profile() asks SchoolSoft which school a student attends. That needs cookies.
             if account.role == Role.STUDENT:
@@ -156,24 +160,30 @@ class Runner:
 
     def _record(self, result: Result) -> None:
         """Report and count a task's outcomes. After a 429, set the task aside instead."""
-        grant = result.grant
-        backlog = self.backlogs.of(grant)
-        for outcome, record in (
-            (result.refresh, self._record_refresh),
-            (result.profile, self._record_profile),
-        ):
-            if isinstance(outcome, RateLimited):
-                backlog.add(grant, outcome.retry_after)
-            elif outcome:
-                backlog.waits_in_vain = 0
-                record(grant, outcome)
+        backlog = self.backlogs.of(result.grant)
+        if result.refresh:
+            self._record_refresh(result.grant, result.refresh, backlog)
+        if result.profile:
+            self._record_profile(result.grant, result.profile, backlog)
 
-    def _record_refresh(self, grant: Grant, outcome: Outcome | SchoolSoftError) -> None:
+    def _record_refresh(self, grant: Grant, outcome: Done, backlog: Backlog) -> None:
+        if isinstance(outcome, RateLimited):
+            backlog.add(grant, outcome.retry_after)
+            return
+        backlog.waits_in_vain = 0
         self.report.add(grant, outcome)
         error = outcome if isinstance(outcome, SchoolSoftError) else None
         self.refresh_failures.record(grant, error)
 
-    def _record_profile(self, grant: Grant, outcome: Outcome | SchoolSoftError) -> None:
+    def _record_profile(self, grant: Grant, outcome: Done, backlog: Backlog) -> None:
+        if not isinstance(outcome, RateLimited):
+            backlog.waits_in_vain = backlog.waits_for_profiles = 0
+        else:
+            if backlog.until is None:
+                backlog.waits_for_profiles += 1
+            if not backlog.skips_profiles:
+                backlog.add(grant, outcome.retry_after)
+                return
         self.report.add_profile(grant, outcome)
         timeout = outcome if isinstance(outcome, TimedOut) else None
         self.profile_timeouts.record(grant, timeout)

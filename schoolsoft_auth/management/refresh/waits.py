@@ -24,6 +24,14 @@ class Backlog:
     # The end of the wait as a time.monotonic(), or None while calls may be made.
     until: float | None = None
     waits_in_vain: int = 0
+    # The waits in a row that reading a school or children has begun. That route may have a limit
+    # of its own, which must not hold up the refreshes.
+    waits_for_profiles: int = 0
+
+    @property
+    def skips_profiles(self) -> bool:
+        """Whether cron has given up reading schools and children here."""
+        return self.waits_for_profiles > MAX_WAITS_IN_VAIN
 
     def add(self, grant: Grant, seconds: int) -> None:
         """Put a grant that got a 429 last in the backlog, and make no call for `seconds`."""
