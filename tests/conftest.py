@@ -2,12 +2,16 @@ import gc
 import os
 import re
 import signal
+import ssl
 import subprocess
 import sys
+import threading
 import uuid
+from contextlib import suppress
 from types import SimpleNamespace
 
 import pytest
+import trustme
 from asgiref.sync import async_to_sync
 from django.db import connection, connections
 from django.test import Client, TransactionTestCase
@@ -16,6 +20,7 @@ from hypothesis import settings as hypothesis_settings
 from schoolsoft_auth.testing import OAuth2Sandbox
 from schoolsoft_auth.tokens import downloads
 
+from .http.tools import ScriptedServer
 from .tools import ROOT, AccountCase, ConnectionCase, clean_environment, log_in
 
 SHARED = {"browser": {"chromium", "demo"}, "toolkit": {"toolkit"}}
@@ -211,3 +216,26 @@ def linked(schoolsoft, local_user, client):
     log_in(client)
     schoolsoft.calls.clear()
     return local_user
+
+
+@pytest.fixture
+def stack():
+    """A site in tests/neighbours/ can override this to inject a TLS stack."""
+
+
+@pytest.fixture(params=["http", "TLS"])
+def scripted(request, tmp_path, monkeypatch):
+    """Run the test twice: with a ScriptedServer over plain HTTP, and with one over TLS."""
+    context = None
+    if request.param == "TLS":
+        authority = trustme.CA()
+        authority.cert_pem.write_to_path(tmp_path / "ca.pem")
+        monkeypatch.setenv("REQUESTS_CA_BUNDLE", str(tmp_path / "ca.pem"))
+        context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+        authority.issue_cert("127.0.0.1").configure_cert(context)
+    with ScriptedServer(context) as server:
+        threading.Thread(target=server.serve_forever, args=[0.01], daemon=True).start()
+        inject = request.getfixturevalue("stack") or suppress
+        with inject():
+            yield server
+        server.shutdown()

@@ -4,10 +4,8 @@ from django.contrib.auth import aauthenticate, authenticate
 from django.contrib.auth.models import Permission, User
 
 from schoolsoft_auth import signals
-from schoolsoft_auth.backends import SchoolSoftBackend
 from schoolsoft_auth.client import client_for
 from schoolsoft_auth.exceptions import (
-    NotAllowed,
     ProtocolError,
     ReauthenticationRequired,
     Unavailable,
@@ -80,18 +78,8 @@ def test_permissions_work(schoolsoft, settings):
     assert user.has_perm("auth.view_user")
 
 
-class RosterBackend(SchoolSoftBackend):
-    def get_or_create_user(self, identity):
-        if identity.subject != "1001":
-            raise NotAllowed("Ask the <office>.")
-        return User.objects.get(username="local")
-
-    def user_can_connect(self, user):
-        return True
-
-
 def test_one_method_matches_a_roster_and_refuses_the_rest(client, schoolsoft, settings, local_user):
-    settings.AUTHENTICATION_BACKENDS = ["tests.test_backends.RosterBackend"]
+    settings.AUTHENTICATION_BACKENDS = ["tests.site.backends.RosterBackend"]
     refused = log_in(client, "sibling")
     assert errors(refused) == ["not_allowed"]
     assert "Ask the &lt;office&gt;." in refused.text

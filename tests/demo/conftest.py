@@ -8,3 +8,11 @@ def demo_pages(settings):
     settings.INSTALLED_APPS = ["demo_project", *settings.INSTALLED_APPS]
     settings.LOGIN_REDIRECT_URL = "week"
     settings.SCHOOLSOFT_OAUTH2_PROVIDERS = {}
+
+
+@pytest.fixture
+def browser(chromium, live_server, schoolsoft):
+    chromium.reset()
+    chromium.go = lambda path: chromium.get(live_server.url + path)
+    chromium.go("/free/")
+    return chromium

@@ -9,9 +9,9 @@ from schoolsoft_auth.models import SchoolSoftAccount
 from schoolsoft_auth.oauth2.models import Connection
 
 from ..admin.tools import add_accounts
+from ..chromium import copy_session
 from ..tools import ConnectionCase, ago
-from . import test_pages
-from .test_pages import FOLDER, copy_session, save_screenshots, violations
+from .tools import FOLDER, save_screenshots, violations
 
 ADMIN = "/admin/schoolsoft_auth/schoolsoftaccount/"
 CONNECTIONS = f"/admin/{Connection._meta.app_label}/connection/"
@@ -24,8 +24,6 @@ OUT_OF_VIEW = """const frame = document.querySelector(".results").getBoundingCli
 IS_TOO_WIDE = "return document.documentElement.scrollWidth > innerWidth"
 FINISH_TRANSITIONS = "document.getAnimations().forEach((each) => each.finish())"
 WIDTHS = [1280, 1024, 360]
-
-browser = test_pages.browser
 
 
 @pytest.fixture

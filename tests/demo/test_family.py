@@ -6,7 +6,7 @@ from selenium.webdriver.common.keys import Keys
 from schoolsoft_auth.models import SchoolSoftAccount
 
 from ..tools import ago
-from .test_pages import FOLDER, save_screenshots, violations
+from .tools import FOLDER, save_screenshots, violations
 
 WIDTH = 360
 

@@ -1,11 +1,6 @@
 """Every page of the app in a real browser. SCREENSHOTS=<folder> also saves screenshots."""
 
-import base64
-import itertools
-import os
 import time
-from importlib.resources import files
-from pathlib import Path
 
 import pytest
 from django.test import Client
@@ -14,16 +9,7 @@ from schoolsoft_auth.models import SchoolSoftAccount
 
 from ..chromium import copy_session
 from ..tools import ago, connect, log_in, run, start
-
-FOLDER = os.environ.get("SCREENSHOTS")
-
-
-@pytest.fixture
-def browser(chromium, live_server, schoolsoft):
-    chromium.reset()
-    chromium.go = lambda path: chromium.get(live_server.url + path)
-    chromium.go("/free/")
-    return chromium
+from .tools import FOLDER, save_screenshots, violations
 
 
 def submit(browser, **fields):
@@ -125,26 +111,6 @@ def visit_each_page(browser, schoolsoft, provider, settings, local_user):
     browser.go("/accounts/login/")
     assert browser.one(".button[href='/stock/']")
     yield "login-unlinked"
-
-
-def save_screenshots(browser, name):
-    for width, scheme in itertools.product([360, 1280], ["light", "dark"]):
-        browser.emulate(width, scheme)
-        height = browser.execute_script("return document.documentElement.scrollHeight")
-        clip = {"x": 0, "y": 0, "width": width, "height": height, "scale": 1}
-        shot = browser.execute_cdp_cmd(
-            "Page.captureScreenshot", {"clip": clip, "captureBeyondViewport": True}
-        )
-        Path(FOLDER, f"{name}-{width}-{scheme}.png").write_bytes(base64.b64decode(shot["data"]))
-
-
-def violations(browser, scope="document"):
-    if not browser.execute_script("return !!window.axe"):
-        browser.execute_script(
-            (files("selenium_axe_python") / "axe-core/axe.min.js").read_text("utf-8")
-        )
-    found = browser.execute_script(f"return (await axe.run({scope})).violations")
-    return [(each["id"], [node["html"] for node in each["nodes"]]) for each in found]
 
 
 @pytest.mark.parametrize(

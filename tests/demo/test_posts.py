@@ -5,7 +5,7 @@ import pytest
 from demo_project.markup import to_text
 from schoolsoft_auth.models import SchoolSoftAccount
 
-from .test_week import shown
+from .tools import shown
 
 pytestmark = pytest.mark.usefixtures("demo_pages")
 

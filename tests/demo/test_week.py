@@ -12,6 +12,7 @@ from django.utils.html import strip_tags
 from schoolsoft_auth.oauth2.models import Connection
 
 from ..tools import ROOT, ConnectionCase, ago
+from .tools import shown
 
 pytestmark = pytest.mark.usefixtures("demo_pages")
 
@@ -47,12 +48,6 @@ def link(client, url, label):
     """Return the address of the link with this label, on the page at `url`."""
     href = re.search(rf'<a href="([^"]*)"[^>]*>[^<]*{label}', client.get(url).text)[1]
     return "/" + html.unescape(href)
-
-
-def shown(client, url="/"):
-    response = client.get(url)
-    assert response.status_code == 200
-    return " ".join(strip_tags(response.text).split())
 
 
 def logged(caplog):

@@ -9,6 +9,7 @@ from selenium.webdriver.common.keys import Keys
 
 from ..chromium import copy_session
 from .site import OWN_BASE
+from .tools import click, wait_until_idle
 
 only_htmx = pytest.mark.parametrize("library", ["htmx2", "htmx4"], indirect=True)
 only_turbo = pytest.mark.parametrize("library", ["turbo"], indirect=True)
@@ -25,19 +26,6 @@ def _never_shows_json(browser):
 def sign_in(browser, schoolsoft):
     schoolsoft.sign_in(client := Client())
     copy_session(browser, client)
-
-
-def click(browser, selector, then_sees):
-    """Click, and wait until the new page is ready for the next click."""
-    browser.one(selector).click()
-    browser.sees(then_sees)
-    wait_until_idle(browser)
-
-
-def wait_until_idle(browser):
-    busy = ".htmx-request, .htmx-swapping, .htmx-settling, .htmx-added, html[aria-busy]"
-    script = f"return document.readyState == 'complete' && !document.querySelector('{busy}')"
-    browser.until(lambda: browser.execute_script(script))
 
 
 def wait_for_replies(browser, path, count):

@@ -8,7 +8,7 @@ from django.test import Client
 from ..chromium import copy_session
 from ..manual import code_in
 from .site import OWN_BASE
-from .test_libraries import click, wait_until_idle
+from .tools import click, wait_until_idle
 
 # The pages of a guardian show these words, and no other page does.
 PRIVATE = ("Lunch for", "Sibling", "Sample Guardian")

@@ -22,7 +22,7 @@ from schoolsoft_auth.http import transport
 from schoolsoft_auth.storage import queries
 from schoolsoft_auth.tokens import page_cache
 
-from ..http.test_own_replies import final, interim, scripted, stack  # noqa: F401
+from ..http.tools import final, interim
 from ..site import urls
 from ..tools import log_in, run
 
@@ -116,7 +116,7 @@ def test_a_write_is_sent_once_with_its_query_if_urllib3_ignores_our_connection_c
 
 
 def test_an_interim_reply_closes_the_connection_if_urllib3_ignores_our_connection_class(
-    scripted,  # noqa: F811
+    scripted,
     monkeypatch,
 ):
     remove_urllib3_hook(monkeypatch)

@@ -1,87 +1,18 @@
 """Connections are shared by all users, but a call only ever gets the reply to its own request."""
 
 import json
-import socketserver
-import ssl
 import threading
 import time
 from contextlib import suppress
 from urllib.parse import parse_qs, urlsplit
 
 import pytest
-import trustme
 
 from schoolsoft_auth.client import client_for
 from schoolsoft_auth.exceptions import ProtocolError, TimedOut, Unavailable
-from schoolsoft_auth.http import transport
 from schoolsoft_auth.models import SchoolSoftAccount
 
-
-def interim(status):
-    return f"HTTP/1.1 {status} Wait\r\nLink: </style.css>\r\n\r\n".encode()
-
-
-def final(body):
-    return f"HTTP/1.1 200 OK\r\nContent-Length: {len(body)}\r\n\r\n{body}".encode()
-
-
-class Handler(socketserver.StreamRequestHandler):
-    def handle(self):
-        self.server.sockets.append(self.connection)
-        with suppress(OSError):
-            while request_line := self.rfile.readline():
-                while self.rfile.readline().strip():
-                    pass
-                self.server.answer(self.connection.sendall, request_line.split()[1].decode())
-
-
-class ScriptedServer(socketserver.ThreadingTCPServer):
-    """A server that writes raw bytes. Unless a test replaces answer(), it echoes the path."""
-
-    daemon_threads = True
-
-    def __init__(self, context):
-        super().__init__(("127.0.0.1", 0), Handler)
-        if context:
-            self.socket = context.wrap_socket(self.socket, server_side=True)
-        self.url = f"{'https' if context else 'http'}://127.0.0.1:{self.server_address[1]}"
-        self.sockets = []
-
-    def answer(self, write, target):
-        write(final(target))
-
-    def answer_once(self, function):
-        def answer(write, target):
-            del self.answer
-            function(write, target)
-
-        self.answer = answer
-
-    def ask(self, path, timeout=10, **options):
-        request = transport.prepare("GET", self.url + path)
-        return transport.send(request, timeout=timeout, **options).text
-
-
-@pytest.fixture
-def stack():
-    """A site in tests/neighbours/ can override this to inject a TLS stack."""
-
-
-@pytest.fixture(params=["http", "TLS"])
-def scripted(request, tmp_path, monkeypatch):
-    context = None
-    if request.param == "TLS":
-        authority = trustme.CA()
-        authority.cert_pem.write_to_path(tmp_path / "ca.pem")
-        monkeypatch.setenv("REQUESTS_CA_BUNDLE", str(tmp_path / "ca.pem"))
-        context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
-        authority.issue_cert("127.0.0.1").configure_cert(context)
-    with ScriptedServer(context) as server:
-        threading.Thread(target=server.serve_forever, args=[0.01], daemon=True).start()
-        inject = request.getfixturevalue("stack") or suppress
-        with inject():
-            yield server
-        server.shutdown()
+from .tools import final, interim
 
 
 @pytest.mark.parametrize("stream", [False, True])

@@ -99,7 +99,7 @@ def test_administrators_are_refused_unless_the_site_overrides(connect_account, s
     assert connect_account().status_code == 403
     settings.AUTHENTICATION_BACKENDS = [
         settings.AUTHENTICATION_BACKENDS[0],
-        "tests.test_backends.RosterBackend",
+        "tests.site.backends.RosterBackend",
     ]
     assert connect_account().status_code == 302
 
