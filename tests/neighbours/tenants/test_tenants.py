@@ -31,7 +31,7 @@ pytestmark = pytest.mark.django_db(transaction=True, reset_sequences=True)
 
 @pytest.fixture(autouse=True)
 def pupil(schoolsoft):
-    """The sample student, signed in at the tenant with an expired token."""
+    """The sample student, signed in at the schema `north` with an expired token."""
     other = schoolsoft.sign_in(username="sibling")
     schoolsoft.expire_token(other)
     SchoolSoftAccount.objects.update(refreshed_at=ago(days=2))
@@ -65,7 +65,7 @@ def visit(protocol, url, cookie):
 
 @pytest.mark.parametrize("protocol", ["wsgi", "asgi"])
 @pytest.mark.parametrize("url", ["/lessons/", "/alessons/"])
-def test_a_view_refreshes_and_fetches_lessons_in_the_tenants_schema(
+def test_a_view_refreshes_and_fetches_lessons_in_the_requests_schema(
     schoolsoft, pupil, protocol, url
 ):
     schoolsoft.expire_cookies()
@@ -80,7 +80,7 @@ def test_with_atomic_requests(schoolsoft, pupil, atomic_requests, protocol, url)
     assert_own_token_refreshed_once(schoolsoft, visit(protocol, url, pupil.cookie)[1])
 
 
-def test_a_job_that_rolls_back_keeps_its_token_in_the_tenants_schema(schoolsoft, pupil):
+def test_a_job_that_rolls_back_keeps_its_token_in_its_own_schema(schoolsoft, pupil):
     with transaction.atomic():
         token = client_for(pupil.user).token()
         transaction.set_rollback(True)
@@ -94,7 +94,7 @@ def test_an_async_job(schoolsoft, pupil):
 def test_a_job_in_another_schema_gets_nobodys_token(pupil):
     with schema_context("public"), pytest.raises(ReauthenticationRequired):
         client_for(pupil.user).token()
-    with pytest.raises(ReauthenticationRequired):  # Its ORM calls run in a thread with no tenant.
+    with pytest.raises(ReauthenticationRequired):  # Its ORM calls run in a thread with no schema.
         asyncio.run(client_for(pupil.user).atoken())
     asyncio.run(sync_to_async(connections.close_all)())
 
@@ -130,7 +130,7 @@ def test_cron_with_workers(schoolsoft):
     assert_own_token_refreshed_once(schoolsoft, SchoolSoftAccount.objects.get().access_token)
 
 
-def test_cron_for_every_tenant(schoolsoft):
+def test_cron_for_every_schema(schoolsoft):
     SchoolSoftAccount.objects.update(refreshed_at=ago(days=2))
     connection.set_schema_to_public()
     arguments = ["manage.py", "all_tenants_command", "schoolsoft_refresh", "--workers", "2"]
