@@ -1,15 +1,19 @@
 """What schoolsoft_refresh does over weeks: every night's work, leavers and expired tokens."""
 
+import time
 from datetime import timedelta
 
 import pytest
 from django.contrib.auth.models import User
+from django.core.cache import cache
 from django.db.models import F
 from django.test import Client
 
+from schoolsoft_auth.circuit_breaker import HANGS, CircuitBreaker
+from schoolsoft_auth.exceptions import Unavailable
 from schoolsoft_auth.models import SchoolSoftAccount
 
-from ..tools import ago, groups_of, log_in, run, who
+from ..tools import ConnectionCase, ago, groups_of, log_in, run, who
 
 pytestmark = pytest.mark.django_db(transaction=True)
 
@@ -55,6 +59,27 @@ class TestExpiredWithNoRefreshToken:
             "Ended 1 that had expired with no refresh token.\n",
         )
         assert (grant_case.grant().state, grant_case.server.calls) == ("dead", [])
+
+    def assert_is_ended(self, case):
+        case.grant().row.update(refresh_token="", expires_at=ago(days=30))
+        ok, text = run("schoolsoft_refresh")
+        assert (ok, "Ended 1 that had expired" in text) == (True, True), text
+        assert (case.grant().state, case.grant().access_token) == ("dead", "")
+        assert case.server.calls == []
+
+    def test_it_is_ended_while_the_circuit_breaker_is_open(self, grant_case):
+        breaker = CircuitBreaker(grant_case.grant().server.root_url)
+        cache.set_many({breaker.open_key: HANGS, breaker.next_trial_key: time.time() + 300})
+        self.assert_is_ended(grant_case)
+        with pytest.raises(Unavailable):
+            breaker.check()
+
+    def test_it_is_ended_after_its_provider_has_left_the_settings(
+        self, student, provider, settings
+    ):
+        (case := ConnectionCase(provider, student)).reauthorize()
+        settings.SCHOOLSOFT_OAUTH2_PROVIDERS = {}
+        self.assert_is_ended(case)
 
     def test_its_sessions_and_groups_end(self, schoolsoft, client, settings):
         settings.SCHOOLSOFT_GROUPS = {"student": ["Pupils"]}
