@@ -3,6 +3,11 @@
     TEST_DATABASE=scratch.sqlite3 PYTHONPATH=. python <this file> <folder>
 
 format-1/ is from 253d508 and format-2/ from 488c6f1. Every key, token and person is a sample.
+
+If a release stores nothing new, keep only its names.json, in a folder named for its commit. So it
+is with 4f7c825, whose rows, sessions and pending sign-ins have the same form as those in format-2/.
+The tests find every names.json. Add a new format to MIGRATIONS in test_stored.py, and add the rest
+of the release's docs/reference.md to the lists in test_names.py.
 """
 
 import inspect

@@ -1,6 +1,7 @@
-"""The names that 253d508 and 488c6f1 offered still exist. Add to these lists; never shorten them.
+"""The names that each release offered still exist. Add to these lists; never shorten them.
 
 Each release's names.json, made by record.py, holds its classes, exceptions and template blocks.
+The lists hold the rest, from the manuals of 253d508, 488c6f1 and 4f7c825.
 """
 
 import inspect
@@ -16,32 +17,46 @@ from django.utils.module_loading import import_string
 
 from ..tools import ROOT
 
-VERBS = "get post put delete request aget apost aput adelete arequest"
+VERBS = (
+    "get post put delete request aget apost aput adelete arequest patch apatch get_json aget_json"
+)
 SERVER = "start stop steps answer fail recover approve expire_tokens revoke_tokens"
-GRANT = "access_token refresh_token expires_at refreshed_at status disconnect"
+GRANT = "access_token refresh_token expires_at refreshed_at status disconnect personal_data"
 # Maps each public name to its attributes.
 NAMES = {
-    "backends.Attempt": "role",
+    "backends.Attempt": "role school",
     "backends.Visitor": "user connects",
     "backends.STRANGER": "user connects",
     "middleware.SchoolSoftMiddleware": "",
     "mixins.SchoolSoftRequiredMixin": "schoolsoft_cookies",
     "client.SchoolSoftClient": "api web account children token cookies refresh atoken acookies "
-    "arefresh",
+    "arefresh require_account",
     "client.SchoolSoftRequest": "",
+    "exceptions.SchoolSoftError": "code",
+    "exceptions.Unavailable": "retry_after",
+    "health.problems": "",
+    "health.Problem": "tenant role",
+    "protocol.AuthV2": "client_ids headers dead_token_messages edit_request edit_reply",
+    "protocol.StepRequest": "method path fields headers",
     "signals.account_connected": "",
     "signals.token_refreshed": "",
     "signals.account_disconnected": "",
-    "models.SchoolSoftAccount": f"user school org_id role subject {GRANT}",
+    "models.SchoolSoftAccount": f"user school org_id role path_role subject {GRANT}",
+    "models.SchoolSoftAccount:objects": "usable",
     "fields.EncryptedTextField": "",
     "fields.ExactCharField": "",
     "grants.nonce": "",
     "testing.Sandbox": f"add expire_cookies {SERVER}",
-    "testing.SiteSandbox": f"sign_in expire_token outage {SERVER}",
+    "testing.SiteSandbox": f"sign_in asign_in expire_token aexpire_token outage {SERVER}",
     "testing.OAuth2Sandbox": f"settings {SERVER}",
     "testing.SchoolSoftTestMixin": "schoolsoft_settings",
+    "testing.Person": "username role school org_id first_name last_name email class_name children",
     "oauth2.client.ConnectionClient": f"token atoken introspect revoke connection {VERBS}",
     "oauth2.models.Connection": f"user provider scope extras {GRANT}",
+    "oauth2.models.Connection:objects": "usable",
+    "urls.urlpatterns": "",
+    "api.urls.urlpatterns": "",
+    "oauth2.urls.urlpatterns": "",
 }
 # Maps each callable to its first parameters.
 SIGNATURES = {
@@ -51,28 +66,34 @@ SIGNATURES = {
     "client.Identity": "school role subject org_id username first_name last_name email children "
     "school_name",
     "client.SchoolSoftClient:for_child": "self student_id",
+    "protocol.AuthV2:edit_request": "self step request",
+    "protocol.AuthV2:edit_reply": "self step body",
     "oauth2.client.connection_for": "user name",
     "oauth2.client.ConnectionClient:refresh": "self scopes",
+    "oauth2.client.ConnectionClient:get_json": "self path params",
     "testing.SiteSandbox:sign_in": "self client username",
-    "testing.Sandbox:answer": "self path data status headers",
+    "testing.SiteSandbox:asign_in": "self client username",
+    "testing.Sandbox:answer": "self path data status headers student",
     "testing.Sandbox:fail": "self step how body times chance after",
 }
 ROUTES = ["login", "start", "callback", "schools", "connect", "logout", "disconnect", "account"]
 FLAGS = {
-    "doctor": "--school --username --replay",
+    "doctor": "--school --username --replay --user",
     "refresh": "--older-than --workers --rate --forget-after --dry-run",
     "rotate_keys": "--batch-size --dry-run",
     "sandbox": "--port --dialect --lifetime",
 }
 SETTINGS = (
     "SCHOOLS ROLES LOGIN_METHODS GROUPS REDIRECT_URI BASE_URL DIALECT ENCRYPTION_KEYS TIMEOUT "
-    "REFRESH_MARGIN THROTTLE OAUTH2_PROVIDERS OTHER_FORMS"
+    "REFRESH_MARGIN THROTTLE OAUTH2_PROVIDERS OTHER_FORMS PROTOCOL"
 )
 
 
-@pytest.fixture(params=["format-1", "format-2"])
+@pytest.fixture(
+    params=sorted(Path(__file__).parent.glob("*/names.json")), ids=lambda path: path.parent.name
+)
 def recorded(request):
-    return json.loads((Path(__file__).parent / request.param / "names.json").read_text())
+    return json.loads(request.param.read_text())
 
 
 def find(path):
@@ -83,9 +104,15 @@ def find(path):
 
 def test_names_and_attributes():
     for path, attributes in NAMES.items():
-        assert set(attributes.split()) <= set(dir(find(path))), path
+        found = find(path)
+        # dir() leaves out a dataclass's fields that have no plain default.
+        offered = {*dir(found), *getattr(found, "__dataclass_fields__", ())}
+        assert set(attributes.split()) <= offered, path
     client = find("client.client_for")(None)
     assert set(VERBS.split()) <= set(dir(client.api)) & set(dir(client.web))
+    for name in ("get_json", "aget_json", "download", "adownload"):
+        parameters = inspect.signature(getattr(client.web, name)).parameters
+        assert list(parameters)[:2] == ["path", "params"], name
 
 
 def test_signatures():
@@ -106,8 +133,10 @@ def assert_accepts(method, released, where):
     """Each released argument can still be passed by its name and in its position."""
     parameters = inspect.signature(getattr(method, "__func__", method)).parameters
     assert set(released) <= set(parameters), where
-    # A Visitor is accepted in the position of link_to. test_signatures.py makes those calls.
-    expected = ["link_to" if name == "visitor" else name for name in released]
+    expected = released
+    if "link_to" not in released:
+        # 488c6f1's Visitor is accepted in the position of link_to. See test_signatures.py.
+        expected = ["link_to" if name == "visitor" else name for name in released]
     assert list(parameters)[: len(released)] == expected, where
     added = [each for each in parameters.values() if each.name not in expected]
     assert all(p.default is not p.empty or p.name in ("args", "kwargs") for p in added), where
@@ -156,7 +185,7 @@ def test_templates_keep_their_blocks(recorded):
 def test_settings_and_check_ids():
     """This reads the docs page, which test_docs.py compares with the code."""
     names = [f"SCHOOLSOFT_{name}" for name in SETTINGS.split()]
-    for prefix, count in [("auth.E", 15), ("auth.W", 14), ("oauth2.E", 2)]:
+    for prefix, count in [("auth.E", 15), ("auth.W", 17), ("oauth2.E", 2), ("oauth2.W", 1)]:
         names += [f"schoolsoft_{prefix}{number:03}" for number in range(1, count + 1)]
     page = (ROOT / "docs/settings.md").read_text()
     assert [name for name in names if f"| `{name}` |" not in page] == []
