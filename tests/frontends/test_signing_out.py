@@ -167,4 +167,4 @@ def test_the_page_after_a_plain_boosted_form_removes_the_copies(browser, templat
     click(browser, "#leave", title)
     browser.until(lambda: not private_words_in(stored(browser)), "The copies were kept.")
     go_back(browser, 1)
-    browser.sees("Show password")
+    browser.sees("Continue on SchoolSoft's page")
