@@ -8,13 +8,17 @@ BIN = $(VENV)/bin
 # Without cached bytecode, each test process would compile everything again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test frontends test-neighbours neighbours-environment lint soak bench messages
+.PHONY: demo test coverage frontends test-neighbours neighbours-environment lint soak bench messages
 
 demo: $(VENV)/.has-demo
 	@PORT=$(PORT) exec $(BIN)/python -m demo_project
 
 test: $(VENV)/.has-test
 	$(BIN)/python -m pytest -q -n $(JOBS) --dist loadgroup $(ARGS)
+
+coverage: $(VENV)/.has-test $(VENV)/.has-coverage
+	$(BIN)/python -m pytest -q -n $(JOBS) --dist loadgroup --cov=schoolsoft_auth --cov-branch \
+		--cov-report=term-missing:skip-covered $(ARGS)
 
 # Needs npm. Installs the JavaScript libraries that tests/frontends/ runs in the browser.
 frontends:

@@ -65,7 +65,8 @@ def adopt(folder, source):
     for name, lines in zip(["settings.py", "urls.py"], code_in("README.md"), strict=True):
         with (site / "mysite" / name).open("a") as file:
             file.write(lines)
-    (site / "tests.py").write_text(code_in("docs/how-to/testing.md")[0])
+    [test] = [code for code in code_in("docs/how-to/testing.md") if "class WeekTests" in code]
+    (site / "tests.py").write_text(test)
     manage = [python, "manage.py"]
     for command in (["check", "--fail-level=WARNING"], ["migrate", "-v0"], ["test"]):
         subprocess.run([*manage, *command], cwd=site, check=True)

@@ -24,8 +24,6 @@ from .http.tools import ScriptedServer
 from .tools import ROOT, AccountCase, ConnectionCase, clean_environment, log_in
 
 SHARED = {"browser": {"chromium", "demo"}, "toolkit": {"toolkit"}}
-# These modules read the settings of the database and the cache, even where they run no query.
-READ_THE_SETTINGS = {"test_checks.py", "test_fields.py", "test_private_hooks.py"}
 DATABASE_FIXTURES = {"db", "transactional_db", "live_server"}
 uses_database = pytest.StashKey()
 
@@ -50,38 +48,22 @@ def _only_loopback(event, arguments):
 sys.addaudithook(_only_loopback)
 
 
-def pytest_addoption(parser):
-    parser.addoption(
-        "--services-only",
-        action="store_true",
-        help="run only the tests whose result can depend on DATABASE_URL or CACHE_URL",
-    )
-
-
 @pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(config, items):
+def pytest_collection_modifyitems(items):
     """Keep the tests that share a browser or a server in one process, which starts it once."""
     for item in items:
         item.stash[uses_database] = _declares_database(item)
         for group, fixtures in SHARED.items():
             if fixtures & set(item.fixturenames):
                 item.add_marker(pytest.mark.xdist_group(group))
-    if config.getoption("--services-only"):
-        config.hook.pytest_deselected(items=[i for i in items if not _depends_on_services(i)])
-        items[:] = filter(_depends_on_services, items)
+        if SHARED["browser"] & set(item.fixturenames):
+            item.add_marker("browser")
 
 
 def _declares_database(item):
     is_test_case = issubclass(item.cls or object, TransactionTestCase)
     fixtures = DATABASE_FIXTURES & set(item.fixturenames)
     return bool(is_test_case or fixtures or item.get_closest_marker("django_db"))
-
-
-def _depends_on_services(item):
-    # The demo's and the browser's tests are about pages. Other tests make the same queries.
-    if item.path.parent.name == "demo" or SHARED["browser"] & set(item.fixturenames):
-        return False
-    return item.stash[uses_database] or item.path.name in READ_THE_SETTINGS
 
 
 def pytest_collection_finish():
