@@ -1,1 +1,1 @@
-"""What the views, the middleware and the admin share for answering a person. It is private."""
+"""Private helpers for the app's pages: error responses, their wording, and the pages' URLs."""

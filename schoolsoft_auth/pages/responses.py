@@ -51,12 +51,10 @@ def htmx_login_response(request: HttpRequest, next_url: str, field: str) -> Http
     page = requesters.htmx_current_page(request)
     if not page or urlsplit(page).path == urlsplit(next_url).path:
         return None  # The site may be showing the form in a dialog on purpose.
-    url = (
-        ""
-        if page_urls.is_own_url(request, page)
-        else redirect_to_login(page, request.path, field).url
-    )
-    return _for_htmx(json_error(ReauthenticationRequired()), url)
+    response = json_error(ReauthenticationRequired())
+    if page_urls.is_own_url(request, page):
+        return _for_htmx(response, "")
+    return _for_htmx(response, redirect_to_login(page, request.path, field).url)
 
 
 def log_request_failure(request: HttpRequest, error: SchoolSoftError) -> None:
