@@ -132,7 +132,7 @@ def test_disconnecting_erases_the_tokens_and_keeps_the_user(client, schoolsoft, 
     assert account.status == "disconnected"
     assert account.access_token == account.refresh_token == account.cookies_json == ""
     assert who(client) == who(phone) == "AnonymousUser"
-    assert phone.post("/accounts/disconnect/")["Location"] == "/accounts/login/"
+    assert phone.post("/accounts/disconnect/")["Location"].startswith("/accounts/login/?next=")
     assert schoolsoft.sign_in() == student
 
 
@@ -161,7 +161,7 @@ def test_urls_are_right_behind_a_proxy_and_below_a_path(schoolsoft, settings):
     client = Client(headers=headers, SCRIPT_NAME="/school")
     with override_script_prefix("/school/"):
         assert client.get("/token/")["Location"] == "/school/accounts/login/?next=/school/token/"
-        assert 'formaction="/school/accounts/start/"' in client.get("/accounts/login/").text
+        assert 'formaction="/school/accounts/login/"' in client.get("/accounts/login/").text
         back = schoolsoft.approve(start(client))
     assert back.startswith("https://site.example/school/accounts/callback/?code=")
 
