@@ -63,6 +63,7 @@ def add_accounts(count, first_name="Sample", **fields):
     values = defaults | {"expires_at": ago(hours=1)} | fields
     SchoolSoftAccount.objects.bulk_create(
         SchoolSoftAccount(user=user, subject=user.pk, **values)
-        for user in User.objects.filter(username__in=names)
+        for user in User.objects.filter(username__in=names).order_by("username")
     )
-    return list(SchoolSoftAccount.objects.filter(user__username__in=names))
+    added = SchoolSoftAccount.objects.filter(user__username__in=names)
+    return list(added.order_by("user__username"))

@@ -167,7 +167,8 @@ def test_a_success_without_a_refresh_does_not_hide_unreadable_ones(paste, school
             schoolsoft.expire_token(user)
             user.schoolsoft_account.row.update(cookies_json="")
     schoolsoft.fail("refresh", "html", after=True)
-    assert (len(paste().lessons), schoolsoft.steps().count("refresh")) == (2, 3)
+    fetched = len(paste().lessons)
+    assert sorted(schoolsoft.steps()) == ["data"] * fetched + ["refresh"] * 3
 
 
 @runs("docs/how-to/jobs.md", 0)

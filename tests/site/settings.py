@@ -12,7 +12,9 @@ _file = os.path.join(tempfile.gettempdir(), f"{_name}.sqlite3")
 _database = env.db("DATABASE_URL", "sqlite://:memory:")
 if "sqlite" in _database["ENGINE"]:
     _name = _database["NAME"] = _file
-    _database["OPTIONS"] = {"init_command": "PRAGMA synchronous=OFF; PRAGMA journal_mode=MEMORY"}
+    # The last of these fails code that expects an order without asking for one.
+    _pragmas = ["synchronous=OFF", "journal_mode=MEMORY", "reverse_unordered_selects=ON"]
+    _database["OPTIONS"] = {"init_command": ";".join(f"PRAGMA {each}" for each in _pragmas)}
     if env.bool("ATOMIC_REQUESTS", False):
         _database["OPTIONS"]["transaction_mode"] = "IMMEDIATE"
 _database["NAME"] = env.str("TEST_DATABASE", _database["NAME"])
@@ -37,6 +39,7 @@ ROOT_URLCONF = "tests.site.urls"
 STATIC_URL = "/static/"
 TIME_ZONE = "Europe/Stockholm"
 LOGIN_REDIRECT_URL = "/plain/"
+MAILERS = {"default": {"BACKEND": "django.core.mail.backends.locmem.EmailBackend"}}
 PASSWORD_HASHERS = ["django.contrib.auth.hashers.MD5PasswordHasher"]
 INSTALLED_APPS = [
     "django.contrib.admin",
