@@ -160,8 +160,8 @@ def test_words_that_echo_what_was_typed_are_withheld(client, schoolsoft, caplog,
 
 
 def test_a_short_password_is_withheld_too(client, schoolsoft, caplog):
-    schoolsoft.fail("password", 401, body={"userMessage": "Fel: qzx", "qzx": 1, "xq": 1})
-    assert "qzx" not in log_in(client, password="qzx").text + caplog.text
+    schoolsoft.fail("password", 401, body={"userMessage": "Fel: q_x", "q_x": 1, "xq": 1})
+    assert "q_x" not in log_in(client, password="q_x").text + caplog.text
 
 
 @pytest.mark.parametrize("step", ["token", "cookies", "identity", "refresh"])

@@ -317,9 +317,9 @@ def test_a_list_that_is_too_old_is_refused_until_it_is_read(family, schoolsoft, 
 def test_the_button_finds_a_missing_child_at_most_once_a_minute(site, family, schoolsoft):
     family.person.children.append(schoolsoft.add("new", class_name="1B"))
     last_read(minutes=2)
-    assert "1B" not in family.browser.get("/children/").text
+    assert ">1B<" not in family.browser.get("/children/").text
     for _ in range(2):
-        assert "1B" in family.browser.post("/children/").text
+        assert ">1B<" in family.browser.post("/children/").text
     assert (schoolsoft.steps(), classes(site)) == (["identity"], ["1B", "7A"])
 
 
