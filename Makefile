@@ -5,6 +5,8 @@ PORT ?= 8000
 JOBS ?= 4
 SITES ?= $(notdir $(patsubst %/,%,$(dir $(wildcard tests/neighbours/*/settings.py))))
 BIN = $(VENV)/bin
+# Python compiles a module when it is first imported, and most never are.
+INSTALL = $(BIN)/pip install -q --no-compile
 # Without cached bytecode, each test process would compile everything again.
 unexport PYTHONDONTWRITEBYTECODE
 
@@ -63,18 +65,18 @@ $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/only-sentry2: | $(BIN)/pip
-	$(BIN)/pip install -q --no-deps --target $@ "sentry-sdk<3"
+	$(INSTALL) --no-deps --target $@ "sentry-sdk<3"
 
 # Never install this into a virtual environment: it overwrites urllib3 there, and its .pth file
 # does so again whenever Python starts.
 $(VENV)/only-urllib3_future: | $(BIN)/pip
-	$(BIN)/pip install -q --target $@ urllib3-future
+	$(INSTALL) --target $@ urllib3-future
 	rm -f $@/*.pth
 
 $(VENV)/.has-demo: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install -q -e .
+	$(INSTALL) -e .
 	@touch $@
 
 $(VENV)/.has-%: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install -q -e ".[$*]"
+	$(INSTALL) -e ".[$*]"
 	@touch $@
