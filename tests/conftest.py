@@ -23,7 +23,7 @@ from schoolsoft_auth.tokens import downloads
 from .http.tools import ScriptedServer
 from .tools import ROOT, AccountCase, ConnectionCase, clean_environment, log_in
 
-SHARED = {"browser": {"chromium", "demo"}, "toolkit": {"toolkit"}}
+BROWSER_FIXTURES = {"chromium", "demo"}
 DATABASE_FIXTURES = {"db", "transactional_db", "live_server"}
 uses_database = pytest.StashKey()
 
@@ -50,13 +50,12 @@ sys.addaudithook(_only_loopback)
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """Keep the tests that share a browser or a server in one process, which starts it once."""
+    """Keep a folder's tests that share a browser or a server in one process, to start it once."""
     for item in items:
         item.stash[uses_database] = _declares_database(item)
-        for group, fixtures in SHARED.items():
-            if fixtures & set(item.fixturenames):
-                item.add_marker(pytest.mark.xdist_group(group))
-        if SHARED["browser"] & set(item.fixturenames):
+        if (BROWSER_FIXTURES | {"toolkit"}) & set(item.fixturenames):
+            item.add_marker(pytest.mark.xdist_group(item.path.parent.name))
+        if BROWSER_FIXTURES & set(item.fixturenames):
             item.add_marker("browser")
 
 

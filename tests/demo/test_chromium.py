@@ -7,6 +7,8 @@ from selenium.webdriver.support.wait import WebDriverWait
 
 from .tools import violations
 
+pytestmark = pytest.mark.once
+
 
 @pytest.fixture
 def browser(chromium, demo, request):

@@ -11,6 +11,8 @@ from ..chromium import copy_session
 from ..tools import ago, connect, log_in, run, start
 from .tools import FOLDER, save_screenshots, violations
 
+pytestmark = pytest.mark.once
+
 
 def submit(browser, **fields):
     browser.fill(**fields)

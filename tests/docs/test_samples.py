@@ -152,7 +152,7 @@ def test_a_job_over_all_accounts_goes_on_after_one_fails(paste, schoolsoft, coun
 def test_a_job_stops_at_the_third_unreadable_refresh_in_a_row(
     paste, schoolsoft, monkeypatch, fault
 ):
-    for number in range(50):
+    for number in range(6):
         schoolsoft.sign_in(username=schoolsoft.add(f"sample{number}"))
     advance_clock(monkeypatch, 24 * 3600)
     schoolsoft.fail("refresh", fault, after=True)

@@ -11,6 +11,7 @@ from ..chromium import copy_session
 from .site import OWN_BASE
 from .tools import click, wait_until_idle
 
+pytestmark = pytest.mark.once
 only_htmx = pytest.mark.parametrize("library", ["htmx2", "htmx4"], indirect=True)
 only_turbo = pytest.mark.parametrize("library", ["turbo"], indirect=True)
 POLL = '<p id="part" hx-get="/lunch/" hx-trigger="every 150ms">Unchanged</p>'

@@ -10,6 +10,7 @@ from ..manual import code_in
 from .site import OWN_BASE
 from .tools import click, wait_until_idle
 
+pytestmark = pytest.mark.once
 # The pages of a guardian show these words, and no other page does.
 PRIVATE = ("Lunch for", "Sibling", "Sample Guardian")
 SIGN_OUT = "[action$='/logout/'] button"
