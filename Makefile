@@ -19,8 +19,10 @@ test: $(VENV)/.has-test
 	$(BIN)/python -m pytest -q -n $(JOBS) --dist loadgroup $(ARGS)
 
 coverage: $(VENV)/.has-test $(VENV)/.has-coverage
-	$(BIN)/python -m pytest -q -n $(JOBS) --dist loadgroup --cov=schoolsoft_auth --cov-branch \
-		--cov-report=term-missing:skip-covered $(ARGS)
+	$(BIN)/coverage erase
+	$(BIN)/coverage run -m pytest -q -n $(JOBS) --dist loadgroup $(ARGS)
+	$(BIN)/coverage combine -q
+	$(BIN)/coverage report
 
 # Needs npm. Installs the JavaScript libraries that tests/frontends/ runs in the browser.
 frontends:
