@@ -12,6 +12,7 @@ from django.test import Client
 from django.test.utils import isolate_apps
 from django.urls import path
 
+from schoolsoft_auth.accounts import ending
 from schoolsoft_auth.client import client_for
 from schoolsoft_auth.exceptions import ReauthenticationRequired, SchoolSoftError
 from schoolsoft_auth.models import SchoolSoftAccount
@@ -302,3 +303,17 @@ class TestProxyModel:
         SchoolSoftAccount.objects.update(refreshed_at=ago(days=2))
         assert run("schoolsoft_refresh", "--dry-run")[1].startswith("1 to refresh")
         assert "1 already current" in run("schoolsoft_rotate_keys")[1]
+
+
+def test_disconnecting_a_grant_that_was_just_deleted_does_nothing(grant_case, reasons):
+    grant = grant_case.grant()
+    grant.row.delete()
+    ending.disconnect(grant)
+    assert (reasons, grant_case.server.calls) == ([], [])
+
+
+def test_an_expired_grant_that_was_just_replaced_is_not_ended(grant_case):
+    grant_case.grant().row.update(refresh_token="", expires_at=ago(hours=1))
+    stale = grant_case.grant()
+    grant_case.reauthorize()
+    assert (ending.end_if_expired(stale), grant_case.grant().status) == (False, "valid")

@@ -7,7 +7,7 @@ from django.contrib.auth.models import User
 from django.contrib.auth.signals import user_logged_in
 from django.db.models.signals import post_save
 from django.http import HttpResponseForbidden
-from django.test import Client
+from django.test import AsyncClient, Client
 
 from schoolsoft_auth.backends import SchoolSoftBackend
 from schoolsoft_auth.models import SchoolSoftAccount
@@ -194,17 +194,19 @@ def test_a_session_ends_although_login_got_another_copy_of_the_user(linked, end_
 
 
 @pytest.mark.parametrize("signs_in_again", [False, True])
+@pytest.mark.parametrize("kind", [Client, AsyncClient])
 def test_earlier_middleware_lets_no_ended_session_in(
-    client, user, end_grant, settings, signs_in_again
+    client, user, end_grant, settings, signs_in_again, kind
 ):
     end_grant(user)
     if signs_in_again:
         sign_in_again(user)
     *before, ours = settings.MIDDLEWARE
     settings.MIDDLEWARE = [*before, f"{__name__}.members_only", ours]
-    (browser := Client()).cookies = client.cookies
-    assert browser.get("/free/").status_code in (302, 403)
-    assert browser.get("/free/").status_code == 403
+    (browser := kind()).cookies = client.cookies
+    get = browser.get if kind is Client else async_to_sync(browser.get)
+    assert get("/free/").status_code in (302, 403)
+    assert get("/free/").status_code == 403
 
 
 def test_a_local_password_session_survives_the_end_of_the_grant(linked, end_grant):

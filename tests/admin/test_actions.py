@@ -9,6 +9,7 @@ from django.contrib.auth.models import User
 from django.db import connection
 
 from schoolsoft_auth.models import SchoolSoftAccount
+from schoolsoft_auth.protocol import AuthV2
 from schoolsoft_auth.signals import token_refreshed
 from schoolsoft_auth.tokens.refresh import refresh
 
@@ -17,6 +18,11 @@ from .tools import PAGE, act, add_accounts, confirm, page_of, press, said, staff
 
 accounts = SchoolSoftAccount.objects
 only_oauth2 = pytest.mark.parametrize("grant_case", ["oauth2"], indirect=True)
+
+
+class BrokenProtocol(AuthV2):
+    def edit_request(self, step, request):
+        raise KeyError(step)
 
 
 def run(admin_client, grant_case, action):
@@ -223,3 +229,21 @@ def test_a_failed_revocation_is_told_each_time_but_logged_once(grant_case, admin
     for _ in range(2):
         assert "may still honour them" in run(admin_client, grant_case, "disconnect")
     assert LogEntry.objects.get().change_message.startswith("Disconnected. The tokens are erased")
+
+
+def test_a_broken_override_is_named_as_the_cause(student, admin_client, settings):
+    settings.SCHOOLSOFT_PROTOCOL = f"{__name__}.BrokenProtocol"
+    [message] = said(act(admin_client, PAGE, "refresh_now", accounts.all()))
+    assert "The class in SCHOOLSOFT_PROTOCOL failed" in message
+
+
+@only_oauth2
+def test_a_refused_client_is_named_as_the_cause(grant_case, admin_client):
+    grant_case.server.client_secret = "another"
+    assert "does not accept this site's settings" in run(admin_client, grant_case, "refresh_now")
+
+
+@pytest.mark.parametrize("index", ["7", "junk"])
+def test_a_disconnect_asks_first_whatever_menu_is_named(schoolsoft, admin_client, index):
+    page = act(admin_client, PAGE, "disconnect", add_accounts(1), index=index)
+    assert page.context["title"] == "Disconnect 1 SchoolSoft account?"

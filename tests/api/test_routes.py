@@ -190,3 +190,11 @@ def test_a_caller_who_asks_for_the_guardian_role_is_told_to_use_the_browser(
     assert asked.json()["error_description"].startswith("Guardians sign in through the browser")
     assert plain.json()["error_description"].startswith("SchoolSoft has no active student")
     assert send("student", role="guardian").status_code == 200
+
+
+def test_a_site_with_several_schools_needs_one_named(client, schoolsoft, settings):
+    settings.SCHOOLSOFT_SCHOOLS = ["sandbox", "other"]
+    fields = {"username": "student", "password": "sandbox"}
+    response = client.post("/api/login", fields, content_type="application/json")
+    validate_reply("login", response)
+    assert (response.status_code, "'school' is required" in response.text) == (400, True)

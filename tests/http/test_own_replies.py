@@ -139,3 +139,11 @@ def test_a_refresh_never_stores_another_pupils_token(schoolsoft, scripted, setti
     for name in ("sibling", "student"):
         account = SchoolSoftAccount.objects.get(user=users[name])
         assert (account.access_token, account.refresh_token) == (f"for-{name}", f"after-{name}")
+
+
+def test_a_reply_that_cannot_be_decompressed_is_named(scripted):
+    reply = final("not gzip").replace(b"OK", b"OK\r\nContent-Encoding: gzip")
+    scripted.answer_once(lambda write, target: write(reply))
+    with pytest.raises(ProtocolError, match="could not be decompressed"):
+        scripted.ask("/first")
+    assert scripted.ask("/second") == "/second"

@@ -14,6 +14,7 @@ import pytest
 from cryptography.fernet import Fernet
 from django.apps import apps
 from django.contrib.auth.models import User
+from django.core.management import call_command
 from django.db import connection, connections, models, transaction
 from django.db.models.signals import post_init
 from django.test.utils import isolate_apps
@@ -400,3 +401,19 @@ def test_verbosity_0_prints_only_failures(schoolsoft, settings, command):
     settings.SCHOOLSOFT_ENCRYPTION_KEYS = []
     ok, text = run(command, "--verbosity=0")
     assert (ok, "no key" in text.splitlines()[0].lower()) == (False, True)
+
+
+def test_call_command_takes_the_durations_as_keywords(schoolsoft, student):
+    User.objects.update(last_login=ago(days=31))
+    call_command("schoolsoft_refresh", older_than=0, forget_after="40d", verbosity=0)
+    assert schoolsoft.steps() == ["refresh"]
+    call_command("schoolsoft_refresh", forget_after=30, verbosity=0)
+    assert SchoolSoftAccount.objects.get().status == "disconnected"
+
+
+@pytest.mark.parametrize("grant_case", ["oauth2"], indirect=True)
+def test_forget_after_reports_a_revocation_that_failed(grant_case):
+    User.objects.update(last_login=ago(days=31))
+    grant_case.server.fail("revoke")
+    ok, text = run("schoolsoft_refresh", "--forget-after=30")
+    assert (ok, "RevocationFailed" in text, grant_case.grant().access_token) == (False, True, "")

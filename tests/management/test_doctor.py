@@ -273,3 +273,17 @@ def test_a_dead_grant_or_an_unknown_user_gets_a_clear_error(schoolsoft, student,
     text = try_user(student)[1]
     assert ("It says: “Ingen aktiv" in text, "no valid access token" in text) == (True, True)
     assert "cannot be used. The grant is dead." in try_user(student)[1]
+
+
+def test_an_inactive_users_account_is_not_tried(schoolsoft, student, try_user):
+    User.objects.update(is_active=False)
+    assert (try_user(student)[0], schoolsoft.calls) == (False, [])
+
+
+def test_a_pupil_whom_the_site_would_refuse_is_named(doctor, schoolsoft, settings):
+    settings.SCHOOLSOFT_SCHOOLS = ["sandbox:2", "sandbox:3"]
+    assert "This account would be refused" in doctor("--school=sandbox")[1]
+
+
+def test_a_school_that_is_not_allowed_gets_no_password(doctor, schoolsoft):
+    assert ("--school must be" in doctor("--school=other")[1], schoolsoft.calls) == (True, [])

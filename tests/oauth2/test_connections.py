@@ -1,6 +1,7 @@
 """Behaviour specific to OAuth 2.0 connections. Tests that use `grant_case` cover the rest."""
 
 import pytest
+from cryptography.fernet import Fernet
 from django.core.exceptions import ImproperlyConfigured
 from django.test import Client
 
@@ -219,3 +220,28 @@ def test_scholarpacks_secret_is_not_percent_encoded(client, provider, oauth_clie
     settings.SCHOOLSOFT_OAUTH2_PROVIDERS = {"sample": provider.settings}
     connect(client, provider)
     assert oauth_client.refresh()
+
+
+@pytest.mark.parametrize("name", ["code", "other"], ids=["refused", "missing"])
+def test_a_callback_without_a_good_code_has_expired(client, provider, oauth_client, name):
+    back = provider.approve(client.post("/connections/sample/connect/")["Location"])
+    assert client.get(back.replace("code=", f"{name}=spent")).status_code == 400
+    assert (provider.steps().count("token"), bool(oauth_client)) == (name == "code", False)
+
+
+def test_tokens_that_no_key_opens_are_not_called_revoked(client, provider, oauth_client, settings):
+    settings.SCHOOLSOFT_ENCRYPTION_KEYS = [Fernet.generate_key()]
+    connect(client, provider)
+    settings.SCHOOLSOFT_ENCRYPTION_KEYS = [Fernet.generate_key()]
+    with pytest.raises(exceptions.RevocationFailed, match="No key opens"):
+        oauth_client.revoke()
+    assert Connection.objects.get().state == "disconnected"
+
+
+def test_a_provider_without_a_revoke_url_is_disconnected_here_only(
+    client, provider, oauth_client, settings
+):
+    connect(client, provider)
+    settings.SCHOOLSOFT_OAUTH2_PROVIDERS = {"sample": provider.settings | {"revoke_url": ""}}
+    oauth_client.revoke()
+    assert (Connection.objects.get().access_token, "revoke" in provider.steps()) == ("", False)

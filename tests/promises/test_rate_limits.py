@@ -175,3 +175,18 @@ def test_a_limit_on_everyone_goes_on_opening_the_breaker(schoolsoft, pupils):
         schoolsoft.calls.clear()
         call(*pupils * 3)
         assert (len(schoolsoft.calls) <= 3, len(health.problems())) == (True, 1)
+
+
+@pytest.mark.django_db(transaction=True)
+def test_a_time_out_from_before_the_429s_does_not_shorten_their_wait(schoolsoft, pupils, settings):
+    settings.SCHOOLSOFT_TIMEOUT = 5
+    with background() as begin, schoolsoft.hold("data") as wait_for_call:
+        early = [begin(lambda pupil=pupil: pupil.api.get(LUNCH)) for pupil in pupils * 2]
+        for _ in early:
+            wait_for_call()
+        limit(schoolsoft, times=3)
+        for pupil in pupils:
+            with pytest.raises(Unavailable):
+                pupil.refresh()
+        assert all("timed out" in str(each.exception()) for each in early)
+    assert call(pupils[0]).retry_after > 250

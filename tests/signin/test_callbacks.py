@@ -5,6 +5,7 @@ from unittest import mock
 from urllib.parse import parse_qs
 
 import pytest
+from cryptography.fernet import Fernet
 from django.contrib.auth import authenticate
 from django.contrib.auth.models import User
 from django.test import Client
@@ -184,3 +185,11 @@ def test_a_guardians_token_on_the_student_path_gets_a_hint(client, schoolsoft):
 def test_trying_again_keeps_the_role(client, schoolsoft):
     back = schoolsoft.approve(start(client, role="guardian"), "guardian")
     assert "role=guardian" in client.get(back.replace("code=", "error=")).text
+
+
+def test_a_sign_in_that_began_under_a_retired_key_blocks_no_other(client, schoolsoft, settings):
+    settings.SCHOOLSOFT_ENCRYPTION_KEYS = [Fernet.generate_key()]
+    older = schoolsoft.approve(start(client))
+    settings.SCHOOLSOFT_ENCRYPTION_KEYS = [Fernet.generate_key()]
+    newer = schoolsoft.approve(start(client))
+    assert [client.get(url).status_code for url in (older, newer)] == [400, 302]

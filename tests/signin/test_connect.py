@@ -213,3 +213,10 @@ def test_a_second_tab_that_connects_the_same_account_leads_onward(
     client.get(schoolsoft.approve(client.post(URL, LOCAL)["Location"]))
     assert client.get(schoolsoft.approve(waiting))["Location"] == "/lunch/"
     assert connect_account(next="/free/")["Location"] == "/free/"
+
+
+def test_a_user_who_became_staff_on_the_way_cannot_finish_connecting(client, schoolsoft):
+    page = client.post(URL, LOCAL | {"method": "browser"})["Location"]
+    User.objects.update(is_staff=True)
+    assert "Administrators cannot connect" in client.get(schoolsoft.approve(page)).text
+    assert not SchoolSoftAccount.objects.exists()

@@ -233,3 +233,13 @@ def test_forget_after_spares_a_user_who_authenticates_without_login(schoolsoft, 
     User.objects.update(last_login=ago(days=200))
     authenticate(**STUDENT)
     assert "0 disconnected" in run("schoolsoft_refresh", "--forget-after=180")[1]
+
+
+class NobodyBackend(SchoolSoftBackend):
+    def get_or_create_user(self, identity):
+        return None
+
+
+def test_a_hook_that_returns_no_user_refuses_the_sign_in(client, schoolsoft, settings):
+    settings.AUTHENTICATION_BACKENDS = [f"{__name__}.NobodyBackend"]
+    assert errors(log_in(client)) == ["not_allowed"]

@@ -2,6 +2,7 @@ import time
 
 import pytest
 from django.contrib.auth import authenticate
+from django.core.cache.backends.dummy import DummyCache
 from django.core.management import call_command
 from django.db import connection
 from django.test import Client
@@ -9,6 +10,11 @@ from django.test import Client
 from schoolsoft_auth.exceptions import Throttled
 
 from ..tools import errors, log_in, many_db_connections, run_concurrently
+
+
+class FullCache(DummyCache):
+    def add(self, *arguments, **options):
+        return False
 
 
 def mistype(client, times, username="student", **fields):
@@ -83,6 +89,7 @@ def test_one_of_thirty_pupils_behind_an_address_is_throttled_alone(client, schoo
         (1, "10.0.0.1", "192.0.2.1:500{n}"),
         (2, "10.0.0.1", "junk{n}, [2001:db8::{n}]:443, 10.0.0.{n}"),
         (0, "2001:db8::{n}", ""),
+        (1, "10.0.0.1", "junk{n}"),
     ],
 )
 def test_a_forged_x_forwarded_for_does_not_evade_the_throttle(
@@ -115,3 +122,10 @@ def test_a_cache_that_is_down_does_not_stop_sign_in(client, schoolsoft, settings
 def test_none_turns_the_throttle_off(client, schoolsoft, settings):
     settings.SCHOOLSOFT_THROTTLE = None
     assert set(mistype(client, 7)) == {"invalid_credentials"}
+    assert log_in(client).status_code == 302
+
+
+def test_a_cache_that_silently_stores_nothing_still_throttles(client, schoolsoft, settings):
+    settings.CACHES = {"default": {"BACKEND": f"{__name__}.FullCache"}}
+    # The counts are then kept in this process's memory, so the name is used by no other test.
+    assert mistype(client, 6, "uncounted") == ["invalid_credentials"] * 5 + ["throttled"]
