@@ -12,8 +12,8 @@ import math
 import os
 import re
 import string
+import sys
 import time
-import urllib.request
 from collections.abc import Mapping
 from contextlib import suppress
 from datetime import timedelta
@@ -22,7 +22,7 @@ from urllib.parse import quote, unquote, urlsplit
 
 import requests
 import urllib3
-from requests.utils import should_bypass_proxies
+from requests.utils import get_environ_proxies, should_bypass_proxies
 
 from ..exceptions import NotJSON, ProtocolError, RateLimited, SchoolSoftError, TimedOut, Unavailable
 from . import adapter
@@ -279,12 +279,14 @@ def _merge_environment(
 
 
 def _environment_proxies(url: str) -> dict[str, str]:
-    """Return the same as get_environ_proxies() in requests, but faster if there is no proxy.
+    """Return the proxies that the environment or the system sets for `url`.
 
-    Each of the two steps reads the whole environment, which takes about a tenth of a call's time.
+    requests decodes the whole environment several times, which takes a fifth of a call's time. So
+    first look at the names alone. That is enough on Linux, which has no other proxy settings.
     """
-    proxies = urllib.request.getproxies()
-    return {} if proxies and should_bypass_proxies(url, None) else proxies
+    if sys.platform == "linux" and not any(name.lower().endswith("_proxy") for name in os.environ):
+        return {}
+    return get_environ_proxies(url)
 
 
 def _read_body(response: Response, limit: int) -> None:
