@@ -253,3 +253,7 @@ def test_the_other_options_work():
     note = note_model(db_column="other", null=True, **options)(day="2026-01-12")
     note.full_clean()
     assert (note._meta.get_field("secret").check(), note.get_secret_display()) == ([], "A")
+
+
+def test_null_is_stored_as_null():
+    assert EncryptedTextField(null=True).get_db_prep_save(None, connection) is None

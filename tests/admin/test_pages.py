@@ -435,3 +435,14 @@ def test_a_subclass_that_hides_a_tenant_hides_its_problems(schoolsoft, admin_use
     assert ("At other" in text, "sandbox" in text) == (True, False)
     SchoolSoftAccount.objects.update(last_error_at=None)
     assert "sandbox" not in model_admin.changelist_view(request).render().text
+
+
+def test_a_user_model_without_an_admin_gets_no_link(student, admin_client, request):
+    user_admin = type(admin.site.get_model_admin(User))
+    url = f"{PAGE}{student.schoolsoft_account.pk}/change/"
+    link = f"/admin/auth/user/{student.pk}/"
+    assert link in admin_client.get(url).text
+    admin.site.unregister(User)
+    request.addfinalizer(lambda: admin.site.register(User, user_admin))
+    page = admin_client.get(url)
+    assert (page.status_code, link in page.text) == (200, False)

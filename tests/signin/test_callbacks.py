@@ -193,3 +193,10 @@ def test_a_sign_in_that_began_under_a_retired_key_blocks_no_other(client, school
     settings.SCHOOLSOFT_ENCRYPTION_KEYS = [Fernet.generate_key()]
     newer = schoolsoft.approve(start(client))
     assert [client.get(url).status_code for url in (older, newer)] == [400, 302]
+
+
+def test_there_is_no_hint_unless_the_token_is_shown_to_be_a_guardians(client, schoolsoft):
+    back = schoolsoft.approve(start(client), "guardian")
+    schoolsoft.fail("identity", 503)
+    page = client.get(back)
+    assert (schoolsoft.steps()[-1], "If you are a guardian" in page.text) == ("identity", False)
