@@ -160,9 +160,11 @@ class _DeferredField(DeferredAttribute):
             instance._mark_as_loaded([name])
 
 
-def _blank_secrets(instance: SecretsModel, **kwargs: object) -> None:
+def _blank_secrets(instance: models.Model, **kwargs: object) -> None:
     """Blank the encrypted fields before a deletion, because audit packages log all the fields."""
-    instance.set_stored(dict.fromkeys(instance._encrypted_fields(), ""))
+    # Django knows a sender by its id(), which another model can get from a discarded test model.
+    if isinstance(instance, SecretsModel):
+        instance.set_stored(dict.fromkeys(instance._encrypted_fields(), ""))
 
 
 @receiver(class_prepared)

@@ -77,7 +77,10 @@ def watch_deletions(sender: type[Model], **kwargs: object) -> None:
         post_delete.connect(_end_deleted_account, sender)
 
 
-def _end_deleted_account(instance: SchoolSoftAccount, origin: object, **kwargs: object) -> None:
+def _end_deleted_account(instance: Model, origin: object, **kwargs: object) -> None:
+    # Django knows a sender by its id(), which another model can get from a discarded test model.
+    if not isinstance(instance, SchoolSoftAccount):
+        return
     # Act only if the deletion started from an account. If it cascades from the user, the sign-out
     # could save the user who is being deleted.
     if issubclass(getattr(origin, "model", type(origin)), SchoolSoftAccount):

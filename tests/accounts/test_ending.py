@@ -6,7 +6,7 @@ from contextlib import suppress
 import pytest
 from django.contrib.auth.models import Group, User
 from django.db import connection, transaction
-from django.db.models.signals import m2m_changed
+from django.db.models.signals import m2m_changed, post_delete, pre_delete
 from django.http import HttpResponse
 from django.test import Client
 from django.test.utils import isolate_apps
@@ -317,3 +317,11 @@ def test_an_expired_grant_that_was_just_replaced_is_not_ended(grant_case):
     stale = grant_case.grant()
     grant_case.reauthorize()
     assert (ending.end_if_expired(stale), grant_case.grant().status) == (False, "valid")
+
+
+@pytest.mark.parametrize("signal", [pre_delete, post_delete])
+def test_a_model_that_gets_the_id_of_a_discarded_proxy_can_be_deleted(student, signal):
+    """Django knows a sender by its id(), so it would then call the proxy's receivers."""
+    account = student.schoolsoft_account
+    signal.send(SchoolSoftAccount, instance=Group(), origin=account, using="default")
+    assert client_for(student).token()
