@@ -2,7 +2,6 @@ import time
 
 import pytest
 from django.contrib.auth import authenticate
-from django.core.cache.backends.dummy import DummyCache
 from django.core.management import call_command
 from django.db import connection
 from django.test import Client
@@ -10,11 +9,6 @@ from django.test import Client
 from schoolsoft_auth.exceptions import Throttled
 
 from ..tools import errors, log_in, many_db_connections, run_concurrently
-
-
-class FullCache(DummyCache):
-    def add(self, *arguments, **options):
-        return False
 
 
 def mistype(client, times, username="student", **fields):
@@ -123,9 +117,3 @@ def test_none_turns_the_throttle_off(client, schoolsoft, settings):
     settings.SCHOOLSOFT_THROTTLE = None
     assert set(mistype(client, 7)) == {"invalid_credentials"}
     assert log_in(client).status_code == 302
-
-
-def test_a_cache_that_silently_stores_nothing_still_throttles(client, schoolsoft, settings):
-    settings.CACHES = {"default": {"BACKEND": f"{__name__}.FullCache"}}
-    # The counts are then kept in this process's memory, so the name is used by no other test.
-    assert mistype(client, 6, "uncounted") == ["invalid_credentials"] * 5 + ["throttled"]

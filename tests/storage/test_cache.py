@@ -33,6 +33,13 @@ class ReadOnlyCache(LocMemCache):
         raise OSError
 
 
+class FullCache(LocMemCache):
+    """Stores nothing new, and raises no error."""
+
+    def add(self, *args, **kwargs):
+        return False
+
+
 class SilentCache(LocMemCache):
     """Hides a time-out, as django-redis does with IGNORE_EXCEPTIONS."""
 
@@ -87,12 +94,14 @@ def test_so_is_one_that_hides_its_time_outs(client, schoolsoft, settings):
     assert (log_in(client).status_code, SilentCache.waits) == (302, 1)
 
 
-@pytest.mark.parametrize("fault", ["hangs", "refuses", "is read-only"])
+@pytest.mark.parametrize("fault", ["hangs", "refuses", "is full", "is read-only"])
 def test_the_throttle_goes_on_counting(request, schoolsoft, settings, fault):
     if fault == "hangs":
         request.getfixturevalue("count_waits")
     elif fault == "refuses":
         use(settings, REDIS, LOCATION="redis://127.0.0.1:9")
+    elif fault == "is full":
+        use(settings, FullCache)
     else:
         use(settings, ReadOnlyCache)
     codes = [errors(log_in(Client(), password="wrong"))[0] for _ in range(8)]
